@@ -1,0 +1,56 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxmech.priors import LogNormal, Normal, Prior, Uniform
+
+PRIOR = Prior(c=Uniform(2, 5), a=Normal(-1, 3), b=LogNormal(-3, 0.5))
+SCIPY = [stats.uniform(2, 3), stats.norm(-1, 3), stats.lognorm(0.5, scale=np.exp(-3))]
+
+
+def test_maps_and_density_match_scipy():
+    u = np.random.default_rng(0).uniform(size=(4, 5, 3))
+    x = np.stack([law.ppf(u[..., j]) for j, law in enumerate(SCIPY)], axis=-1)
+    np.testing.assert_allclose(PRIOR.from_unit(u), x, rtol=1e-10)
+    np.testing.assert_allclose(PRIOR.to_unit(x), u, rtol=1e-10)
+    np.testing.assert_allclose(PRIOR.to_normal(x), stats.norm.ppf(u), rtol=1e-9)
+    np.testing.assert_allclose(PRIOR.from_normal(stats.norm.ppf(u)), x, rtol=1e-10)
+    density = sum(law.logpdf(x[..., j]) for j, law in enumerate(SCIPY))
+    np.testing.assert_allclose(PRIOR.log_density(x), density, rtol=1e-10)
+
+
+def test_draws_follow_each_marginal():
+    x = jax.jit(lambda prior, key: prior.sample(key, 2000))(PRIOR, jax.random.key(0))
+    assert all(stats.kstest(x[:, j], law.cdf).pvalue > 0.01 for j, law in enumerate(SCIPY))
+
+
+def test_edges_and_tails_stay_finite():
+    assert np.isfinite(PRIOR.from_unit([[0, 0, 0], [1, 1, 1]])).all()
+    assert np.isfinite(PRIOR.to_normal([[2, 0, 0], [5, 1e9, 1e300]])).all()
+    far = jnp.array([40.0, -40.0, 40.0])
+    assert np.isfinite(PRIOR.log_density(PRIOR.from_normal(far)))
+    assert np.isfinite(jax.jacobian(PRIOR.from_normal)(far)).all()
+    assert (PRIOR.log_density([[1, 0, 1], [3, 0, -1]]) == -np.inf).all()
+
+
+def test_named_inputs_are_reordered():
+    assert PRIOR.log_density({"a": 0, "b": 0.1, "c": 3})[0] == PRIOR.log_density([3, 0, 0.1])
+    assert repr(PRIOR) == "Prior(c=Uniform(2, 5), a=Normal(-1, 3), b=LogNormal(-3, 0.5))"
+
+
+@pytest.mark.parametrize(
+    "make, cause",
+    [
+        (lambda: Uniform(1, 1), "`low` must be below"),
+        (lambda: Normal(0, 0), "`sd` must be finite and positive"),
+        (lambda: LogNormal([0, 1], 1), "`mean` must be one number"),
+        (lambda: Prior(), "at least one"),
+        (lambda: Prior(a=(0, 1)), "prior of `a`"),
+        (lambda: PRIOR.to_unit([1, 2]), "3 inputs"),
+    ],
+)
+def test_bad_priors_are_refused(make, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        make()
