@@ -261,3 +261,23 @@ def as_inputs(
             "Inputs must be finite: drop those rows or fill them in."
         )
     return inputs
+
+
+def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:
+    """Tidy a dense or SciPy sparse matrix of edge weights into a dense one."""
+    if hasattr(adjacency, "toarray"):
+        remedy = "Leave out the nodes that are not needed."
+        require_memory(32 * adjacency.shape[0] ** 2, "A network as large as `adjacency`", remedy)
+        adjacency = adjacency.toarray()
+    weights = as_float_array(adjacency, "adjacency")
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
+        raise ValueError(
+            f"`adjacency` has shape {weights.shape}. Give a square matrix with one row and one "
+            "column per node."
+        )
+    if not is_traced(weights) and not ((weights >= 0) & (weights < np.inf)).all():
+        raise ValueError(
+            "`adjacency` holds negative or non-finite weights. Give 0 where there is no edge and a "
+            "positive weight where there is one."
+        )
+    return weights

@@ -214,3 +214,12 @@ class Prior(eqx.Module):
     def __repr__(self) -> str:
         pairs = zip(self.names, self.marginals, strict=True)
         return f"Prior({', '.join(f'{name}={marginal!r}' for name, marginal in pairs)})"
+
+
+def require_prior(prior: Any) -> None:
+    """Stop, with an example, if `prior` is not a `Prior`."""
+    if not isinstance(prior, Prior):
+        raise TypeError(
+            f"`prior` must be a Prior, such as Prior(rate=Uniform(0, 1)), but is a "
+            f"{type(prior).__name__}."
+        )

@@ -1,0 +1,53 @@
+"""Space-filling designs: where to run a simulator first."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmech.checks import require_count
+from jaxmech.priors import Prior, require_prior
+
+_SWAPS_PER_STEP = 16
+
+
+def latin_hypercube(key: PRNGKeyArray, prior: Prior, n: int) -> Float[Array, "n d"]:
+    """A maximin Latin hypercube of `n` inputs, with columns in the prior's order.
+
+    Each input takes the median of each of `n` equally likely slices of its prior once, and the
+    rows are arranged so that the closest ones are far apart. Works under `jit` and `vmap`.
+    """
+    require_prior(prior)
+    return prior.from_unit(_maximin_cube(key, require_count(n, "n"), prior.size))
+
+
+def _crowding(squared_distance: Array) -> Array:
+    """A pair's term in the Morris-Mitchell criterion, in which the closest pairs dominate."""
+    return jnp.maximum(squared_distance, 1.0) ** -8
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _maximin_cube(key: PRNGKeyArray, n: int, d: int) -> Float[Array, "n d"]:
+    """Improve a random hypercube by swaps within columns, each costing O(n d)."""
+    start_key, search_key = jax.random.split(key)
+    ranks = jnp.argsort(jax.random.uniform(start_key, (n, d)), axis=0).astype(float)
+    steps = min(40 * n, 4000) if n > 2 and d > 1 else 0
+    choices = jax.random.uniform(search_key, (steps, _SWAPS_PER_STEP, 3))
+    swaps = (choices * jnp.array([[[n, n, d]]])).astype(int)
+    rows = jnp.arange(n)
+
+    def gain(ranks: Array, swap: Array) -> Array:
+        pair, column = ranks[swap[:2]], ranks[:, swap[2]]
+        before = ((pair[:, None] - ranks[None]) ** 2).sum(axis=-1)
+        along = (column[swap[:2], None] - column[None]) ** 2
+        change = _crowding(before) - _crowding(before - along + along[::-1])
+        return jnp.where((rows != swap[0]) & (rows != swap[1]), change.sum(axis=0), 0).sum()
+
+    def take_best(ranks: Array, swaps: Array) -> tuple[Array, None]:
+        gains = jax.vmap(gain, (None, 0))(ranks, swaps)
+        a, b, column = swaps[jnp.argmax(gains)]
+        b = jnp.where(gains.max() > 0, b, a)
+        return ranks.at[a, column].set(ranks[b, column]).at[b, column].set(ranks[a, column]), None
+
+    return (jax.lax.scan(take_best, ranks, swaps)[0] + 0.5) / n

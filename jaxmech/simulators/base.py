@@ -1,0 +1,49 @@
+"""What every simulator written in JAX has in common."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxmech.checks import as_float_array, as_inputs, column_names
+from jaxmech.priors import Prior
+
+
+class Simulator(eqx.Module):
+    """A pure JAX map from one input vector, (d,), to one run, (T, *space).
+
+    `simulate` compiles and batches a `Simulator`, where it calls any other callable run by run.
+    A subclass defines `run`, and a `prior` that names its inputs (or is None).
+    """
+
+    prior: eqx.AbstractVar[Prior | None]
+
+    @abc.abstractmethod
+    def run(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
+        """The run at `x`, with no checks; all NaN if it fails."""
+
+    @property
+    def input_names(self) -> tuple[str, ...] | None:
+        """The inputs' names, in the order in which they are taken."""
+        return None if self.prior is None else self.prior.names
+
+    def __call__(self, x: Any) -> Float[Array, "..."]:
+        """The run at one input, given as a vector or by name; all NaN if the solver fails."""
+        names = self.input_names
+        if column_names(x):
+            rows = as_inputs(x, "x", names)
+            x = rows[0] if len(rows) == 1 else rows
+        x = as_float_array(x, "x")
+        if x.ndim != 1 or (names is not None and len(x) != len(names)):
+            wanted = "one input vector" if names is None else f"one vector {list(names)}"
+            raise ValueError(
+                f"{type(self).__name__} takes {wanted}, but `x` has shape {x.shape}. For many "
+                "runs, use simulate(simulator, x)."
+            )
+        return _compiled_run(self, x)
+
+
+@eqx.filter_jit
+def _compiled_run(simulator: Simulator, x: Float[Array, " d"]) -> Float[Array, "..."]:
+    return simulator.run(x)
