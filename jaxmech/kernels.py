@@ -2,15 +2,16 @@
 
 import abc
 import math
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, Real
 
 from jaxmech import checks
+
+_Kernel = TypeVar("_Kernel", bound=eqx.Module)
 
 # Polynomial in r = sqrt(2 * smoothness) * distance that multiplies exp(-r), highest power first.
 _MATERN_POLYNOMIALS = {
@@ -52,7 +53,7 @@ class Kernel(eqx.Module):
         a = jnp.asarray(a)
         return self._between(a, a if b is None else jnp.asarray(b))
 
-    def with_range(self, range: Any) -> Self:
+    def with_range(self: _Kernel, range: Any) -> _Kernel:
         """The same kernel with another range."""
         ranges = jnp.asarray(range, dtype=float)
         return eqx.tree_at(lambda kernel: kernel.range, self, ranges, is_leaf=lambda v: v is None)
@@ -144,24 +145,7 @@ class GraphKernel(Kernel):
     eigenvectors: Float[Array, "nodes nodes"]
 
     def __init__(self, adjacency: Any, range: Any = None):
-        if scipy.sparse.issparse(adjacency):
-            checks.require_memory(
-                32 * adjacency.shape[0] ** 2,
-                "The graph kernel of `adjacency`",
-                "Leave out the nodes that are not needed.",
-            )
-            adjacency = adjacency.toarray()
-        weights = checks.as_float_array(adjacency, "adjacency")
-        if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
-            raise ValueError(
-                f"`adjacency` has shape {weights.shape}. Give a square matrix with one row and one "
-                "column per node."
-            )
-        if not checks.is_traced(weights) and not bool(jnp.all((weights >= 0) & (weights < np.inf))):
-            raise ValueError(
-                "`adjacency` holds negative or non-finite weights. Give 0 where there is no edge "
-                "and a positive weight where there is one."
-            )
+        weights = checks.as_adjacency(adjacency)
         weights = (weights + weights.T) / 2
         eigenvalues, self.eigenvectors = jnp.linalg.eigh(jnp.diag(weights.sum(axis=1)) - weights)
         self.eigenvalues = jnp.maximum(eigenvalues, 0.0)
