@@ -4,12 +4,19 @@ A square matrix may be given *compactly*: a scalar stands for that multiple of t
 vector for a diagonal matrix. These functions never expand one without need.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 Compact = Float[Array, "..."]
+
+# OpenBLAS starts threads for a triangular solve of this many entries. They fight XLA's own, which
+# makes a scan over small matrices ten times slower.
+_THREADED_SOLVE = 1024
+_SMALL_TRIANGLE = 128
 
 
 def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -19,7 +26,8 @@ def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
 
 def inner(a: Float[Array, "k m"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
     """The product a' b."""
-    return jax.lax.dot_general(a, b, (((0,), (0,)), ((), ())))
+    # XLA's fast CPU kernel refuses a transposed left operand, so the transpose is made to happen.
+    return jax.lax.optimization_barrier(a.T) @ b
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
@@ -65,10 +73,24 @@ def cholesky(compact: Compact) -> Compact:
     return jnp.linalg.cholesky(compact) if compact.ndim == 2 else jnp.sqrt(compact)
 
 
+def solve_triangle(
+    triangle: Float[Array, "n n"], matrix: Float[Array, "n k"], **options: Any
+) -> Float[Array, "n k"]:
+    """SciPy's `solve_triangular`; a small system is solved a few columns at a time."""
+    size, count = matrix.shape
+    if matrix.size < _THREADED_SOLVE or size > _SMALL_TRIANGLE:
+        return solve_triangular(triangle, matrix, **options)
+    parts = -(-count // ((_THREADED_SOLVE - 1) // size))
+    padded = jnp.pad(matrix, ((0, 0), (0, -count % parts))).reshape(size, parts, -1)
+    triangles = jnp.broadcast_to(triangle, (parts, size, size))
+    solved = solve_triangular(triangles, padded.swapaxes(0, 1), **options)
+    return solved.swapaxes(0, 1).reshape(size, -1)[:, :count]
+
+
 def whiten(factor: Compact, matrix: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """L^-1 X for a compact lower factor L."""
     if factor.ndim == 2:
-        return solve_triangular(factor, matrix, lower=True)
+        return solve_triangle(factor, matrix, lower=True)
     return matrix / factor.reshape(-1, 1)
 
 

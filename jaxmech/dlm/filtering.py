@@ -59,6 +59,14 @@ def advance(step: Step, gain: Gain, mean: Array, data: Array) -> tuple[Array, Ar
     return prior + gain.shift(innovation), innovation
 
 
+def replay(step: Step, gain: Gain, mean: Array, cov: Array) -> tuple[Array, Array]:
+    """The filtered moments after a step, rebuilt from its gain and the moments before it."""
+    prior = step.evolve(cov)
+    # A stored gain does not correct rounding errors in `cov`, and a G that expands would grow them.
+    cov = (gain if step.G is None else cheaper_gain(step, prior)).posterior(prior)
+    return advance(step, gain, mean, step.Y)[0], cov
+
+
 @eqx.filter_jit
 def _filter(model: Model, Y: Matrices) -> tuple:
     steps = Steps(model, Y)

@@ -14,8 +14,8 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxmech import linalg
@@ -124,8 +124,9 @@ class InformationGain(Gain):
     def __init__(self, step: Step, prior: Float[Array, "p p"]):
         regressors = linalg.times(step.noise_whitener, step.F)
         identity = jnp.eye(len(prior), dtype=prior.dtype)
-        factors = lu_factor(identity + inner(regressors, regressors) @ prior)
-        weights = lu_solve(factors, regressors.T).T
+        factors, _, order = jax.lax.linalg.lu(identity + inner(regressors, regressors) @ prior)
+        half = linalg.solve_triangle(factors, regressors.T[order], lower=True, unit_diagonal=True)
+        weights = linalg.solve_triangle(factors, half).T
         gain = weights @ prior
         self.weights = linalg.times(step.noise_whitener.T, weights)
         self.transfer = identity - inner(gain, regressors)
@@ -134,7 +135,7 @@ class InformationGain(Gain):
         self.posterior_cov = linalg.symmetrize(
             self.transfer @ prior @ self.transfer.T + inner(gain, gain)
         )
-        self.log_det = linalg.log_det(factors[0]) - 2 * linalg.log_det(step.noise_whitener)
+        self.log_det = linalg.log_det(factors) - 2 * linalg.log_det(step.noise_whitener)
 
     def innovate(self, residual: Float[Array, "N S"]) -> Float[Array, "N S"]:
         return residual

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmech import checks, linalg
 from jaxmech.distributions import arguments
-from jaxmech.dlm.filtering import Filtered
+from jaxmech.dlm.filtering import Filtered, replay
 from jaxmech.dlm.model import Steps, as_covariances, as_matrices, require_same_steps
 from jaxmech.dlm.rows import Forecast, Rows
 from jaxmech.dlm.steps import Index, Matrices, Step, step_shape, take
@@ -30,14 +30,13 @@ def _forecast(filtered: Filtered) -> tuple:
     def forward(carry: tuple, i: Array) -> tuple:
         mean, cov, columns = carry
         step, gain, innovation = steps.at(i), *take((filtered.gains, filtered.innovations), i)
-        mean, cov = linalg.times(step.G, mean), step.evolve(cov)
         F, V = steps.cut(steps.model.F, i), steps.cut(steps.model.V, i)
-        row_cov = linalg.plus(linalg.symmetrize(F @ cov @ F.T), V)
+        row_cov = linalg.plus(linalg.symmetrize(F @ step.evolve(cov) @ F.T), V)
         scatter = gain.scatter(step, innovation, columns)
         log_density = columns.log_marginal(scatter, step.rows) - columns.size * gain.log_det / 2
-        result = F @ mean, row_cov, columns.entry_dof, columns.entry_scale, log_density
-        columns = columns.update(scatter, step.rows)
-        return (mean + gain.shift(innovation), gain.posterior(cov), columns), result
+        centre = F @ linalg.times(step.G, mean)
+        result = centre, row_cov, columns.entry_dof, columns.entry_scale, log_density
+        return (*replay(step, gain, mean, cov), columns.update(scatter, step.rows)), result
 
     return jax.lax.scan(forward, (steps.m0, steps.M0, steps.model.columns), steps.indices)[1]
 
@@ -132,9 +131,8 @@ def _predict(filtered: Filtered, rows: NewRows) -> tuple[Array, Array]:
     steps = Steps(filtered.model, filtered.Y)
 
     def forward(carry: tuple, i: Array) -> tuple:
-        step, gain, innovation = steps.at(i), *take((filtered.gains, filtered.innovations), i)
-        mean = linalg.times(step.G, carry[0]) + gain.shift(innovation)
-        cov = gain.posterior(step.evolve(carry[1]))
+        step = steps.at(i)
+        mean, cov = replay(step, take(filtered.gains, i), *carry)
         g, offset, noise = rows.given_state(steps, step, i)
         cross = g @ cov
         return (mean, cov), (g @ mean + offset, cross @ g.T + noise, cross)

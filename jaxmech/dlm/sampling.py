@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks, linalg
-from jaxmech.dlm.filtering import Filtered, advance
+from jaxmech.dlm.filtering import Filtered, advance, replay
 from jaxmech.dlm.model import Steps
 from jaxmech.dlm.prediction import NewRows
 from jaxmech.dlm.smoothing import corrections, padded_indices, smoothed_mean
@@ -92,8 +92,7 @@ def _filtering_errors(
         data_shape = len(step.F), shape[1]
         noise = _noise(jax.random.fold_in(data_key, i), linalg.cholesky(step.V), data_shape)
         # Filtering minus the noise, from a mean equal to the error, gives the error's recursion.
-        error, innovation = advance(step._replace(G=None), take(filtered.gains, i), error, -noise)
-        return error, innovation
+        return advance(step._replace(G=None), take(filtered.gains, i), error, -noise)
 
     return _noise(start_key, linalg.psd_factor(steps.model.M0), shape), forward
 
@@ -122,9 +121,8 @@ def _sample_predictive(key: PRNGKeyArray, filtered: Filtered, rows: NewRows, dra
     start, carry_on = _filtering_errors(error_key, steps, filtered, draws)
 
     def forward(carry: tuple, i: Array) -> tuple:
-        step, gain, innovation = steps.at(i), *take((filtered.gains, filtered.innovations), i)
-        mean = linalg.times(step.G, carry[0]) + gain.shift(innovation)
-        cov = gain.posterior(step.evolve(carry[1]))
+        step = steps.at(i)
+        mean, cov = replay(step, take(filtered.gains, i), *carry[:2])
         error, simulated = carry_on(carry[2], i)
         g, offset, noise_cov = rows.given_state(steps, step, i)
         factor = linalg.psd_factor(noise_cov)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks, linalg
 from jaxmech.dlm.columns import Columns
-from jaxmech.dlm.filtering import Filtered
+from jaxmech.dlm.filtering import Filtered, replay
 from jaxmech.dlm.gains import Gain
 from jaxmech.dlm.model import Steps
 from jaxmech.dlm.rows import Rows
@@ -65,13 +65,8 @@ def _mean_by_increments(filtered: Filtered) -> Array:
 def _mean_by_replay(filtered: Filtered) -> Array:
     """m + M r. Summing increments would let a G that expands blow rounding errors up."""
     steps = Steps(filtered.model, filtered.Y)
-
-    def forward(mean: Array, i: Array) -> tuple[Array, Array]:
-        shift = take(filtered.gains, i).shift(take(filtered.innovations, i))
-        return linalg.times(steps.at(i).G, mean) + shift, mean
-
-    means = jax.lax.scan(forward, steps.m0, padded_indices(steps))[1]
-    return means + corrections(steps, filtered.gains, filtered.innovations)
+    scores = _scores(steps, filtered.gains, filtered.innovations)
+    return _with_filtered(steps, filtered.gains, lambda mean, cov, r: mean + cov @ r, scores)
 
 
 def padded_indices(steps: Steps) -> Array:
@@ -88,25 +83,29 @@ def _backward_stack(steps: Steps, pull: Callable, zero: Array) -> Array:
     return jax.lax.scan(backward, zero, jnp.arange(steps.count + 1), reverse=True)[1]
 
 
-def _with_filtered_cov(steps: Steps, gains: Gain, combine: Callable, stack: Array) -> Array:
-    """`combine(M_t, stack[t])` for t = 0..T, with each M_t rebuilt from the gains."""
+def _with_filtered(steps: Steps, gains: Gain, combine: Callable, stack: Array) -> Array:
+    """`combine(m_t, M_t, stack[t])` for t = 0..T."""
 
-    def forward(cov: Array, item: tuple) -> tuple[Array, Array]:
+    def forward(moments: tuple, item: tuple) -> tuple:
         i, value = item
-        return take(gains, i).posterior(steps.at(i).evolve(cov)), combine(cov, value)
+        return replay(steps.at(i), take(gains, i), *moments), combine(*moments, value)
 
-    return jax.lax.scan(forward, steps.M0, (padded_indices(steps), stack))[1]
+    return jax.lax.scan(forward, (steps.m0, steps.M0), (padded_indices(steps), stack))[1]
 
 
-def corrections(steps: Steps, gains: Gain, innovations: Array) -> Float[Array, "times p columns"]:
-    """Smoothed minus filtered means at t = 0..T, for innovations with any number of columns."""
-
+def _scores(steps: Steps, gains: Gain, innovations: Array) -> Array:
     def pull(i: Array, score: Array) -> Array:
         step = steps.at(i)
         return step.retreat(take(gains, i).pull(step, take(innovations, i), score))
 
     zero = jnp.zeros((len(steps.M0), innovations.shape[-1]), steps.dtype)
-    return _with_filtered_cov(steps, gains, jnp.matmul, _backward_stack(steps, pull, zero))
+    return _backward_stack(steps, pull, zero)
+
+
+def corrections(steps: Steps, gains: Gain, innovations: Array) -> Float[Array, "times p columns"]:
+    """Smoothed minus filtered means at t = 0..T, for innovations with any number of columns."""
+    scores = _scores(steps, gains, innovations)
+    return _with_filtered(steps, gains, lambda _, cov, score: cov @ score, scores)
 
 
 @eqx.filter_jit
@@ -119,11 +118,11 @@ def _smoothed_cov(filtered: Filtered) -> Array:
         step = steps.at(i)
         return step.retreat_information(take(filtered.gains, i).pull_information(step, information))
 
-    def combine(cov: Array, information: Array) -> Array:
+    def combine(_: Array, cov: Array, information: Array) -> Array:
         return linalg.symmetrize(cov - cov @ information @ cov)
 
     information = _backward_stack(steps, pull, jnp.zeros_like(steps.M0))
-    return _with_filtered_cov(steps, filtered.gains, combine, information)
+    return _with_filtered(steps, filtered.gains, combine, information)
 
 
 def map_fitted(filtered: Filtered, function: Callable) -> Any:

@@ -1,0 +1,25 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmech import linalg
+
+
+@pytest.mark.parametrize("rank", [0, 2, 4])
+def test_psd_factor_keeps_the_rank_in_any_units(rank):
+    root = np.random.default_rng(0).normal(size=(4, rank))
+    units = np.array([1e-9, 1, 1, 1e9])[:, None]
+    factor = jax.jit(linalg.psd_factor)(jnp.asarray((units * root) @ (units * root).T))
+    factor = np.asarray(factor) / units
+    np.testing.assert_allclose(factor @ factor.T, root @ root.T, atol=1e-12)
+    assert np.linalg.matrix_rank(factor, tol=1e-12) == rank
+
+
+@pytest.mark.parametrize(("size", "count"), [(40, 41), (3, 2)])
+def test_a_triangle_solved_in_parts_equals_one_solved_whole(size, count):
+    rng = np.random.default_rng(0)
+    triangle = np.tril(rng.normal(size=(size, size))) + 9 * np.eye(size)
+    matrix = rng.normal(size=(size, count))
+    solved = jax.jit(linalg.whiten)(triangle, matrix)
+    np.testing.assert_allclose(solved, np.linalg.solve(triangle, matrix), atol=1e-12)
