@@ -1,0 +1,32 @@
+"""The emulator's error over times and locations, as a low-rank part and a diagonal one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class EmulatorError(eqx.Module):
+    """A Gaussian error with covariance `loadings' loadings + diag(remainder)`."""
+
+    loadings: Float[Array, "rank T S"]
+    remainder: Float[Array, "T S"]
+
+    @classmethod
+    def zero(cls, times: int, locations: int, rank: int) -> "EmulatorError":
+        """No error at all."""
+        return cls(jnp.zeros((rank, times, locations)), jnp.zeros((times, locations)))
+
+    @classmethod
+    def of(
+        cls, errors: Float[Array, "paths T S"], observed: Bool[Array, "T S"], rank: int
+    ) -> "EmulatorError":
+        """Keep the `rank` directions in which the observed part of the `errors` varies most.
+
+        Every entry keeps its mean square, so that no variance is lost.
+        """
+        errors = jnp.where(jnp.isfinite(errors), errors, 0.0) / len(errors) ** 0.5
+        seen = (errors * observed[None]).reshape(len(errors), -1)
+        leading = jnp.linalg.eigh(seen @ seen.T)[1][:, len(errors) - rank :]
+        loadings = jnp.einsum("pts,pr->rts", errors, leading)
+        remainder = jnp.sum(errors**2, axis=0) - jnp.sum(loadings**2, axis=0)
+        return cls(loadings, jnp.maximum(remainder, 0.0))

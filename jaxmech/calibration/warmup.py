@@ -1,0 +1,134 @@
+"""Starting the chains, and learning the proposal and the emulator's error as they warm up."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmech.calibration.chains import Chain, Tuning
+from jaxmech.calibration.compiling import quick_jit
+from jaxmech.calibration.emulator_error import EmulatorError
+from jaxmech.calibration.nuisance import Nuisance
+from jaxmech.calibration.problem import BUDGET, AbstractSource, Problem
+from jaxmech.calibration.samplers import Geometry
+from jaxmech.calibration.search import Optimum, distinct_modes, refine, screen
+
+ERROR_INPUTS = 16
+# Laplace's shares are rough, so a mode is jumped to long before a chain is started in it.
+_SHARE_TO_JUMP, _SHARE_TO_START = 1e-3, 0.02
+
+
+def error_paths(entries: int) -> int:
+    """How many of the emulator's paths estimate its error, when each has so many entries."""
+    return ERROR_INPUTS * min(16, max(2, 2 * BUDGET // (ERROR_INPUTS * entries)))
+
+
+@quick_jit
+def estimate_error(
+    key: PRNGKeyArray, source: AbstractSource, problem: Problem, positions: Float[Array, "m p"]
+) -> EmulatorError:
+    """The emulator's error, averaged over the given positions. The field data play no part."""
+    paths = error_paths(problem.data.size) // len(positions)
+
+    def errors(key, x):
+        return source.sample(key, x, paths) - source.mean(x)[None]
+
+    keys = jax.random.split(key, len(positions))
+    draws = jax.vmap(errors)(keys, problem.inputs.arguments(positions))
+    draws = draws.reshape(-1, *problem.data.shape)
+    return EmulatorError.of(draws, problem.models[0].observed, problem.error_rank)
+
+
+@quick_jit
+def _best(optima: Optimum) -> tuple[Float[Array, "m p"], Float[Array, " n"]]:
+    return jnp.repeat(optima.position[:1], ERROR_INPUTS, axis=0), optima.variance[0]
+
+
+@quick_jit
+def _start_at_modes(
+    problem: Problem, optima: Optimum, error: EmulatorError, count: int
+) -> tuple[Chain, Tuning]:
+    modes, shares = distinct_modes(optima)
+    p = modes.position.shape[1]
+    scale = jnp.linalg.cholesky(jnp.linalg.inv(modes.curvature[0]))
+    scale = jnp.where(
+        jnp.isfinite(scale).all(), scale, jnp.diag(jnp.diag(modes.curvature[0]) ** -0.5)
+    )
+    geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_JUMP), 1))
+
+    def start(index):
+        index = jnp.where((index < len(shares)) & (shares[index] > _SHARE_TO_START), index, 0)
+        return Chain(
+            position=modes.position[index],
+            mean=modes.mean[index],
+            log_step=jnp.log(jnp.array(problem.sampler.first_step_size(p), float)),
+            nuisance=tuple(Nuisance.start(m, modes.variance[index]) for m in problem.models),
+            divergences=jnp.zeros((), int),
+        )
+
+    return jax.vmap(start)(jnp.arange(count)), Tuning(error, geometry, shares)
+
+
+def start(
+    key: PRNGKeyArray, source: AbstractSource, problem: Problem, count: int, search: int
+) -> tuple[Chain, Tuning]:
+    """Put one chain in each mode of real weight, and the others in the heaviest."""
+    key_screen, key_error = jax.random.split(key)
+    error = EmulatorError.zero(*problem.data.shape, problem.error_rank)
+    positions, variance = screen(key_screen, source, problem, search)
+    optima = refine(source, problem, positions, variance, error, jnp.array(24, int))
+    if problem.error_rank:
+        # Without the emulator's error the modes look too sharp, and all but one too light.
+        best, variance = _best(optima)
+        error = estimate_error(key_error, source, problem, best)
+        optima = refine(source, problem, optima.position, variance, error, jnp.array(8, int))
+    return _start_at_modes(problem, optima, error, count)
+
+
+@quick_jit
+def _learn_scale(
+    problem: Problem,
+    geometry: Geometry,
+    log_step: Float[Array, " chains"],
+    positions: Float[Array, "chains sweeps steps p"],
+    sweeps: Int[Array, ""],
+) -> tuple[Float[Array, "p p"], Float[Array, " chains"], Float[Array, "m p"]]:
+    count, room, steps, p = positions.shape
+    weights = jnp.repeat(jnp.arange(room) < sweeps, steps)[None, :, None] / (sweeps * steps)
+    draws = positions.reshape(count, -1, p)
+    # The proposal should follow the spread within a mode, not the distance between modes.
+    gaps = draws[:, :, None] - geometry.modes[None, None]
+    distance = jnp.sum((gaps @ jnp.linalg.inv(geometry.scale).T) ** 2, axis=-1)
+    live = jnp.arange(len(geometry.modes)) < geometry.count
+    nearest = jnp.argmin(jnp.where(live[None, None], distance, jnp.inf), axis=-1)
+    local = draws - geometry.modes[nearest]
+    local -= jnp.sum(weights * local, axis=1, keepdims=True)
+    seen = jnp.einsum("cnp,cnq->pq", weights * local, local) / count
+
+    # The covariance that the adapted step size implies counts as 2 p draws.
+    stretch = jnp.exp(log_step.mean()) / problem.sampler.first_step_size(p)
+    implied = jnp.minimum(stretch, 1.0) ** 2 * geometry.scale @ geometry.scale.T
+    effective = count * sweeps * steps * problem.sampler.efficiency(p)
+    scale = jnp.linalg.cholesky((effective * seen + 2 * p * implied) / (effective + 2 * p))
+    scale = jnp.where(jnp.isfinite(scale).all(), scale, geometry.scale)
+    log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
+
+    picks = jnp.arange(ERROR_INPUTS)
+    return scale, log_step, positions[picks % count, (picks + 1) * (sweeps - 1) // len(picks), -1]
+
+
+def retune(
+    key: PRNGKeyArray,
+    source: AbstractSource,
+    problem: Problem,
+    chains: Chain,
+    tuning: Tuning,
+    positions: Float[Array, "chains sweeps steps p"],
+    sweeps: Int[Array, ""],
+) -> tuple[Chain, Tuning]:
+    """Learn from the first `sweeps` recorded sweeps."""
+    old = tuning.geometry
+    scale, log_step, visited = _learn_scale(problem, old, chains.log_step, positions, sweeps)
+    error = estimate_error(key, source, problem, visited) if problem.error_rank else tuning.error
+    tuning = Tuning(error, Geometry(scale, old.modes, old.count), tuning.mode_shares)
+    return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning
