@@ -66,6 +66,14 @@ def map_shards(
     )(x)
 
 
+# Splitting each small operation over the cores costs more than it gains, nearly twice over on a
+# 100 x 100 grid, so each chunk keeps to one core. Other backends have no pass of this name.
+_map_runs_on_one_core = eqx.filter_jit(
+    lambda simulator, x: map_runs(simulator, x, len(x)),
+    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
+
+
 def run_chunks(
     simulator: Callable, x: np.ndarray, rows: list[int], chunk_size: int
 ) -> Generator[tuple[int, np.ndarray], None, None]:
@@ -75,17 +83,16 @@ def run_chunks(
     def solve(chunk: list[int]) -> list[tuple[int, np.ndarray]]:
         padded = chunk + chunk[-1:] * (chunk_size - len(chunk))  # one shape, compiled once
         with jax.enable_x64(float64), jax.default_device(device):  # threads do not inherit these
-            y = np.asarray(map_runs(simulator, jax.device_put(x[padded]), chunk_size))
+            y = np.asarray(_map_runs_on_one_core(simulator, x[padded]))
         return list(zip(chunk, y, strict=False))
 
     chunks = [rows[i : i + chunk_size] for i in range(0, len(rows), chunk_size)]
-    if not chunks:
-        return
-    yield from solve(chunks[0])  # alone, so that only one thread compiles
     threads = min(os.cpu_count() or 1, 16) if jax.default_backend() == "cpu" else 1
     pool = ThreadPoolExecutor(threads)
     try:
-        for solved in pool.map(solve, chunks[1:]):
+        if chunks:  # compile once, here, and not in every thread
+            _map_runs_on_one_core.lower(simulator, x[[0] * chunk_size]).compile()
+        for solved in pool.map(solve, chunks):
             yield from solved
     finally:
         pool.shutdown(cancel_futures=True)

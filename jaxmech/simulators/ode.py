@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxmech.checks import as_float_array, is_traced, require_count
 from jaxmech.priors import Prior
 from jaxmech.simulators.base import Simulator
+from jaxmech.simulators.stepping import differentiable, integrate
 
 
 def _whole_state(t: Array, state: Any, x: Array) -> Array:
@@ -73,6 +74,11 @@ class ODE(Simulator):
             )
         if not is_traced(times) and not ((jnp.diff(times) > 0).all() and jnp.isfinite(times).all()):
             raise ValueError("`times` must be finite and increase. Sort them and drop repeats.")
+        if not (solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
+            raise ValueError(
+                f"`solver` must estimate its own error, which {type(solver).__name__} does not. "
+                "Pass an adaptive one, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
+            )
         self.vector_field, self.times, self.prior = vector_field, times, prior
         self.start = start if callable(start) else _as_state(start, "start")
         self.observe = _whole_state if observe is None else observe
@@ -81,12 +87,15 @@ class ODE(Simulator):
         self.max_steps = require_count(max_steps, "max_steps")
 
     def run(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
+        return differentiable((self, x), function=ODE._solve)
+
+    def _solve(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
         start = _as_state(self.start(x), "start(x)") if callable(self.start) else self.start
         if isinstance(start, dict) and self.observe is _whole_state:
             raise ValueError("`start` is a dict, so `observe` must say which array to store.")
         shapes = jax.tree.map(jnp.shape, start)
 
-        def slope(t: Any, state: Any, x: Array) -> Any:
+        def slope(t: Any, state: Any) -> Any:
             rates = _as_state(self.vector_field(t, state, x), "vector_field(t, state, x)")
             if jax.tree.map(jnp.shape, rates) != shapes:
                 raise ValueError(
@@ -95,23 +104,10 @@ class ODE(Simulator):
                 )
             return rates
 
-        def observe(t: Any, state: Any, x: Array) -> Array:
+        def observe(t: Any, state: Any) -> Array:
             return as_float_array(self.observe(t, state, x), "observe(t, state, x)")
 
         # float32 cannot meet a tolerance that suits float64.
         rtol = jnp.maximum(self.rtol, 10 * jnp.finfo(x.dtype).eps)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(slope),
-            self.solver,
-            t0=self.times[0],
-            t1=self.times[-1],
-            dt0=None,
-            y0=start,
-            args=x,
-            saveat=diffrax.SaveAt(ts=self.times, fn=observe),
-            stepsize_controller=diffrax.PIDController(rtol=rtol, atol=self.atol),
-            max_steps=self.max_steps,
-            throw=False,
-        )
-        assert solution.ys is not None
-        return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)
+        controller = diffrax.PIDController(rtol=rtol, atol=self.atol)
+        return integrate(slope, observe, start, self.times, self.solver, controller, self.max_steps)

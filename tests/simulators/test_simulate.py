@@ -1,0 +1,205 @@
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxmech.checks import JaxmechWarning
+from jaxmech.simulators import ODE, NetworkSpread, SIRDiffusion, simulate
+
+X = np.random.default_rng(0).uniform(size=(8, 2))
+NETWORK = NetworkSpread(start=np.linspace(0.1, 1, 20))  # not exact in float32
+BLOW_UP = ODE(lambda t, u, x: x[0] * u**2, [1.0], [0, 0.5, 1], max_steps=200)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return np.stack([NETWORK(row) for row in X])
+
+
+class Recorder:
+    """A black box that could be traced, but whose side effects tracing would lose."""
+
+    def __init__(self, stop_after=None):
+        self.calls, self.stop_after = [], stop_after
+
+    def __call__(self, x):
+        if len(self.calls) == self.stop_after:
+            raise KeyboardInterrupt
+        self.calls.append(x)
+        return x * 2
+
+
+@pytest.mark.parametrize("chunk_size", [None, 1, 3])
+def test_chunks_do_not_change_the_runs(chunk_size, expected):
+    np.testing.assert_allclose(simulate(NETWORK, X, chunk_size=chunk_size), expected, rtol=1e-13)
+
+
+def test_a_frame_is_matched_by_name(expected):
+    frame = pd.DataFrame({"decay": X[:, 1], "retention": X[:, 0]})
+    np.testing.assert_allclose(simulate(NETWORK, frame), expected, rtol=1e-13)
+
+
+def test_a_plain_callable_runs_once_a_row_and_cannot_spoil_the_design():
+    recorder = Recorder()
+    np.testing.assert_array_equal(simulate(recorder, X), 2 * X)
+    np.testing.assert_array_equal(recorder.calls, X)
+    np.testing.assert_array_equal(simulate(lambda x: np.add(x, 1, out=x).tolist(), X), X + 1)
+
+
+def test_each_kind_of_failure_costs_one_run_and_one_warning_in_all():
+    outcomes = [lambda: 1 / 0, lambda: [1], lambda: [1, np.inf], lambda: None, sys.exit]
+    outcomes += [lambda: [1, 2]] * 2
+    with pytest.warns(JaxmechWarning, match=r"5 of 7.*rows 0, 1, 2, 3, 4\).*ZeroDivision") as seen:
+        y = simulate(lambda x: outcomes[int(x[0])](), np.arange(7)[:, None])
+    assert len(seen) == 1 and seen[0].filename == __file__
+    np.testing.assert_array_equal(y, [[np.nan] * 2] * 5 + [[1, 2]] * 2)
+
+
+def test_cells_masked_in_every_run_are_no_failure():
+    y = simulate(lambda x: np.ma.array(x, mask=[False, True]), X)
+    np.testing.assert_array_equal(y, X * [1, np.nan])
+
+
+def test_when_every_run_raises_the_cause_is_shown():
+    with pytest.raises(RuntimeError, match="Every run.*IndexError") as error:
+        simulate(lambda x: x[5], X)
+    assert isinstance(error.value.__cause__, IndexError)
+
+
+def test_a_failed_solve_spares_its_chunk():
+    x = jnp.array([[0.5], [3.0], [-1.0]])
+    exact = [[1, 4 / 3, 2], [np.nan] * 3, [1, 2 / 3, 0.5]]
+    with pytest.warns(JaxmechWarning, match=r"1 of 3 runs failed.*rows 1\)"):
+        np.testing.assert_allclose(simulate(BLOW_UP, x)[..., 0], exact, rtol=1e-6)
+    traced = jax.jit(lambda x: simulate(BLOW_UP, x, chunk_size=2))(x)
+    np.testing.assert_allclose(traced[..., 0], exact, rtol=1e-6)
+
+
+def test_under_jit_and_vmap_without_retracing(expected):
+    @jax.jit
+    @jax.vmap
+    @eqx.debug.assert_max_traces(max_traces=1)
+    def batch(x):
+        return simulate(NETWORK, x)
+
+    batch(X.reshape(2, 4, 2) / 2)
+    np.testing.assert_allclose(batch(X.reshape(2, 4, 2)).reshape(expected.shape), expected)
+    np.testing.assert_allclose(jax.jit(lambda x: simulate(jnp.sin, x))(X), np.sin(X))
+
+
+def test_what_tracing_cannot_do_is_explained(tmp_path):
+    with pytest.raises(TypeError, match="written in JAX"):
+        jax.jit(lambda x: simulate(np.sin, x))(X)
+    with pytest.raises(ValueError, match="outside them"):
+        jax.jit(lambda x: simulate(NETWORK, x, folder=tmp_path))(X)
+
+
+def test_solves_lower_for_cuda_with_no_host_callback():
+    solve = jax.jit(lambda x: simulate(SIRDiffusion(6, 3), x))
+    lowered = solve.trace(jnp.ones((4, 5))).lower(lowering_platforms=("cuda",))
+    assert "callback" not in lowered.as_text()
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_inputs_give_sharded_runs(axis_type):
+    sharding = NamedSharding(jax.make_mesh((4,), ("runs",), (axis_type,)), PartitionSpec("runs"))
+    x = jax.device_put(X[:, :1] / 2, sharding)
+    exact = 1 / (1 - X[:, :1] / 2 * [0, 0.5, 1])
+    for y in simulate(BLOW_UP, x), jax.jit(lambda x: simulate(BLOW_UP, x))(x):
+        np.testing.assert_allclose(np.asarray(y)[..., 0], exact, rtol=1e-6)
+    for y in simulate(BLOW_UP, x), simulate(Recorder(), x):
+        assert y.sharding.is_equivalent_to(sharding, y.ndim)
+
+
+def test_an_output_that_cannot_fit_is_refused_before_any_run():
+    with pytest.raises(MemoryError, match="100000 runs.*GB.*fewer rows"):
+        simulate(SIRDiffusion(1000, 100), np.ones((100_000, 5)))
+
+
+def test_progress_can_be_asked_for(capsys):
+    simulate(Recorder(), X, progress=True)
+    assert "Simulating" in capsys.readouterr().err
+
+
+def check_workers(executor, expected):
+    class Unpicklable(Exception):
+        def __init__(self, code, text):
+            super().__init__(text)
+
+    network, last = NETWORK, X[-1, 0]
+
+    def fragile(x):
+        if x[0] == last:
+            raise Unpicklable(1, "diverged")
+        return network(x)
+
+    with pytest.warns(JaxmechWarning, match=r"1 of 8 runs.*rows 7\).*diverged"):
+        y = simulate(fragile, X, executor=executor)
+    np.testing.assert_allclose(y[:-1], expected[:-1], rtol=1e-13)  # float32 would miss by 1e-7
+    assert np.isnan(y[-1]).all()
+    noise = simulate(lambda x: np.random.default_rng().random(1), X * 0, executor=executor)
+    assert len(np.unique(noise)) == len(X)
+
+
+def test_a_thread_pool(expected):
+    with ThreadPoolExecutor(2) as executor:
+        check_workers(executor, expected)
+
+
+def test_a_process_pool_and_the_death_of_its_worker(expected):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        check_workers(executor, expected)
+        with pytest.warns(JaxmechWarning, match="2 of 4 runs.*BrokenProcessPool"):
+            y = simulate(
+                lambda x: os._exit(1) if x[0] == 2 else x, [[0], [1], [2], [3]], executor=executor
+            )
+    np.testing.assert_array_equal(y[:, 0], [0, 1, np.nan, np.nan])
+
+
+def test_a_dask_cluster(expected, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster) as client:
+        check_workers(client.get_executor(), expected)
+        with pytest.raises(TypeError, match="executor"):
+            simulate(NETWORK, X, executor=client)
+
+
+def test_a_restart_skips_finished_runs_whatever_their_order(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        simulate(Recorder(stop_after=3), X, folder=tmp_path)
+    recorder, other = Recorder(), np.concatenate([X[::-1], X[:1], X[:1] + 1])
+    np.testing.assert_array_equal(simulate(recorder, other, folder=tmp_path), 2 * other)
+    np.testing.assert_array_equal(recorder.calls, np.delete(other, [5, 6, 7], axis=0))
+
+
+def test_a_restart_redoes_failed_runs_and_damaged_files(tmp_path):
+    with pytest.warns(JaxmechWarning, match="1 of 3"):
+        simulate(lambda x: x * (2 if x[0] else np.nan), [[0], [1], [2]], folder=tmp_path)
+    damaged = next(tmp_path.iterdir())
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    recorder = Recorder()
+    y = simulate(recorder, [[0], [1], [2]], folder=tmp_path)
+    assert y.tolist() == [[0], [2], [4]] and len(recorder.calls) == 2
+
+
+def test_a_folder_tells_simulators_with_other_settings_apart(tmp_path, expected):
+    simulate(NetworkSpread(), X, folder=tmp_path)
+    for _ in range(2):
+        np.testing.assert_allclose(simulate(NETWORK, X, folder=tmp_path), expected, rtol=1e-13)
+        assert len(list(tmp_path.iterdir())) == 2 * len(X)
