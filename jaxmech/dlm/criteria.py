@@ -104,7 +104,7 @@ def _waic(key: PRNGKeyArray, filtered: Filtered, draws: int) -> WAIC:
         spread = linalg.times(step.noise_whitener, linalg.psd_factor(cov))
         noise = spread @ _normal(state_key, i, (len(cov), draws * size), cov.dtype)
         misfit = whiten_columns(linalg.times(step.noise_whitener, residual)) - noise
-        squares = jnp.sum(misfit**2, axis=0).reshape(draws, size).sum(axis=1)
+        squares = (step.observed.astype(cov.dtype) @ misfit**2).reshape(draws, size).sum(axis=1)
         log_likelihood = size * linalg.log_det(step.noise_whitener) - squares / 2
         log_likelihood -= step.rows * row_constants
         sampled = logsumexp(log_likelihood) - math.log(draws)

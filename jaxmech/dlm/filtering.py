@@ -68,7 +68,7 @@ def replay(step: Step, gain: Gain, mean: Array, cov: Array) -> tuple[Array, Arra
 
 
 @eqx.filter_jit
-def _filter(model: Model, Y: Matrices) -> tuple:
+def _filter(model: Model, Y: Matrices) -> tuple[Array, Array, Array, Columns, Gain, Array]:
     steps = Steps(model, Y)
     columns = steps.model.columns
 

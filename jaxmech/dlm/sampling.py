@@ -62,12 +62,12 @@ def column_factors(key: PRNGKeyArray, filtered: Filtered, draws: int) -> Array:
 def colour(factors: Array, white: Array) -> Float[Array, "L ... S"]:
     """Split the last axis into draws, give each its column covariance, and put draws first."""
     draws, columns = factors.shape[:2]
-    white = white.reshape(*white.shape[:-1], draws, columns)
-
-    def one(factor: Array, values: Array) -> Array:
-        return linalg.times(factor, values.reshape(-1, columns).T).T.reshape(values.shape)
-
-    return jax.vmap(one, in_axes=(0, -2))(factors, white)
+    rows = white.reshape(-1, draws, columns).swapaxes(0, 1)
+    if factors.ndim == 2:
+        coloured = rows * factors[:, None, :]
+    else:  # with the transposes made first, XLA uses its fast kernel
+        coloured = jnp.matmul(*jax.lax.optimization_barrier((rows, factors.mT)))
+    return coloured.reshape(draws, *white.shape[:-1], columns)
 
 
 def _noise(key: PRNGKeyArray, factor: Array, shape: tuple[int, ...]) -> Array:
