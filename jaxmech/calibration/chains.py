@@ -84,29 +84,28 @@ def _sweep(
 ) -> tuple[Chain, tuple[Basis, ...], tuple]:
     """Update every block of one chain. The draws returned are one joint draw at the last step."""
     error = tuning.error
-    model, residual = problem.models[0], problem.residual(chain.mean)
+    model, data = problem.models[0], problem.data
     state, basis, precision = marginal_update(
-        keys[:2], model, chain.nuisance[0], bases[0], residual, error, gain
+        keys[:2], model, chain.nuisance[0], bases[0], data, chain.mean, error, gain
     )
     moved = problem.sampler.move(
         keys[6:],
         chain.position,
         chain.mean,
         lambda position: problem.emulate(source, position),
-        lambda mean: precision.log_density(state.complete(model, problem.data - mean)),
+        lambda mean: precision.log_density(state.residual(model, data, mean)),
         jnp.exp(chain.log_step),
         tuning.geometry,
     )
-    residual = problem.residual(moved.mean)
-    after, parts = gibbs_update(keys[2], model, state, precision, residual, error)
+    after, parts = gibbs_update(keys[2], model, state, precision, data, moved.mean, error)
     nuisance, new_bases = (after,), (basis,)
 
     if len(problem.models) > 1:
         model = problem.models[1]
         state, basis, precision = marginal_update(
-            keys[3:5], model, chain.nuisance[1], bases[1], residual, error, gain
+            keys[3:5], model, chain.nuisance[1], bases[1], data, moved.mean, error, gain
         )
-        after, parts = gibbs_update(keys[5], model, state, precision, residual, error)
+        after, parts = gibbs_update(keys[5], model, state, precision, data, moved.mean, error)
         nuisance, new_bases = (*nuisance, after), (*new_bases, basis)
 
     log_step = chain.log_step + gain * (moved.acceptance - problem.sampler.target_acceptance)

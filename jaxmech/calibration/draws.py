@@ -63,7 +63,8 @@ def require_room(problem: Problem, sites: Sites, chains: int, draws: int, keep: 
         "Lower `draws`, `chains` or `keep`.",
     )
     if model.bias is not None:
-        matrices = 8 * times * chains if model.dense else 12 * chains if model.samples_rho else 6
+        matrices = 12 * chains if model.samples_rho else 6
+        matrices += 8 * times * chains * model.dense + 3 * times * model.has_holes
         checks.require_memory(
             8 * matrices * locations**2,
             f"A bias over {locations:,} observed locations",

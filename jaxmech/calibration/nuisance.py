@@ -13,23 +13,32 @@ from jaxmech.calibration.samplers import metropolis
 _TARGET_ACCEPTANCE = 0.35
 
 
+def _finite(mean: Float[Array, "T S"]) -> Float[Array, "T S"]:
+    return jnp.where(jnp.isfinite(mean), mean, 0.0)
+
+
 class Nuisance(eqx.Module):
     """One chain's state apart from the inputs."""
 
     variance: Float[Array, " n"]
     rho_position: Float[Array, ""]
-    holes: Float[Array, "T S"]  # the residual where it is not observed
+    holes: Float[Array, "T S"]  # stand-ins for the data that are missing from a row
     log_step: Float[Array, " 2"]  # of the Metropolis moves of rho and of log tau^2
 
     @classmethod
-    def start(cls, model: ResidualModel, variance: Float[Array, " n"]) -> "Nuisance":
+    def start(
+        cls, model: ResidualModel, variance: Float[Array, " n"], mean: Float[Array, "T S"]
+    ) -> "Nuisance":
         """Rho at its prior median, and steps that suit the number of observations."""
         log_step = jnp.log(jnp.array([6.0, 3.0])) - jnp.log(model.observed.sum() + 9.0) / 2
-        return cls(variance, jnp.zeros(()), jnp.zeros(model.observed.shape), log_step)
+        return cls(variance, jnp.zeros(()), _finite(mean), log_step)
 
-    def complete(self, model: ResidualModel, residual: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        """The residual with its holes filled in."""
-        return jnp.where(model.observed, residual, self.holes)
+    def residual(
+        self, model: ResidualModel, data: Float[Array, "T S"], mean: Float[Array, "T S"]
+    ) -> Float[Array, "T S"]:
+        """The data, with their holes filled in, less the emulator's mean."""
+        filled = self.holes - _finite(mean) if model.has_holes else 0.0
+        return jnp.where(model.observed, data - mean, filled)
 
 
 def marginal_update(
@@ -37,7 +46,8 @@ def marginal_update(
     model: ResidualModel,
     state: Nuisance,
     basis: Basis,
-    residual: Float[Array, "T S"],
+    data: Float[Array, "T S"],
+    mean: Float[Array, "T S"],
     error: EmulatorError,
     gain: Float[Array, ""],
 ) -> tuple[Nuisance, Basis, Precision]:
@@ -51,7 +61,7 @@ def marginal_update(
     if not (model.samples_rho or moves_variance):
         return state, basis, precision
 
-    residual = state.complete(model, residual)
+    residual = state.residual(model, data, mean)
     key_step, key_accept = keys
     step, coin = jax.random.normal(key_step, (2,))
     moves_rho = coin > 0 if model.samples_rho and moves_variance else model.samples_rho
@@ -80,22 +90,22 @@ def gibbs_update(
     model: ResidualModel,
     state: Nuisance,
     precision: Precision,
-    residual: Float[Array, "T S"],
+    data: Float[Array, "T S"],
+    mean: Float[Array, "T S"],
     error: EmulatorError,
 ) -> tuple[Nuisance, Parts]:
     """Draw emulator error and bias, then tau^2 given them, and then the holes."""
     # Every call of the random number generator is slow to compile, so all variates come from one.
+    residual = state.residual(model, data, mean)
     needed = sum(model.variates(len(error.loadings)))
     sizes = needed, len(residual) * GAMMA_NORMALS, residual.size * model.has_holes
     for_parts, for_variance, for_holes = jax.lax.split(jax.random.normal(key, (sum(sizes),)), sizes)
-    parts = model.split(
-        for_parts, state.complete(model, residual), precision, state.variance, error
-    )
+    parts = model.split(for_parts, residual, precision, state.variance, error)
     variance = model.noise.draw(
         for_variance.reshape(len(residual), -1), parts.counts, parts.squares
     )
     holes = state.holes
     if model.has_holes:
         noise = jnp.sqrt(variance)[:, None] * for_holes.reshape(holes.shape)
-        holes = model.covered * (parts.error + parts.bias + noise)
+        holes = _finite(mean) + model.covered * (parts.error + parts.bias + noise)
     return Nuisance(variance, state.rho_position, holes, state.log_step), parts

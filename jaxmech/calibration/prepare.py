@@ -49,7 +49,7 @@ def output_shape(emulator: Any, inputs: Inputs) -> tuple[int, ...]:
             "`emulator` is a function that JAX cannot trace. Write it with jax.numpy, or run it "
             "through `simulate` and `fit` and calibrate that emulator."
         ) from error
-    except (ValueError, IndexError) as error:
+    except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"`emulator` failed on a vector of the {inputs.prior.size} inputs of `prior`, "
             f"{list(inputs.prior.names)}: {error}. Give one prior for each of its inputs, in order."

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmech import linalg
 from jaxmech.calibration.bias import Bias
 from jaxmech.calibration.emulator_error import EmulatorError
 from jaxmech.calibration.noise import AbstractNoise
@@ -108,8 +109,8 @@ class ResidualModel(eqx.Module):
         loadings = jax.vmap(walk.whiten, (None, 0))(gains, basis.loadings)
         loadings, identity = loadings.reshape(len(loadings), noise.size), jnp.eye(len(loadings))
         root = jnp.linalg.cholesky(identity + loadings @ loadings.T)
-        inverse_root = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
-        log_det += 2 * jnp.sum(jnp.log(jnp.diag(root)))
+        inverse_root = linalg.whiten(root, identity)
+        log_det += 2 * linalg.log_det(root)
         return Precision(walk, gains, loadings, inverse_root, log_det)
 
     def variates(self, rank: int) -> tuple[int, ...]:

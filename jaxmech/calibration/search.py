@@ -1,5 +1,7 @@
 """A search of the prior for the posterior's modes: many draws, then Levenberg-Marquardt."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,6 +41,8 @@ class _Objective(eqx.Module):
     @classmethod
     def at(cls, problem: Problem, variance: Array, error: EmulatorError) -> "_Objective":
         model = problem.models[0]
+        if model.has_holes:  # there is no chain yet to fill them
+            model = dataclasses.replace(model, dense=True, has_holes=False)
         typical, shape = model.noise.pooled(len(problem.data))
         precision = model.precision(model.basis(jnp.zeros(()), error), variance, error)
         rate = shape * typical[0] / variance[0]

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmech import linalg
+
 
 class AbstractWalk(eqx.Module):
     """A random walk whose steps have covariance proportional to `root @ root.T`."""
@@ -115,10 +117,10 @@ class DenseWalk(AbstractWalk):
             ahead = covariance + step_variance * correlation
             forecast = jnp.outer(seen, seen) * ahead + jnp.diag(jnp.where(seen, noise, 1.0))
             factor = jnp.linalg.cholesky(forecast)
-            scale = jax.scipy.linalg.solve_triangular(factor, jnp.diag(seen * 1.0), lower=True)
+            scale = linalg.whiten(factor, jnp.diag(seen * 1.0))
             gain = ahead @ scale.T
             covariance = ahead - gain @ gain.T
-            return (covariance + covariance.T) / 2, (gain, scale, jnp.diag(factor))
+            return linalg.symmetrize(covariance), (gain, scale, jnp.diag(factor))
 
         start = jnp.zeros_like(correlation)
         _, (gain, scale, diagonals) = jax.lax.scan(step, start, (steps, noise, covered))

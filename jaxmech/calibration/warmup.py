@@ -62,7 +62,10 @@ def _start_at_modes(
             position=modes.position[index],
             mean=modes.mean[index],
             log_step=jnp.log(jnp.array(problem.sampler.first_step_size(p), float)),
-            nuisance=tuple(Nuisance.start(m, modes.variance[index]) for m in problem.models),
+            nuisance=tuple(
+                Nuisance.start(model, modes.variance[index], modes.mean[index])
+                for model in problem.models
+            ),
             divergences=jnp.zeros((), int),
         )
 
