@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
-from jaxmech.calibration.compiling import quick_jit
 from jaxmech.calibration.emulator_error import EmulatorError
 from jaxmech.calibration.nuisance import Nuisance, gibbs_update, marginal_update
 from jaxmech.calibration.problem import AbstractSource, Problem
 from jaxmech.calibration.residuals import Basis
 from jaxmech.calibration.samplers import Geometry
+from jaxmech.compiling import quick_jit
 
 
 class Chain(eqx.Module):

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxmech import checks
 from jaxmech.calibration.chains import Chain, Tuning
-from jaxmech.calibration.compiling import quick_jit
 from jaxmech.calibration.draws import Draws
 from jaxmech.calibration.problem import Inputs, is_emulator
 from jaxmech.calibration.summary import Summary
+from jaxmech.compiling import quick_jit
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _REAL_SHARE = 0.05

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech.calibration.chains import Chain, Record, Tuning
-from jaxmech.calibration.compiling import quick_jit
 from jaxmech.calibration.problem import BUDGET, AbstractSource, Problem, Sites, map_in_batches
 from jaxmech.calibration.run import kept_sweeps, run
+from jaxmech.compiling import quick_jit
 
 _MOST_KEPT = 100
 
@@ -43,8 +43,9 @@ class Draws(eqx.Module):
             a, b = getattr(self, name), getattr(later, name)
             return None if a is None else jnp.concatenate([a, b], axis=1)[:, index]
 
-        every = (join(name) for name in ("positions", "inputs", "variance", "rho"))
-        return Draws(*every, jnp.asarray(kept[chosen]), join("field", chosen), join("bias", chosen))
+        every = {name: join(name) for name in ("positions", "inputs", "variance", "rho")}
+        thinned = {name: join(name, chosen) for name in ("field", "bias")}
+        return Draws(**every, **thinned, kept=jnp.asarray(kept[chosen]))
 
 
 def default_keep(chains: int, entries: int) -> int:
@@ -105,7 +106,7 @@ def _collect(
             path = whole.at[:, sites.used].set(path).at[:, unused].set(rest)
         return field, path
 
-    fields = record.field, record.bias
+    fields: Any = record.field, record.bias
     if others is not None:
         at_kept = record.positions[:, chosen, -1], record.variance[:, chosen]
         items = jax.random.split(key, (count, kept)), *at_kept, record.rho_position[:, chosen]

@@ -12,9 +12,9 @@ class EmulatorError(eqx.Module):
     remainder: Float[Array, "T S"]
 
     @classmethod
-    def zero(cls, times: int, locations: int, rank: int) -> "EmulatorError":
+    def zero(cls, shape: tuple[int, ...], rank: int) -> "EmulatorError":
         """No error at all."""
-        return cls(jnp.zeros((rank, times, locations)), jnp.zeros((times, locations)))
+        return cls(jnp.zeros((rank, *shape)), jnp.zeros(shape))
 
     @classmethod
     def of(

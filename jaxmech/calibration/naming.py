@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from jaxmech import checks
 from jaxmech.calibration.problem import Inputs, is_emulator
@@ -18,9 +18,7 @@ def _held_values(fixed: Any) -> dict[str, Any]:
     held = {name: checks.as_float_array(v, f"fixed[{name!r}]") for name, v in (fixed or {}).items()}
     for name, value in held.items():
         if value.ndim or not (checks.is_traced(value) or np.isfinite(value)):
-            raise ValueError(
-                f"`fixed[{name!r}]` must be one finite number, but is {fixed[name]!r}."
-            )
+            raise ValueError(f"`fixed[{name!r}]` must be one finite number, but is {value}.")
     return held
 
 
@@ -77,7 +75,7 @@ def match_inputs(emulator: Any, prior: Any, fixed: Any) -> Inputs:
     require_prior(prior)
     held = _held_values(fixed)
     names = _argument_names(emulator, prior, held)
-    if is_emulator(emulator) and not isinstance(emulator.inputs, jax.core.Tracer):
+    if is_emulator(emulator) and not isinstance(emulator.inputs, Tracer):
         _hold_constant_inputs(np.asarray(emulator.inputs), names, held)
     free = tuple(j for j, name in enumerate(prior.names) if name not in held)
     if not free:

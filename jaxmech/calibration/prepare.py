@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 
 from jaxmech import checks
 from jaxmech.calibration.bias import Bias
-from jaxmech.calibration.compiling import quick_jit
 from jaxmech.calibration.noise import AbstractNoise
 from jaxmech.calibration.problem import AbstractSource, Inputs, Problem, Sites, is_emulator
 from jaxmech.calibration.residuals import ResidualModel
+from jaxmech.compiling import quick_jit
 from jaxmech.kernels import GraphKernel, grid_coordinates
 from jaxmech.labels import Labels
 
@@ -91,6 +91,20 @@ def _cells_at(grid: Any, points: Any) -> np.ndarray | None:
     return np.asarray(cells) if close else None
 
 
+def _align_frame(frame: Any, labels: Labels) -> Any:
+    """Match a frame's index and columns to the labels, except where they only count from zero."""
+    for axis, (given, known) in enumerate(zip(frame.axes, labels.coords, strict=False)):
+        if known is None or given.tolist() == list(range(len(known))):
+            continue
+        if unknown := given[~given.isin(known)].tolist():
+            raise ValueError(
+                f"`z` has {labels.dims[axis]} = {unknown[:3]}, which the emulator's outputs do "
+                "not. Rename or drop them, or pass `z.values` to go by position."
+            )
+        frame = frame.reindex(**{("index", "columns")[axis]: known})
+    return frame
+
+
 def read_data(
     emulator: Any, inputs: Inputs, z: Any, coordinates: Any
 ) -> tuple[Float[Array, "T *space"], Labels | None, Sites]:
@@ -98,9 +112,16 @@ def read_data(
     shape = output_shape(emulator, inputs)
     total = math.prod(shape[1:])
     at_sensors = coordinates is not None and is_emulator(emulator)
-    labels = emulator.labels if is_emulator(emulator) and not at_sensors else None
+    labels = emulator.labels if is_emulator(emulator) else None
+    if labels is not None and at_sensors:  # only the time axis is the emulator's
+        sensors = [str(dim) for dim in getattr(z, "dims", ()) if dim != labels.dims[0]] or [
+            "sensor"
+        ]
+        labels = Labels(
+            (labels.dims[0], sensors[0]), (labels.values[0], None), (labels.dtypes[0], "f8")
+        )
     if labels is not None:
-        z = labels.align(z, "z")
+        z = _align_frame(z, labels) if hasattr(z, "iloc") else labels.align(z, "z")
     # A pattern that is known while tracing still lets the cost follow the observed locations.
     with jax.ensure_compile_time_eval():
         data = checks.as_float_array(z, "z")
@@ -131,10 +152,12 @@ def read_data(
         used = np.flatnonzero(~np.isnan(values).all(axis=0))
         if not len(used):
             raise ValueError("`z` is NaN everywhere, so nothing is observed. Give some field data.")
+    own = Labels.of(z, leading=0)
+    labels = (own or labels) if at_sensors else (labels or own)
     cells = _cells_at(grid, points) if at_sensors else np.arange(total)
     return (
         data,
-        labels or Labels.of(z, leading=0),
+        labels,
         Sites(jnp.asarray(points, float), cells, used, total),
     )
 

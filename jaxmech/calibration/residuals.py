@@ -99,12 +99,18 @@ class ResidualModel(eqx.Module):
         times = len(self.observed)
         return jnp.zeros(times) if self.bias is None else self.bias.step_variances(variance, times)
 
+    def _remainder(self, error: EmulatorError) -> Float[Array, "T S"]:
+        """With a bias, a time's locations share one variance, which the eigenbasis then keeps."""
+        if self.bias is None:
+            return error.remainder
+        return jnp.broadcast_to(error.remainder.mean(axis=1, keepdims=True), self.observed.shape)
+
     def precision(
         self, basis: Basis, variance: Float[Array, " n"], error: EmulatorError
     ) -> Precision:
         """Factor the covariance at the noise variance `variance`."""
         walk = basis.walk
-        noise = variance[:, None] + walk.admissible(error.remainder)
+        noise = variance[:, None] + self._remainder(error)
         gains, log_det = walk.gains(self._steps(variance), noise, self.covered)
         loadings = jax.vmap(walk.whiten, (None, 0))(gains, basis.loadings)
         loadings, identity = loadings.reshape(len(loadings), noise.size), jnp.eye(len(loadings))
@@ -132,7 +138,7 @@ class ResidualModel(eqx.Module):
         times C^-1 (residual - the sum of those draws).
         """
         (rank, times, locations), root = error.loadings.shape, precision.walk.root
-        remainder = precision.walk.admissible(error.remainder)
+        remainder = self._remainder(error)
         variance = jnp.broadcast_to(variance, (times,))
         step_sd = jnp.sqrt(self._steps(variance))[:, None]
         scores, shocks, noise, rest = jax.lax.split(normals, self.variates(rank))

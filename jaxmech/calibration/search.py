@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmech.calibration.compiling import quick_jit
 from jaxmech.calibration.emulator_error import EmulatorError
 from jaxmech.calibration.problem import AbstractSource, Problem, map_in_batches
 from jaxmech.calibration.residuals import Precision
+from jaxmech.compiling import quick_jit
 
 MAX_MODES = 4
 _REFINED = 32
@@ -59,7 +59,7 @@ def screen(
 ) -> tuple[Float[Array, "refined p"], Float[Array, " n"]]:
     """The best of `draws` draws from the prior, and the noise variance that they were judged at."""
     variance, _ = problem.models[0].noise.pooled(len(problem.data))
-    objective = _Objective.at(problem, variance, EmulatorError.zero(*problem.data.shape, 0))
+    objective = _Objective.at(problem, variance, EmulatorError.zero(problem.data.shape, 0))
 
     def cost(position):
         residual = problem.residual(problem.emulate(source, position))

@@ -44,7 +44,7 @@ def calibrate(
     """Sample the posterior of the inputs under z = emulator(inputs) + bias + noise.
 
     The emulator's own error is carried along, and the field data do not change the emulator. Under
-    `jit` or `vmap` the same draws are made, with no checks of values, warnings or progress bar.
+    `jit` or `vmap` there are no checks of values, no warnings and no progress bar.
 
     Args:
         key: a JAX random key.

@@ -6,7 +6,7 @@ import numpy as np
 from blackjax import diagnostics
 from jaxtyping import Array, Float
 
-from jaxmech.calibration.compiling import quick_jit
+from jaxmech.compiling import quick_jit
 
 _COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess")
 

@@ -24,11 +24,6 @@ class AbstractWalk(eqx.Module):
         """Turn the locations into the basis that `whiten` expects."""
         return x
 
-    @staticmethod
-    def admissible(noise: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        """The nearest independent variances that this filter can take."""
-        return noise
-
     @abc.abstractmethod
     def gains(
         self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
@@ -58,7 +53,7 @@ class NoWalk(AbstractWalk):
 
 
 class SpectralWalk(AbstractWalk):
-    """S scalar filters in the eigenbasis of U. A time is covered wholly or not at all."""
+    """S scalar filters in the eigenbasis of U. The locations share a time's noise and cover."""
 
     root: Float[Array, "S S"]
     eigenvalues: Float[Array, " S"]
@@ -67,14 +62,11 @@ class SpectralWalk(AbstractWalk):
     def __init__(self, correlation: Float[Array, "S S"]):
         eigenvalues, self.eigenvectors = jnp.linalg.eigh(correlation)
         self.eigenvalues = jnp.maximum(eigenvalues, 0.0)
-        self.root = self.eigenvectors * jnp.sqrt(self.eigenvalues)[None]
+        # Unlike the eigenvectors this is unique, so draws do not hang on rounding or on the filter.
+        self.root = jnp.linalg.cholesky(correlation)
 
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
         return x @ self.eigenvectors
-
-    @staticmethod
-    def admissible(noise: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        return jnp.broadcast_to(noise.mean(axis=1, keepdims=True), noise.shape)
 
     def gains(
         self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]

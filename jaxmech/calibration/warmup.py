@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech.calibration.chains import Chain, Tuning
-from jaxmech.calibration.compiling import quick_jit
 from jaxmech.calibration.emulator_error import EmulatorError
 from jaxmech.calibration.nuisance import Nuisance
 from jaxmech.calibration.problem import BUDGET, AbstractSource, Problem
 from jaxmech.calibration.samplers import Geometry
 from jaxmech.calibration.search import Optimum, distinct_modes, refine, screen
+from jaxmech.compiling import quick_jit
 
 ERROR_INPUTS = 16
 # Laplace's shares are rough, so a mode is jumped to long before a chain is started in it.
@@ -77,7 +77,7 @@ def start(
 ) -> tuple[Chain, Tuning]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     key_screen, key_error = jax.random.split(key)
-    error = EmulatorError.zero(*problem.data.shape, problem.error_rank)
+    error = EmulatorError.zero(problem.data.shape, problem.error_rank)
     positions, variance = screen(key_screen, source, problem, search)
     optima = refine(source, problem, positions, variance, error, jnp.array(24, int))
     if problem.error_rank:

@@ -108,6 +108,14 @@ def test_labelled_data_are_aligned_and_only_observed_cells_are_used():
     assert labels.dims == ("year", "site") and sites.used.tolist() == [0, 2]
     assert sites.source(labelled, sites.used).emulator.space == (2,)
 
+    inputs = match_inputs(labelled, PRIOR, None)
+    np.testing.assert_array_equal(read_data(labelled, inputs, z.T.to_pandas(), None)[0], data)
+    with pytest.raises(ValueError, match=r"site = \['s'\]"):
+        read_data(labelled, inputs, whole.to_pandas().rename(columns={"p": "s"}), None)
+    at_sensors, _, sites = read_data(labelled, inputs, z.rename(site="sensor"), [2.0, 0.0])
+    np.testing.assert_array_equal(at_sensors, data[:, np.array([2, 0])])
+    assert sites.cells.tolist() == [2, 0]
+
 
 def test_holes_are_filled_only_while_they_are_few():
     observed = np.ones((10, 10), bool)
@@ -125,7 +133,7 @@ def test_chains_in_different_modes_are_told_from_chains_that_agree():
 
     def doubt(positions, count):
         geometry = Geometry(0.1 * jnp.eye(2), jnp.array([[0.0, 0.0], [2.0, 0.0]]), jnp.array(count))
-        tuning = Tuning(EmulatorError.zero(1, 1, 0), geometry, jnp.array([0.7, 0.3]))
+        tuning = Tuning(EmulatorError.zero((1, 1), 0), geometry, jnp.array([0.7, 0.3]))
         return diagnostics._modes(inputs, positions, tuning)
 
     assert doubt(draws, 1) is None

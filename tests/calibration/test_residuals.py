@@ -21,7 +21,9 @@ def make_case(kind, times, locations, rank):
     observed = rng.random((times, locations)) < 0.6
     remainder = rng.uniform(0.05, 0.3, (times, locations)) * (rank > 0)
     if kind == "spectral":
-        observed, remainder = (np.repeat(a[:, :1], locations, 1) for a in (observed, remainder))
+        observed = np.repeat(observed[:, :1], locations, axis=1)
+    if kind != "none":
+        remainder = np.repeat(remainder[:, :1], locations, axis=1)
     observed[1], observed[-1] = False, True
     variance, loadings = rng.uniform(0.2, 1, times), rng.normal(size=(times, locations, rank))
     bias = None if kind == "none" else Bias(rho=0.7, initial=0.5)
