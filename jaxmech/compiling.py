@@ -17,7 +17,7 @@ class _Options(dict):
         return hash(tuple(self.items()))
 
 
-# On a CPU these halve the time to compile the chains, and hardly change the time to run them.
+# On a CPU these halve the time to compile such programs, and hardly change the time to run them.
 _QUICK = _Options(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
 
 
