@@ -1,0 +1,37 @@
+"""What the analyses share: matching named inputs to an emulator's, and sizing chunks."""
+
+from typing import Any
+
+import numpy as np
+
+_CHUNK_NUMBERS = 2**23  # 64 MB of float64
+
+
+def require_emulator(emulator: Any) -> None:
+    """Stop unless `emulator` has an emulator's face."""
+    if not hasattr(emulator, "predict"):
+        raise TypeError(f"`emulator` must be the result of `fit`, not a {type(emulator).__name__}.")
+
+
+def column_order(model: Any, names: tuple[str, ...], argument: str) -> np.ndarray:
+    """For each input of an emulator or function, its place in `names`: by name, else by order."""
+    own = getattr(model, "input_names", None)
+    if own is not None:
+        if set(own) != set(names):
+            raise ValueError(
+                f"`{argument}` has the inputs {list(names)}, but they must be {list(own)}. Rename, "
+                "add or drop inputs so that the two agree."
+            )
+        return np.array([names.index(name) for name in own])
+    if hasattr(model, "inputs") and model.inputs.shape[1] != len(names):
+        raise ValueError(
+            f"`{argument}` has {len(names)} inputs {list(names)}, but the emulator has "
+            f"{model.inputs.shape[1]}. Give one for each column of its inputs, in order."
+        )
+    return np.arange(len(names))
+
+
+def chunk_rows(numbers_per_row: int, most: int) -> int:
+    """How many rows to work on at once in bounded memory: a power of two, up to `most`."""
+    rows = min(max(_CHUNK_NUMBERS // numbers_per_row, 1), most)
+    return 1 << (rows.bit_length() - 1)

@@ -1,0 +1,208 @@
+"""History matching: ruling out the inputs whose outputs lie too far from the field data."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmech import checks
+from jaxmech.analysis.arguments import chunk_rows, column_order, require_emulator
+from jaxmech.priors import Prior, require_prior
+from jaxmech.progress import progress as progress_bar
+
+
+class HistoryMatch(eqx.Module):
+    """The result of `history_match`: draws from the prior, each with its implausibility."""
+
+    candidates: Float[Array, "n d"]
+    implausibility: Float[Array, " n"]
+    threshold: Float[Array, ""]
+    prior: Prior
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the columns of `candidates` and `inputs`."""
+        return self.prior.names
+
+    @property
+    def share(self) -> Float[Array, "..."]:
+        """The share of the prior that is not ruled out."""
+        return (self.implausibility <= self.threshold[..., None]).mean(axis=-1, dtype=float)
+
+    @property
+    def share_error(self) -> Float[Array, "..."]:
+        """The Monte Carlo standard error of `share`."""
+        return jnp.sqrt(self.share * (1 - self.share) / self.implausibility.shape[-1])
+
+    @property
+    def inputs(self) -> Float[Array, "kept d"]:
+        """Independent draws from the part of the prior that is not ruled out. Not under `jit`."""
+        return self.candidates[self.implausibility <= self.threshold]
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or np.ndim(self.implausibility) != 1:
+            return f"HistoryMatch of {', '.join(self.input_names)}"
+        kept, width = np.asarray(self.inputs), max(map(len, self.input_names))
+        lines = [
+            f"History match: {self.share:.2%} +- {self.share_error:.2%} of the prior is not ruled "
+            f"out at threshold {self.threshold:g} ({len(kept):,} of {len(self.candidates):,} draws)"
+        ]
+        for name, column in zip(self.input_names, kept.T, strict=True) if len(kept) else ():
+            lines.append(f"{name:{width}}  from {column.min():.4g} to {column.max():.4g}")
+        return "\n".join(lines)
+
+
+def history_match(
+    key: PRNGKeyArray,
+    emulator: Any,
+    z: Any,
+    prior: Prior,
+    *,
+    noise_variance: Any,
+    discrepancy_variance: Any = 0.0,
+    quantile: float | None = None,
+    threshold: Any = 3.0,
+    candidates: int = 5000,
+    progress: bool | None = None,
+) -> HistoryMatch:
+    """Draw `candidates` inputs from `prior`, and rule out those with implausibility > `threshold`.
+
+    The result has the `share` of the prior that is left, and the `inputs` drawn from that part.
+    The other arguments are those of `implausibility`.
+    """
+    require_prior(prior)
+    require_emulator(emulator)
+    order = column_order(emulator, prior.names, "prior")
+    threshold = checks.as_float_array(threshold, "threshold")
+    if threshold.ndim or not (checks.is_traced(threshold) or threshold > 0):
+        raise ValueError(f"`threshold` must be one positive number, but is {threshold}.")
+    x = prior.sample(key, checks.require_count(candidates, "candidates"))
+    distances = implausibility(
+        emulator,
+        x[:, order],
+        z,
+        noise_variance=noise_variance,
+        discrepancy_variance=discrepancy_variance,
+        quantile=quantile,
+        progress=progress,
+    )
+    match = HistoryMatch(x, distances, threshold, prior)
+    if not checks.is_traced(match) and match.share == 0:
+        checks.warn(
+            f"All {candidates:,} candidates are ruled out; the least implausibility is "
+            f"{distances.min():.3g}. Either what is left is too small to hit, so raise "
+            "`candidates`, or the simulator cannot match `z`, so raise `discrepancy_variance`."
+        )
+    return match
+
+
+def implausibility(
+    emulator: Any,
+    x: Any,
+    z: Any,
+    *,
+    noise_variance: Any,
+    discrepancy_variance: Any = 0.0,
+    quantile: float | None = None,
+    progress: bool | None = None,
+) -> Float[Array, " M"]:
+    """How far the emulated output at each row of `x` lies from `z`, in standard deviations.
+
+    Each observation's distance is |z - mean| / sqrt(emulator + noise + discrepancy variance).
+
+    Args:
+        emulator: the result of `fit`.
+        x: the inputs to judge, (M, d).
+        z: field data, (T, *space), NaN where not observed.
+        noise_variance: of the measurements. A number, or an array that broadcasts against `z`.
+        discrepancy_variance: of the gap between simulator and reality, in the same form.
+        quantile: how the distances become one number. By default their root mean square, which is
+            about 1 at the true input however many they are and however correlated. A quantile
+            such as 0.95 rules out more; 1.0, their maximum, suits only a handful of observations.
+        progress: whether to show a bar; by default only in a terminal or notebook.
+    """
+    require_emulator(emulator)
+    x = checks.as_inputs(x, "x", emulator.input_names, emulator.inputs.shape[1])
+    if quantile is not None and not 0 < quantile <= 1:
+        raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
+    z = _field_data(emulator, z)
+    variance = _variance(emulator, noise_variance, "noise_variance", z)
+    variance += _variance(emulator, discrepancy_variance, "discrepancy_variance", z)
+    z, variance = z.reshape(len(z), -1), variance.reshape(len(z), -1)
+    if not isinstance(z, Tracer):  # let the cost follow the observed locations
+        cells = np.flatnonzero(~np.isnan(z).all(axis=0))
+        if len(cells) < z.shape[1]:
+            emulator, z, variance = emulator.at_cells(cells), z[:, cells], variance[:, cells]
+
+    rows = chunk_rows(2 * z.size, min(len(x), 128))
+    chunks = x[np.minimum(np.arange(len(x) + -len(x) % rows), len(x) - 1).reshape(-1, rows)]
+    judge = lambda chunk: _distances(emulator, chunk, z, variance, quantile)
+    if checks.is_traced(emulator, x, z, variance):
+        return jax.lax.map(judge, chunks).reshape(-1)[: len(x)]
+    parts = []
+    with progress_bar(len(chunks) * rows, "History matching", progress) as bar:
+        for chunk in np.asarray(chunks):
+            parts.append(np.asarray(judge(chunk)))
+            bar.update(rows)
+    distances = np.concatenate(parts)[: len(x)]
+    if np.isnan(distances).any():
+        raise ValueError(
+            "`z` is observed only where the emulator's runs were masked, so there is nothing to "
+            "compare it with."
+        )
+    return jnp.asarray(distances)
+
+
+def _aligned(emulator: Any, value: Any, name: str) -> Array:
+    if emulator.labels is not None:
+        value = emulator.labels.align(value, name)
+    return checks.as_float_array(value, name)
+
+
+def _field_data(emulator: Any, z: Any) -> Array:
+    z, shape = _aligned(emulator, z, "z"), (emulator.times, *emulator.space)
+    if z.shape != shape:
+        raise ValueError(
+            f"`z` has shape {z.shape}, but one run of the emulator has shape {shape}. Give every "
+            "time and location, with NaN where nothing was observed."
+        )
+    if not isinstance(z, Tracer):
+        if np.isinf(z).any():
+            raise ValueError("`z` holds inf. Put NaN where nothing was observed.")
+        if np.isnan(z).all():
+            raise ValueError("`z` is all NaN, so nothing is observed. Give at least one value.")
+    return z
+
+
+def _variance(emulator: Any, value: Any, name: str, z: Array) -> Array:
+    variance = _aligned(emulator, value, name)
+    try:
+        variance = jnp.broadcast_to(variance, z.shape)
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has shape {variance.shape}, which does not broadcast to the shape of `z`, "
+            f"{z.shape}. For one value a time, give shape {z.shape[:1] + (1,) * (z.ndim - 1)}."
+        ) from None
+    if not checks.is_traced(variance, z):
+        if not (jnp.isnan(z) | (variance >= 0) & jnp.isfinite(variance)).all():
+            raise ValueError(f"`{name}` must be finite and at least 0 wherever `z` is observed.")
+    return variance
+
+
+@eqx.filter_jit
+def _distances(
+    emulator: Any, x: Any, z: Float[Array, "T S"], variance: Array, quantile: float | None
+) -> Float[Array, " M"]:
+    prediction = emulator.predict(x)
+    mean, std = (part.reshape(len(x), -1) for part in (prediction.mean, prediction.std))
+    z, variance = z.reshape(1, -1), variance.reshape(1, -1)
+    # Where no variance is left, as in a start that every run shares, rounding is no mismatch.
+    rounding = 1e-14 * z**2 + jnp.finfo(z.dtype).tiny
+    distance = jnp.abs(z - mean) / jnp.sqrt(std**2 + variance + rounding)
+    if quantile is None:
+        return jnp.sqrt(jnp.nanmean(distance**2, axis=1))
+    return jnp.nanquantile(distance, quantile, axis=1, method="higher")

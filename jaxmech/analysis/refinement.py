@@ -1,0 +1,100 @@
+"""Spending a budget of simulator runs where the posterior needs them."""
+
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmech import checks
+from jaxmech.analysis.arguments import column_order, require_emulator
+from jaxmech.analysis.next_runs import propose
+from jaxmech.calibration import Posterior, calibrate
+from jaxmech.priors import Prior
+from jaxmech.progress import progress as progress_bar
+from jaxmech.simulators import Simulator, simulate
+
+
+class Refinement(eqx.Module):
+    """The final emulator and posterior, and the new runs in order; a failed one is NaN."""
+
+    emulator: Any
+    posterior: Posterior
+    inputs: Float[Array, "runs d"]
+    outputs: Float[Array, "runs ..."]
+
+    def __repr__(self) -> str:
+        return f"Refinement with {len(self.inputs)} new runs\n{self.posterior!r}"
+
+
+def refine_with_simulator(
+    key: PRNGKeyArray,
+    emulator: Any,
+    z: Any,
+    prior: Prior,
+    simulator: Callable,
+    *,
+    budget: int,
+    batch: int = 5,
+    executor: Executor | None = None,
+    folder: str | os.PathLike | None = None,
+    progress: bool | None = None,
+    **calibration: Any,
+) -> Refinement:
+    """Calibrate, then repeat: propose over the posterior, simulate, update and calibrate again.
+
+    Args:
+        key: a JAX random key.
+        emulator, z, prior: as for `calibrate`.
+        simulator: what the emulator was fitted to, taking its inputs in the same order.
+        budget: how many times to call the simulator. Failed runs count.
+        batch: runs between one calibration and the next.
+        executor, folder: as for `simulate`. With the same key and folder, a restart skips the runs
+            that are done.
+        progress: whether to show bars; by default only in a terminal or notebook.
+        **calibration: passed on to `calibrate`, such as `bias`, `noise` and `draws`.
+    """
+    require_emulator(emulator)
+    budget, batch = checks.require_count(budget, "budget"), checks.require_count(batch, "batch")
+    if not callable(simulator):
+        raise TypeError(f"`simulator` must be callable, but is a {type(simulator).__name__}.")
+    if checks.is_traced(key, emulator, z, prior):
+        raise ValueError(
+            "`refine_with_simulator` cannot be traced, because its emulator grows. Call it outside "
+            "jit and vmap."
+        )
+    inputs, outputs = [], []
+    with progress_bar(budget, "Refining", progress) as bar:
+        for spent in range(0, budget, batch):
+            calibrate_key, propose_key, key = jax.random.split(key, 3)
+            with warnings.catch_warnings():  # doubts about a posterior that is only a guide
+                warnings.simplefilter("ignore", checks.JaxmechWarning)
+                guide = calibrate(calibrate_key, emulator, z, prior, progress=False, **calibration)
+            x = propose(propose_key, emulator, guide, min(batch, budget - spent))
+            try:
+                y = _run(simulator, emulator, x, executor, folder)
+            except RuntimeError as error:
+                if not outputs:
+                    raise
+                checks.warn(f"A whole batch failed, so its runs are NaN. {error}")
+                y = np.full((len(x), *outputs[0].shape[1:]), np.nan)
+            worked = np.isfinite(y).reshape(len(y), -1).any(axis=1)
+            if worked.any():
+                emulator = emulator.update(x[worked], y[worked])
+            inputs.append(x)
+            outputs.append(y)
+            bar.update(len(x))
+    posterior = calibrate(key, emulator, z, prior, progress=progress, **calibration)
+    return Refinement(emulator, posterior, *map(jax.numpy.concatenate, (inputs, outputs)))
+
+
+def _run(simulator: Callable, emulator: Any, x: Array, executor: Any, folder: Any) -> np.ndarray:
+    own = simulator.input_names if isinstance(simulator, Simulator) else None
+    if own is not None and set(own) == set(emulator.input_names or ()):
+        x = x[:, column_order(simulator, emulator.input_names, "emulator")]
+    return np.asarray(simulate(simulator, x, executor=executor, folder=folder, progress=False))

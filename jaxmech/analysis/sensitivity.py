@@ -1,0 +1,236 @@
+"""Sobol indices: the share of the output's variance that each input accounts for."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.stats import qmc
+
+from jaxmech import checks
+from jaxmech.analysis.arguments import chunk_rows, column_order
+from jaxmech.labels import Labels
+from jaxmech.priors import Prior, require_prior
+from jaxmech.progress import progress as progress_bar
+
+_REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
+_BITS = 30
+
+
+class SobolIndices(eqx.Module):
+    """The result of `sobol`. The first axis of each index follows `input_names`.
+
+    `first` is the share of a cell's variance that an input explains alone, and `total` the share
+    in which it takes any part. The pooled indices weight every time and location by its
+    `variance`. Each `_error` is a Monte Carlo standard error.
+    """
+
+    first: Float[Array, "d *cells"]
+    total: Float[Array, "d *cells"]
+    first_error: Float[Array, "d *cells"]
+    total_error: Float[Array, "d *cells"]
+    pooled_first: Float[Array, " d"]
+    pooled_total: Float[Array, " d"]
+    pooled_first_error: Float[Array, " d"]
+    pooled_total_error: Float[Array, " d"]
+    variance: Float[Array, "*cells"]
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    labels: Labels | None
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or np.ndim(self.pooled_first) != 1:
+            return f"SobolIndices of {', '.join(self.input_names)}"
+        width = max(map(len, self.input_names))
+        columns = [
+            self.pooled_first,
+            self.pooled_first_error,
+            self.pooled_total,
+            self.pooled_total_error,
+        ]
+        lines = [f"Sobol indices, pooled over outputs of shape {self.variance.shape}"]
+        lines.append(f"{'':{width}}  {'first order':>15}  {'total':>15}")
+        for name, row in zip(self.input_names, np.transpose(columns), strict=True):
+            lines.append(f"{name:{width}}" + ("  {:6.3f} +- {:.3f}" * 2).format(*row))
+        return "\n".join(lines)
+
+
+def sobol(
+    key: PRNGKeyArray,
+    emulator: Any,
+    prior: Prior,
+    *,
+    samples: int | None = None,
+    progress: bool | None = None,
+) -> SobolIndices:
+    """First-order and total Sobol indices of every time and location, under `prior`.
+
+    They are the indices of the emulator's mean, so their error bars leave out its own error. A
+    cell that never varies, or that is masked, gets zero.
+
+    Args:
+        key: a JAX random key.
+        emulator: the result of `fit`, or a JAX function of one input vector.
+        prior: the inputs' distribution, matched to the emulator's inputs by name, else by order.
+        samples: quasi-random points, rounded up to a power of two; each costs d + 2 evaluations.
+            By default 8,192, and fewer for a large field, down to 512.
+        progress: whether to show a bar; by default only in a terminal or notebook.
+    """
+    require_prior(prior)
+    order, d = column_order(emulator, prior.names, "prior"), prior.size
+    shape = _output_shape(emulator, d)
+    cells = math.prod(shape)
+    if samples is None:
+        samples = min(max(2**26 // cells, 512), 8192)
+    samples = checks.require_count(samples, "samples", 4 * _REPLICATES)
+    size = (1 << (samples - 1).bit_length()) // _REPLICATES
+    remedy = "Pass emulator.at_cells(...) for the locations that matter."
+    checks.require_memory(160 * (d + 2) * cells, f"`sobol` on {cells:,} outputs", remedy)
+
+    rows = chunk_rows((d + 2) * cells, min(size, 64))
+    chunks = _points(key, prior, size).reshape(_REPLICATES, -1, rows, 2, d)
+    # Sums about a point near the mean lose no precision to a large offset.
+    centre = _evaluate(emulator, chunks[0, 0], order).mean(axis=(0, 1))
+    moments = _Moments.zeros(d, cells)
+    if checks.is_traced(chunks, emulator):
+        add = lambda moments, points: (moments.add(_sums(emulator, points, order, centre)), None)
+        moments = jax.lax.scan(add, moments, chunks)[0]
+    else:
+        with progress_bar(_REPLICATES * size, "Sobol indices", progress) as bar:
+            for points in chunks:
+                moments = jax.block_until_ready(moments.add(_sums(emulator, points, order, centre)))
+                bar.update(size)
+        _require_finite(moments)
+    return _indices(moments, centre, shape, prior.names, getattr(emulator, "labels", None))
+
+
+def _outputs(model: Any, x: Float[Array, "M d"]) -> Array:
+    if hasattr(model, "predict"):
+        return model.mean(x)
+    return jax.vmap(lambda row: jnp.asarray(model(row), float))(x)
+
+
+def _output_shape(model: Any, d: int) -> tuple[int, ...]:
+    if not (hasattr(model, "predict") or callable(model)):
+        raise TypeError(
+            "`emulator` must be the result of `fit` or a JAX function of one input vector, not a "
+            f"{type(model).__name__}."
+        )
+    try:
+        return eqx.filter_eval_shape(_outputs, model, jnp.zeros((1, d))).shape[1:]
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "`emulator` is a function that JAX cannot trace. Write it with jax.numpy, or run it "
+            "through `simulate` and `fit` and pass that emulator."
+        ) from error
+
+
+@eqx.filter_jit
+def _points(key: PRNGKeyArray, prior: Prior, size: int) -> Float[Array, "R size 2 d"]:
+    """Pairs of inputs from fixed scrambled Sobol nets, each given a random digital shift."""
+    width = 2 * prior.size
+    nets = [qmc.Sobol(width, bits=_BITS, rng=seed).random(size) for seed in range(_REPLICATES)]
+    shifts = jax.random.bits(key, (_REPLICATES, 1, width), jnp.uint32) >> (32 - _BITS)
+    digits = jnp.asarray((np.stack(nets) * 2**_BITS).astype(np.uint32)) ^ shifts
+    unit = (digits.astype(float) + 0.5) / 2**_BITS
+    return prior.from_unit(unit.reshape(_REPLICATES, size, 2, prior.size))
+
+
+@eqx.filter_jit
+def _evaluate(model: Any, pairs: Float[Array, "n 2 d"], order: Any) -> Float[Array, "k n cells"]:
+    """The outputs at A, at B, and at A with each input in turn taken from B."""
+    n, _, d = pairs.shape
+    from_b = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)]).astype(bool)
+    x = jnp.where(from_b[:, None], pairs[None, :, 1], pairs[None, :, 0])
+    return _outputs(model, x.reshape(-1, d)[:, order]).reshape(d + 2, n, -1)
+
+
+@eqx.filter_jit
+def _sums(
+    model: Any, chunks: Float[Array, "chunks n 2 d"], order: Any, centre: Float[Array, " cells"]
+) -> tuple[Array, Array, Array]:
+    """One replicate's partial variances (Saltelli's and Jansen's estimators) and variance.
+
+    Also the share of evaluations at which each cell was finite.
+    """
+
+    def add(sums: Any, pairs: Array) -> tuple[Any, None]:
+        outputs = _evaluate(model, pairs, order)
+        finite = jnp.isfinite(outputs)
+        y = jnp.where(finite, outputs - centre[None, None], 0)
+        change = y[2:] - y[:1]
+        new = (
+            (y[1:2] * change).mean(axis=1),
+            (change**2).mean(axis=1) / 2,
+            y[:2].mean(axis=(0, 1)),
+            (y[:2] ** 2).mean(axis=(0, 1)),
+            finite.mean(axis=(0, 1), dtype=float),
+        )
+        return jax.tree.map(lambda old, more: old + more / len(chunks), sums, new), None
+
+    each, one = jnp.zeros((chunks.shape[-1], len(centre))), jnp.zeros(len(centre))
+    (first, total, mean, square, finite), _ = jax.lax.scan(add, (each, each, one, one, one), chunks)
+    return jnp.stack([first, total]), square - mean**2, finite
+
+
+class _Moments(eqx.Module):
+    """Means over replicates of partial variances p and variances v. The last cell is their sum."""
+
+    p: Array
+    v: Array
+    pp: Array
+    pv: Array
+    vv: Array
+    finite: Array
+
+    @classmethod
+    def zeros(cls, d: int, cells: int) -> "_Moments":
+        p, v = jnp.zeros((2, d, cells + 1)), jnp.zeros((1, 1, cells + 1))
+        return cls(p, v, p, p, v, jnp.zeros(cells))
+
+    @eqx.filter_jit
+    def add(self, replicate: tuple[Array, Array, Array]) -> "_Moments":
+        p, v, finite = replicate
+        p, v = (jnp.append(a, a.sum(axis=-1, keepdims=True), axis=-1) for a in (p, v[None, None]))
+        new = _Moments(p, v, p * p, p * v, v * v, finite)
+        return jax.tree.map(lambda old, more: old + more / _REPLICATES, self, new)
+
+
+def _require_finite(moments: _Moments) -> None:
+    finite = np.asarray(moments.finite)
+    if not finite.any() or ((finite > 0) & (finite < 1 - 1e-7)).any():
+        raise ValueError(
+            "`emulator` gave NaN or inf at some of the inputs drawn from `prior`. Narrow the prior "
+            "to inputs at which it works."
+        )
+
+
+@eqx.filter_jit
+def _indices(
+    m: _Moments, centre: Array, shape: tuple[int, ...], names: tuple[str, ...], labels: Any
+) -> SobolIndices:
+    rounding = (100 * jnp.finfo(centre.dtype).eps * centre) ** 2
+    varies = m.v[0, 0, :-1] > rounding  # false where the cell is masked, too
+    varies = jnp.append(varies, varies.any())[None, None]
+    variance = jnp.where(varies, m.v, 1)
+    index = jnp.where(varies, m.p / variance, 0)
+    # The standard error of a ratio of means, by the delta method.
+    spread = jnp.maximum(m.pp - 2 * index * m.pv + index**2 * m.vv, 0)
+    error = jnp.where(varies, jnp.sqrt(spread / (_REPLICATES - 1)) / variance, 0)
+    four = jnp.concatenate([index, error])
+    first, total, first_error, total_error = four[..., :-1].reshape(4, len(names), *shape)
+    return SobolIndices(
+        first=first,
+        total=total,
+        first_error=first_error,
+        total_error=total_error,
+        pooled_first=index[0, :, -1],
+        pooled_total=index[1, :, -1],
+        pooled_first_error=error[0, :, -1],
+        pooled_total_error=error[1, :, -1],
+        variance=jnp.where(varies, m.v, 0)[0, 0, :-1].reshape(shape),
+        input_names=names,
+        labels=labels,
+    )
