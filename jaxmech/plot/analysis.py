@@ -1,0 +1,110 @@
+"""Pictures of Sobol indices, history matches and proposed runs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmech.checks import as_inputs
+from jaxmech.plot import canvas
+
+_MOST_POINTS = 3000
+
+
+def sobol(indices: Any, *, axes: Any = None) -> np.ndarray:
+    """Pooled indices with two standard errors, and total indices by time, pooled over space.
+
+    An output with no time axis has only the first panel.
+    """
+    variance, names = np.asarray(indices.variance), indices.input_names
+    axes = canvas.axes_grid(axes, 1, 2 if variance.ndim else 1, (4.6, 3.3))[0]
+    bars = [
+        (-0.2, indices.pooled_first, indices.pooled_first_error, "0.75", "first order (alone)"),
+        (0.2, indices.pooled_total, indices.pooled_total_error, "0.4", "total (with interactions)"),
+    ]
+    for shift, values, errors, colour, label in bars:
+        rows = np.arange(len(names)) + shift
+        axes[0].barh(rows, values, 0.4, xerr=2 * np.asarray(errors), color=colour, label=label)
+    axes[0].set_yticks(range(len(names)), names)
+    axes[0].set(xlabel="share of the variance, all outputs pooled", ylim=(len(names) - 0.4, -0.6))
+    canvas.legend_above(axes[0])
+    if variance.ndim:
+        weights = variance.reshape(len(variance), -1)
+        explained = (np.asarray(indices.total).reshape(-1, *weights.shape) * weights).sum(axis=-1)
+        whole = np.where(weights.any(axis=1), weights.sum(axis=1), np.nan)
+        times = canvas.time_axis(axes[1], indices.labels, len(variance))
+        for name, partial in zip(names, explained, strict=True):
+            axes[1].plot(times, partial / whole, marker=".", markersize=4, label=name)
+        axes[1].set_ylabel("total index, locations pooled")
+        canvas.legend_above(axes[1])
+    return axes
+
+
+def _pairs(axes: Any, names: Sequence[str], draw: Callable, lone_label: str) -> np.ndarray:
+    """A lower triangle of panels, with `draw(ax, i, j)` putting input i across and j up.
+
+    A lone input has one panel, in which j is 1 and stands for `lone_label`.
+    """
+    size = max(len(names) - 1, 1)
+    axes = canvas.axes_grid(axes, size, size, (2.2, 2.1) if size > 1 else (4.5, 3.6))
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        draw(ax, column, row + 1)
+        ax.tick_params(labelleft=column == 0, labelbottom=row == size - 1)
+        ax.locator_params(nbins=4)
+        ax.set_xlabel(names[column] if row == size - 1 else "")
+        ax.set_ylabel([*names, lone_label][row + 1] if column == 0 else "")
+    if size == 1:
+        canvas.legend_above(axes[0, 0], columns=2)
+    else:
+        keys = axes[0, 0].get_legend_handles_labels()
+        axes[0, 1].legend(*keys, loc="upper left", frameon=False).set_in_layout(False)
+    return axes
+
+
+def history_match(match: Any, truth: Any = None, *, axes: Any = None) -> np.ndarray:
+    """Every pair of inputs, with the candidates that are left over those that are ruled out."""
+    distances = np.asarray(match.implausibility)
+    points = np.column_stack([match.candidates, distances])
+    left = distances <= float(match.threshold)
+    true = canvas.input_values(truth, match.input_names, "truth")
+
+    def draw(ax: Any, i: int, j: int) -> None:
+        out, kept = points[~left][:_MOST_POINTS], points[left][:_MOST_POINTS]
+        ax.scatter(out[:, i], out[:, j], 5, "0.8", linewidths=0, label="ruled out")
+        label = f"not ruled out ({left.mean():.1%})"
+        ax.scatter(kept[:, i], kept[:, j], 7, "C0", linewidths=0, label=label)
+        if true is not None and j < len(true):
+            ax.scatter(true[i], true[j], 200, "C3", marker="*", edgecolors="white", label="truth")
+        elif true is not None:
+            ax.axvline(true[i], color="C3", linestyle="--", label="truth")
+
+    return _pairs(axes, match.input_names, draw, "implausibility")
+
+
+def proposals(
+    emulator: Any, x: Any, *, names: Sequence[str] | None = None, axes: Any = None
+) -> np.ndarray:
+    """Every pair of inputs, with the proposed runs `x`, numbered in order, among the runs so far.
+
+    `names` labels the inputs of an emulator that has no names of its own.
+    """
+    done, d = np.asarray(emulator.inputs), emulator.inputs.shape[1]
+    new = np.asarray(as_inputs(x, "x", emulator.input_names, d))
+    names = names or emulator.input_names or [f"input {j}" for j in range(d)]
+    if len(names) != d:
+        raise ValueError(f"`names` has {len(names)} entries, but the emulator has {d} inputs.")
+    if d == 1:
+        done, new = (np.column_stack([rows, emulator.uncertainty(rows)]) for rows in (done, new))
+
+    def draw(ax: Any, i: int, j: int) -> None:
+        ax.scatter(done[:, i], done[:, j], 12, "0.6", linewidths=0, label="runs so far")
+        ax.scatter(new[:, i], new[:, j], 95, "C3", linewidths=0, label="proposed, in order")
+        for number, row in enumerate(new, 1):
+            style = {"color": "white", "fontsize": 7, "ha": "center", "va": "center_baseline"}
+            ax.text(row[i], row[j], str(number), **style)
+        ax.margins(0.08)
+
+    return _pairs(axes, names, draw, "predictive variance")
