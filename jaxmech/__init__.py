@@ -1,0 +1,73 @@
+"""Bayesian emulation and calibration of slow space-time simulators, in JAX."""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from jaxmech import datasets, distributions, dlm, plot, simulators
+from jaxmech.analysis import history_match, implausibility, propose, refine_with_simulator, sobol
+from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, Posterior, RandomWalk, calibrate
+from jaxmech.checks import JaxmechWarning
+from jaxmech.design import latin_hypercube
+from jaxmech.emulator import (
+    Emulator,
+    FlowMap,
+    Fronts,
+    Lags,
+    Prediction,
+    RateLaw,
+    Regressors,
+    compare,
+    fit,
+    fit_published,
+)
+from jaxmech.kernels import Exponential, GraphKernel, Matern, SquaredExponential
+from jaxmech.priors import LogNormal, Normal, Prior, Uniform
+from jaxmech.simulators import simulate
+from jaxmech.storage import load, save
+
+try:
+    __version__ = version("jaxmech")
+except PackageNotFoundError:  # imported from a checkout that is not installed
+    __version__ = "unknown"
+
+__all__ = [
+    "Bias",
+    "Emulator",
+    "Exponential",
+    "FlowMap",
+    "Fronts",
+    "GraphKernel",
+    "JaxmechWarning",
+    "KnownNoise",
+    "Lags",
+    "LogNormal",
+    "Matern",
+    "NUTS",
+    "Noise",
+    "Normal",
+    "Posterior",
+    "Prediction",
+    "Prior",
+    "RandomWalk",
+    "RateLaw",
+    "Regressors",
+    "SquaredExponential",
+    "Uniform",
+    "calibrate",
+    "compare",
+    "datasets",
+    "distributions",
+    "dlm",
+    "fit",
+    "fit_published",
+    "history_match",
+    "implausibility",
+    "latin_hypercube",
+    "load",
+    "plot",
+    "propose",
+    "refine_with_simulator",
+    "save",
+    "simulate",
+    "simulators",
+    "sobol",
+]

@@ -58,6 +58,9 @@ class Kernel(eqx.Module):
         ranges = jnp.asarray(range, dtype=float)
         return eqx.tree_at(lambda kernel: kernel.range, self, ranges, is_leaf=lambda v: v is None)
 
+    def require_points(self, points: Array, name: str) -> None:
+        """Check that the kernel is defined at these points."""
+
     def _known_range(self, coordinates: int) -> Float[Array, " k"]:
         if self.range is None:
             raise ValueError(
@@ -150,6 +153,19 @@ class GraphKernel(Kernel):
         eigenvalues, self.eigenvectors = jnp.linalg.eigh(jnp.diag(weights.sum(axis=1)) - weights)
         self.eigenvalues = jnp.maximum(eigenvalues, 0.0)
         self.range = _as_range(range)
+
+    def require_nodes(self, count: int, name: str) -> None:
+        """Check that the graph has one node for each of `count` outputs."""
+        if len(self.eigenvalues) != count:
+            raise ValueError(
+                f"`{name}` is a graph of {len(self.eigenvalues)} nodes, but there are {count} "
+                "outputs at each time. Give an adjacency matrix with one row for each output."
+            )
+
+    def require_points(self, points: Array, name: str) -> None:
+        nodes = np.arange(len(self.eigenvalues))
+        if not checks.is_traced(points) and not np.isin(np.asarray(points), nodes).all():
+            raise ValueError(f"`{name}` must be node numbers of the graph, 0 to {nodes[-1]}.")
 
     def _between(self, a: Real[Array, "n k"], b: Real[Array, "m k"]) -> Float[Array, "n m"]:
         spectrum = (1 + self._known_range(1)[0] ** 2 * self.eigenvalues) ** -0.5

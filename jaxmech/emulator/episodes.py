@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import dlm
-from jaxmech.kernels import Kernel
+from jaxmech.emulator.kriging import Kriging
 
 _WIDEST_AUTOMATIC_BLOCK = 50
 _NARROWEST_AUTOMATIC_BLOCK = 16
@@ -131,16 +131,12 @@ class KernelBlocks(dlm.PerStep):
 
     @classmethod
     def of(
-        cls,
-        episodes: Episodes,
-        kernel: Kernel,
-        points: Float[Array, "N d"],
-        nugget: Float[Array, ""],
-        times: int,
+        cls, episodes: Episodes, kriging: Kriging, amplitude: Float[Array, ""], times: int
     ) -> "KernelBlocks | Array":
         """The view, or the one matrix if there is a single row block."""
         runs = jax.vmap(episodes.rows_of)(jnp.arange(episodes.row_blocks))[0]
-        blocks = jax.vmap(kernel.matrix)(points[runs]) + nugget * jnp.eye(episodes.rows)[None]
+        correlations = jax.vmap(kriging.kernel.matrix)(kriging.points[runs])
+        blocks = amplitude * (correlations + kriging.nugget * jnp.eye(episodes.rows)[None])
         return blocks[0] if episodes.row_blocks == 1 else cls(episodes, blocks, times)
 
     def __len__(self) -> int:

@@ -1,0 +1,74 @@
+"""One table for several emulators."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxmech import dlm
+from jaxmech.emulator import report
+from jaxmech.emulator.model import Emulator
+from jaxmech.emulator.scores import Scores
+
+_HEADER = "emulator", "RMSE", "CRPS", "coverage", "WAIC", "se", "lppd", "p_WAIC", "G", "P", "D"
+
+
+class Comparison(eqx.Module):
+    """Cross-validation `scores`, `waic` and predictive `loss`, in the order of `names`.
+
+    The last two are None for an emulator with learnt dynamics. Lower is better for all three.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    scores: tuple[Scores, ...]
+    waic: tuple[dlm.WAIC | None, ...]
+    loss: tuple[dlm.PredictiveLoss | None, ...]
+
+    def __repr__(self) -> str:
+        rows = [_HEADER]
+        for name, cv, waic, loss in zip(self.names, self.scores, self.waic, self.loss, strict=True):
+            criteria = ["-"] * 7
+            if waic is not None and loss is not None:
+                values = waic.value, waic.standard_error, waic.lppd, waic.penalty
+                criteria = [f"{float(value):.4g}" for value in (*values, loss.G, loss.P, loss.D)]
+            rows.append((name, f"{cv.rmse:.3g}", f"{cv.crps:.3g}", f"{cv.coverage:.1%}", *criteria))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        note = "RMSE, CRPS, 95% coverage: left-out runs, run free. The rest: linear lags, one step."
+        return "\n".join([*lines, note])
+
+
+def compare(
+    emulators: Mapping[str, Emulator] | list[Emulator] | tuple[Emulator, ...] | Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    draws: int = 20,
+) -> Comparison:
+    """Compare emulators of the same runs, given as a dict by name or as a list. Print the result.
+
+    `key` and `draws` are for WAIC's penalty, the one figure that is sampled.
+    """
+    models = list(emulators.values()) if isinstance(emulators, Mapping) else emulators
+    if not isinstance(models, list | tuple) or not all(isinstance(m, Emulator) for m in models):
+        raise TypeError("`emulators` must be a dict or a list of results of `fit`.")
+    if len({(*m.inputs.shape, m.times, m.space) for m in models}) != 1:
+        raise ValueError(
+            "`emulators` must hold one or more emulators of the same runs, or their criteria "
+            "cannot be compared. Score emulators of different runs on one test set with `score`."
+        )
+    names = [
+        f"{report.regressors(m._recipe, m._learnt)}, {type(m.columns).__name__}" for m in models
+    ]
+    key = jax.random.key(0) if key is None else key
+    criteria = [(None, None) if m._field.members else m._criteria(key, draws) for m in models]
+    return Comparison(
+        tuple(map(str, emulators if isinstance(emulators, Mapping) else names)),
+        tuple(model.cross_validate() for model in models),
+        tuple(waic for waic, _ in criteria),
+        tuple(loss for _, loss in criteria),
+    )

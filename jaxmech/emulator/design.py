@@ -1,0 +1,66 @@
+"""The region of inputs that the training runs span."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmech import checks
+from jaxmech.emulator.warp import Warp
+
+_NEAR = 0.1  # ranges beyond the design, from which intervals widen further
+_FAR = 0.5  # and from which there is a warning
+
+
+class Design(eqx.Module):
+    """The inputs' names and extent. Only the inputs in `used` are seen by the model."""
+
+    warp: Warp
+    constant: Bool[Array, " d"]
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    used: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, x: Array, names: tuple[str, ...] | None, used: tuple[int, ...]) -> "Design":
+        return cls(*_extent(x), names, used)
+
+    def read(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
+        """A user's inputs, checked and in the training order."""
+        return checks.as_inputs(x, name, self.names, len(self.constant))
+
+    def modelled(self, x: Float[Array, "M d"]) -> Float[Array, "M used"]:
+        return x if len(self.used) == x.shape[1] else x[:, np.array(self.used)]
+
+    def beyond(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
+        """How many ranges each input is outside the design; one at least if it never varied."""
+        moved = self.constant[None] & (jnp.abs(self.warp.position(x)) > 1e-6)
+        return jnp.maximum(jnp.abs(self.warp(x) - 0.5) - 0.5, moved)
+
+    def far(self, x: Float[Array, "M d"]) -> Bool[Array, "M d"]:
+        return self.beyond(x) > _FAR
+
+    def widen(self, doubt: Float[Array, " M"], x: Float[Array, "M d"]) -> Float[Array, " M"]:
+        """A kernel's variance levels off far from the runs, but the error does not."""
+        excess = jnp.maximum(self.beyond(x).max(axis=1) - _NEAR, 0)
+        return doubt * (1 + excess) ** 2 + excess**2
+
+    def warn_if_far(self, x: Float[Array, "M d"], far: Bool[Array, "M d"]) -> None:
+        if checks.is_traced(far) or not far.is_fully_addressable:
+            return
+        rows, columns = np.nonzero(np.asarray(far))
+        if len(rows):
+            which = self.names[columns[0]] if self.names else f"input {columns[0]}"
+            checks.warn(
+                f"{len(set(rows))} of the {len(x)} rows of `x` lie far outside the design, first "
+                f"row {rows[0]} with {which} = {np.asarray(x)[rows[0], columns[0]]:.4g}. Their "
+                "intervals are widened, but only more runs there can make them trustworthy."
+            )
+
+
+@jax.jit
+def _extent(x: Float[Array, "N d"]) -> tuple[Warp, Array]:
+    straight = Warp.straight(x)
+    return straight.bent(straight.evening_bend(x)), jnp.ptp(x, axis=0) == 0

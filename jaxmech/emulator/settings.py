@@ -1,0 +1,178 @@
+"""Turning the arguments of `fit` into checked parts of a model."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmech import checks, dlm
+from jaxmech.dlm.model import as_covariances, as_matrices
+from jaxmech.emulator.dynamics.base import Dynamics
+from jaxmech.emulator.dynamics.custom import Regressors
+from jaxmech.emulator.dynamics.flow_map import FlowMap
+from jaxmech.emulator.dynamics.fronts import Fronts
+from jaxmech.emulator.dynamics.rate_law import RateLaw
+from jaxmech.emulator.episodes import Episodes
+from jaxmech.emulator.lags import Lags, LagSettings
+from jaxmech.kernels import Kernel, Matern, StationaryKernel, grid_coordinates
+from jaxmech.labels import Labels
+
+_HIDDEN_STATE_OUTPUTS = 3  # so few outputs may well hide part of the state
+_WIDEST_KERNEL_BLOCK = 128
+
+
+def read_regressors(
+    regressors: Any, space: tuple[int, ...]
+) -> tuple[Lags, tuple[Dynamics, ...] | None, bool]:
+    """The linear lags, the other candidates (None for the defaults), and whether one is pinned."""
+    if regressors is None:
+        return Lags(2), None, False
+    several = isinstance(regressors, list | tuple)
+    lags, dynamics = Lags(2), []
+    for item in regressors if several else [regressors]:
+        if callable(item) and not isinstance(item, type):
+            item = Regressors(item)
+        if isinstance(item, Lags):
+            lags = item
+        elif isinstance(item, Dynamics):
+            dynamics.append(item.on(space) if isinstance(item, Regressors) else item)
+        else:
+            raise TypeError(
+                f"`regressors` holds {item!r}. Give Lags(order), FlowMap(), RateLaw(), Fronts(), a "
+                "function of (lags, x, t), a list of these to choose among, or None."
+            )
+    return lags, tuple(dynamics), not several
+
+
+def default_dynamics(outputs: int) -> tuple[Dynamics, ...]:
+    """What `fit` tries beside linear lags, the likeliest to be decisive first."""
+    second_lag = (FlowMap(2),) if outputs <= _HIDDEN_STATE_OUTPUTS else ()
+    return RateLaw(), Fronts(), FlowMap(), *second_lag
+
+
+def read_kernel(kernel: Any, inputs: int, used: tuple[int, ...]) -> StationaryKernel:
+    """The kernel over the inputs that are used."""
+    if not isinstance(kernel, StationaryKernel):
+        raise TypeError(
+            f"`kernel` is {kernel!r}. Give Matern(), SquaredExponential() or Exponential()."
+        )
+    if kernel.range is None or kernel.range.size == 1:
+        return kernel
+    if kernel.range.size != inputs:
+        raise ValueError(
+            f"`kernel` has {kernel.range.size} ranges but `x` has {inputs} inputs. Give one range, "
+            "or one for each input."
+        )
+    return kernel.with_range(kernel.range[np.array(used)])
+
+
+def read_nugget(nugget: Any) -> Float[Array, ""] | None:
+    if nugget is None:
+        return None
+    value = checks.as_float_array(nugget, "nugget")
+    if value.ndim or not (checks.is_traced(value) or 0 <= value < np.inf):
+        raise ValueError(f"`nugget` must be one number, zero or more, but is {nugget!r}.")
+    return value
+
+
+def read_coordinates(
+    coordinates: Any, space: tuple[int, ...], labels: Labels | None
+) -> Float[Array, "S k"]:
+    """The place of every cell: as given, else from numeric xarray coordinates, else its index."""
+    cells = math.prod(space)
+    if coordinates is None:
+        axes = [] if labels is None else labels.coords[1:]
+        numeric = [axis for axis in axes if axis is not None and axis.dtype.kind in "iuf"]
+        if not numeric or len(numeric) < len(axes):
+            return grid_coordinates(space)
+        coordinates = np.stack(np.meshgrid(*numeric, indexing="ij"), axis=-1)
+    points = checks.as_float_array(coordinates, "coordinates")
+    if points.shape not in ((cells,), space) and points.shape[:-1] not in ((cells,), space):
+        raise ValueError(
+            f"`coordinates` has shape {points.shape}, but the outputs have {cells} locations. Give "
+            f"shape ({cells}, k), or {space} followed by k."
+        )
+    return checks.as_inputs(points.reshape(cells, -1), "coordinates")
+
+
+def read_episodes(
+    episodes: Any, shape: tuple[int, ...], space: tuple[int, ...], columns: Any
+) -> Episodes:
+    """Episodes as asked for, or as wide as a given column covariance, or else chosen by size."""
+    runs, _, locations = shape
+    chosen = Episodes.choose(runs, locations, space[-1] if space else 1)
+    if episodes is None:
+        whole = isinstance(columns, Kernel) and locations <= _WIDEST_KERNEL_BLOCK
+        width = locations if whole else chosen.columns
+        episodes = chosen.rows, columns.size if isinstance(columns, dlm.Columns) else width
+    if not isinstance(episodes, tuple | list) or len(episodes) != 2:
+        raise ValueError(
+            f"`episodes` is {episodes!r}. Give a pair (runs, locations), the size of one block."
+        )
+    rows, width = (checks.require_count(size, "episodes") for size in episodes)
+    return Episodes(runs, locations, min(rows, runs), min(width, locations))
+
+
+def read_columns(columns: Any, width: int, scale: float) -> tuple[dlm.Columns, Kernel | None]:
+    """The prior of the column covariance, and the spatial kernel if it is sigma^2 R."""
+    identity = np.eye(width)
+    if columns is dlm.ScaledCorrelation or isinstance(columns, Kernel):
+        kernel = columns if isinstance(columns, Kernel) else Matern()
+        return dlm.ScaledCorrelation(2.0, scale, identity), kernel
+    defaults = {
+        dlm.InverseWishart: (width + 2.0, scale * identity),
+        dlm.Diagonal: (2.0, np.full(width, scale)),
+        dlm.Known: (identity,),
+    }
+    if isinstance(columns, type) and columns in defaults:
+        return columns(*defaults[columns]), None
+    if not isinstance(columns, dlm.Columns):
+        raise TypeError(
+            f"`columns` is {columns!r}. Give dlm.InverseWishart, dlm.Diagonal or dlm.Known (the "
+            "class for a default prior, or an instance), or a spatial kernel such as Matern()."
+        )
+    if columns.size != width:
+        raise ValueError(
+            f"`columns` covers {columns.size} locations, but an episode has {width}. Make the two "
+            "agree, or leave `episodes` out."
+        )
+    return columns, None
+
+
+def read_lag_model(
+    lags: Lags, columns: dlm.Columns, episodes: Episodes, G: Any, W: Any, M0: Any, amplitude: float
+) -> LagSettings:
+    """The fixed parts of the dynamic linear model."""
+    size = lags.order * episodes.columns
+
+    def is_number(value: Any, number: int) -> bool:
+        return value is None or (isinstance(value, int | float) and value == number)
+
+    return LagSettings(
+        lags,
+        columns,
+        None if is_number(G, 1) else jnp.asarray(as_matrices(G, "G", (size, size), number=True)),
+        None if is_number(W, 0) else jnp.asarray(as_covariances(W, "W", size, semi=True)),
+        jnp.asarray(as_covariances(M0, "M0", size, semi=True)),
+        jnp.asarray(amplitude, dtype=float),
+        episodes,
+    )
+
+
+def require_room(
+    episodes: Episodes, lags: Lags, times: int, candidates: int, state: dict[str, Any]
+) -> None:
+    """Refuse a fit that cannot fit in memory, and name the setting that would help."""
+    runs, size = episodes.runs, lags.order * episodes.columns
+    moving = state["G"] is not None or state["W"] is not None
+    steps = moving * episodes.count * times
+    needs = {
+        "Give narrower `episodes`, such as (40, 50), or leave `W` and `G` out.": 10 * size**2
+        + steps * (size + episodes.rows) * (episodes.columns + episodes.rows),
+        "Use fewer runs: kriging holds several matrices of runs by runs.": 8 * runs**2,
+        "Thin the times or locations of `y`, or pin `regressors=Lags(1)`.": (6 + 4 * candidates)
+        * (runs * times * episodes.locations),
+    }
+    checks.require_memory(8 * sum(needs.values()), "This fit", max(needs, key=needs.__getitem__))
