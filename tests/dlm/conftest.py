@@ -1,0 +1,1 @@
+from tests.dlm.quick import unoptimised  # noqa: F401
