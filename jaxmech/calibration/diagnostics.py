@@ -14,6 +14,7 @@ from jaxmech.compiling import quick_jit
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _REAL_SHARE = 0.05
+_MARGIN = 0.1  # of an input's range in the design
 
 
 def _describe(inputs: Inputs, position: np.ndarray) -> str:
@@ -79,7 +80,11 @@ def _mixing(summary: Summary, inputs: int) -> str | None:
 
 @quick_jit
 def _share_outside(emulator: Any, inputs: Inputs, positions: Any) -> Any:
-    return emulator.outside(inputs.arguments(positions)).mean()
+    x = inputs.arguments(positions)
+    low, high = emulator.inputs.min(axis=0)[None], emulator.inputs.max(axis=0)[None]
+    margin = _MARGIN * (high - low)
+    beyond = (high > low) & ((x < low - margin) | (x > high + margin))
+    return (beyond.any(axis=1) | emulator.outside(x)).mean()
 
 
 def warn_of_doubts(
