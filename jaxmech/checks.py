@@ -124,6 +124,8 @@ def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
 
     Masked entries, `None` and pandas' missing values become NaN.
     """
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
+        value = value.tolist()  # how NumPy holds runs that may differ in length
     if isinstance(value, list | tuple):
         _require_rectangular(value, name)
         if _holds_tracer(value):
@@ -160,9 +162,6 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
             f"`{name}` is an xarray Dataset. Pass one variable, such as {name}['variable'], or "
             f"stack them with {name}.to_dataarray().transpose(..., 'variable')."
         )
-    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
-        value = value.tolist()
-        _require_rectangular(value, name)
     try:
         if hasattr(value, "iloc"):
             kinds = {dtype.kind for dtype in np.atleast_1d(np.asarray(value.dtypes, dtype=object))}
@@ -174,7 +173,7 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
             raise TypeError(f"its type is {array.dtype}")
         if array.dtype.kind not in "fc":
             array = array.astype(float)
-        return np.asarray(array.filled(np.nan))
+        return np.asarray(np.ma.filled(array, np.nan))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must hold only real numbers ({error}). Drop or convert the other entries."

@@ -93,7 +93,7 @@ def proposals(
     """
     done, d = np.asarray(emulator.inputs), emulator.inputs.shape[1]
     new = np.asarray(as_inputs(x, "x", emulator.input_names, d))
-    names = names or emulator.input_names or [f"input {j}" for j in range(d)]
+    names = list(names or emulator.input_names or (f"input {j}" for j in range(d)))
     if len(names) != d:
         raise ValueError(f"`names` has {len(names)} entries, but the emulator has {d} inputs.")
     if d == 1:

@@ -118,7 +118,7 @@ def bias_and_noise(
     canvas.time_axis(right, posterior.labels, len(data))
     sd = np.broadcast_to(np.sqrt(canvas.central(posterior.noise_variance, level)), (3, len(data)))
     # With no measurement, as is usual at the start, the variance only repeats its prior.
-    measured = np.isfinite(data).reshape(len(data), -1).any(axis=1)
+    measured = np.isfinite(data).reshape(len(data), -1).sum(axis=1) > 0
     measured[0] &= not measured[1:].any()
     canvas.band(right, times[measured], *sd[:, measured], color="0.25", marker=".", label="median")
     right.set_ylabel("noise standard deviation")

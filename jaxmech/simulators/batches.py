@@ -68,7 +68,7 @@ def map_shards(
 
 # Splitting each small operation over the cores costs more than it gains, nearly twice over on a
 # 100 x 100 grid, so each chunk keeps to one core. Other backends have no pass of this name.
-_map_runs_on_one_core = eqx.filter_jit(
+_map_runs_on_one_core = eqx.filter_jit(  # pyright: ignore[reportCallIssue]
     lambda simulator, x: map_runs(simulator, x, len(x)),
     compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 )

@@ -197,6 +197,8 @@ class _Runs:
             failed = sorted(causes)
             y[failed] = np.nan
             _warn_of_failures(len(failed), self.count, failed, causes[failed[0]])
+        elif np.isinf(y[0][~filled]).any():
+            warn("Some outputs are inf or NaN in every run. Look for an overflow or a log of zero.")
         return y
 
 

@@ -66,6 +66,8 @@ def test_each_kind_of_failure_costs_one_run_and_one_warning_in_all():
 def test_cells_masked_in_every_run_are_no_failure():
     y = simulate(lambda x: np.ma.array(x, mask=[False, True]), X)
     np.testing.assert_array_equal(y, X * [1, np.nan])
+    with pytest.warns(JaxmechWarning, match="inf or NaN in every run"):
+        simulate(lambda x: x * [1, np.inf], X)
 
 
 def test_when_every_run_raises_the_cause_is_shown():
