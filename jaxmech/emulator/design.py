@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
+from jaxmech.compiling import quick_jit
 from jaxmech.emulator.warp import Warp
 
 _NEAR = 0.1  # ranges beyond the design, from which intervals widen further
@@ -60,7 +60,7 @@ class Design(eqx.Module):
             )
 
 
-@jax.jit
+@quick_jit
 def _extent(x: Float[Array, "N d"]) -> tuple[Warp, Array]:
     straight = Warp.straight(x)
     return straight.bent(straight.evening_bend(x)), jnp.ptp(x, axis=0) == 0

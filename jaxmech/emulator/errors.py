@@ -80,7 +80,7 @@ class ErrorModel(eqx.Module):
         gains, count, std = self.gains, len(self.sizes), self.std(doubt, mean, gaps)
         normals = rows @ jax.random.normal(key, (len(rows), count + 1 + len(gaps)))
         shares = normals[:, :count] / (self.sizes[None] * count**0.5)
-        blend = jnp.tensordot(shares.astype(self.left_out.dtype), self.left_out, axes=1)
+        blend = jnp.tensordot(shares, self.left_out.astype(float), axes=1)
         clock, *sides = normals[:, count:].T[:, :, None, None]
         shared = root(gains.pattern)[None, :, None] * self.unit[None, None] * blend
         shared += root(gains.timing)[None, :, None] * slope(mean) * clock

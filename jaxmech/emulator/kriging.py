@@ -100,14 +100,14 @@ def krige(weights: Float[Array, "M N"], values: Float[Array, "N *rest"]) -> Floa
     return flat.reshape(len(weights), *values.shape[1:])
 
 
-@jax.jit
 def gram(values: Float[Array, "N *rest"]) -> Float[Array, "n n"]:
     """All that tuning needs of per-run values: products of the tuning runs about their mean."""
     flat = values.reshape(len(values), -1)
     if len(flat) > _MOST_TUNING_RUNS:
         flat = flat[spread_subset(len(flat), _MOST_TUNING_RUNS)]
-    flat = flat - flat.mean(axis=0, keepdims=True)
-    return flat @ flat.T
+    flat = flat - flat[:1]
+    centring = jnp.eye(len(flat)) - 1 / len(flat)
+    return centring @ (flat @ flat.T) @ centring
 
 
 def tune(

@@ -18,7 +18,7 @@ from jaxmech.emulator.kriging import SMALLEST_NUGGET, Kriging, gram, tune
 from jaxmech.emulator.lags import LagModel, LagSettings
 from jaxmech.emulator.left_out import LeftOutRuns
 from jaxmech.emulator.paths import LagPaths
-from jaxmech.emulator.scaling import column_scale, positive
+from jaxmech.emulator.scaling import cell_range, column_scale, positive
 from jaxmech.emulator.stacking import Choice, Member
 from jaxmech.kernels import Kernel, StationaryKernel
 
@@ -91,17 +91,17 @@ def relearn(recipe: Recipe, old: Learnt, x: Array, y: Array, coordinates: Array)
     return _assemble(recipe, members, old.choice, kriging, x, y, remainder, coordinates)
 
 
-@jax.jit
+@quick_jit
 def _products(values: Array, y: Array) -> Array:
     return gram(values / column_scale(y)[None, None])
 
 
-@jax.jit
+@quick_jit
 def _varies(y: Array) -> Array:
-    return jnp.ptp(y, axis=0) > 0
+    return cell_range(y) > 0
 
 
-@eqx.filter_jit
+@quick_jit
 def _remainder(members: list[Member], x: Array, y: Array) -> Array:
     paths = [member.trend.path(x) for member in members]
     return y - blend([member.weight for member in members], paths, _varies(y))[0]
@@ -179,7 +179,7 @@ def _filter(
     start = lags.standardised(y[:, :1])[:, 0]
     known = jnp.where(jnp.ptp(start, axis=0) == 0, start[0], 0)
     unknown = kriging.whitener @ (start - known[None])
-    ceiling = _SPREAD_CEILING * positive(jnp.max(jnp.ptp(y, axis=0) / lags.scale))
+    ceiling = _SPREAD_CEILING * positive(jnp.max(cell_range(y) / lags.scale))
     paths = LagPaths.of(
         lags.states(filtered),
         settings.amplitude * columns.mean(),

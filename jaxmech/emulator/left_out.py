@@ -14,12 +14,12 @@ from jaxmech.emulator.field import Doubt, blend
 from jaxmech.emulator.kriging import Kriging, krige, spread_subset
 from jaxmech.emulator.optimize import minimize
 from jaxmech.emulator.paths import LagPaths
-from jaxmech.emulator.scaling import column_scale, lively, positive
+from jaxmech.emulator.scaling import cell_range, column_scale, lively, mean_over_runs, positive
 
 _FEWEST_DOF = 5  # so that the variance of draws can be estimated
 _FITTED_CELLS = 40_000
 _KNOTS = 4
-_NOMINAL = 0.95
+_NOMINAL, _HIGHEST_TARGET = 0.95, 0.98
 _ROUGH_SHARE = 0.3
 
 
@@ -34,7 +34,7 @@ class LeftOutRuns(eqx.Module):
 
     def predict(self, y: Array, remainder: Array) -> tuple[Array, Array, Array]:
         """The errors, and the squares of the means' slopes and of the trends' gaps."""
-        runs, varies = judged_runs(len(y)), jnp.ptp(y, axis=0) > 0
+        runs, varies = judged_runs(len(y)), cell_range(y) > 0
         trend, gaps = blend(self.weights, self.paths, varies)
         weights = self.kriging.left_out(runs)[0]
         mean = trend + krige(weights, remainder)
@@ -71,11 +71,15 @@ def _calibrated_errors(runs: LeftOutRuns, y: Array, remainder: Array) -> tuple[E
     errors, slopes, gaps = runs.predict(y, remainder)
     errors, count = _compact(errors, unit), len(errors)
     # Each run gets a like say in the shape of the error, however large its own.
-    sizes = jnp.sqrt(jnp.mean(errors.astype(float) ** 2, axis=(1, 2)))
-    sizes = positive(jnp.sqrt(sizes**2 + jnp.median(sizes) ** 2))
-    shapes = (errors.astype(float) * unit[None, None] / sizes[:, None, None]) ** 2
-    profile = shapes.mean(axis=0)
-    others = jnp.maximum(count * profile[None] - shapes, 1e-12 * profile[None]) / (count - 1)
+    sizes = jnp.sqrt(jax.lax.map(lambda run: jnp.mean(run.astype(float) ** 2), errors))
+    sizes = positive(jnp.sqrt(sizes**2 + jnp.mean(sizes) ** 2 / 4))
+
+    def shape(run: tuple[Array, Array]) -> Array:
+        return (run[0].astype(float) * unit[None] / run[1]) ** 2
+
+    profile = mean_over_runs(shape, (errors, sizes))
+    others = count * profile[None] - jax.vmap(shape)((errors, sizes))
+    others = jnp.maximum(others, 1e-12 * profile[None]) / (count - 1)
 
     columns = spread_subset(y.shape[2], max(_FITTED_CELLS // (count * y.shape[1]), 40))
     gains = _fit_gains(
@@ -97,7 +101,7 @@ def _fit_gains(
     slopes: Float[Array, "n T S"],
     disagreement: Float[Array, "n T S"],
 ) -> Gains:
-    """The likeliest gains, scaled so that 95% intervals hold 95% of the `counted` cells."""
+    """The likeliest gains, scaled so that 95% intervals hold that share of `counted` cells."""
     times = residuals.shape[1]
     knots = np.linspace(0, times - 1, _KNOTS)
     hats = np.stack([np.interp(np.arange(times), knots, row) for row in np.eye(_KNOTS)], axis=1)
@@ -137,9 +141,12 @@ def _fit_gains(
     dof = jnp.round(best.dof)
     ratios = jnp.abs(residuals) / jnp.sqrt(variance(best)) / half_width(_NOMINAL, dof)
 
+    # The conformal allowance for a new run being one more than those that were left out.
+    target = min(_NOMINAL * (1 + 1 / len(residuals)), _HIGHEST_TARGET)
+
     def bisect(step: Array, log_widening: Array) -> Array:
         covered = jnp.sum(weights * (ratios <= jnp.exp(log_widening))) / len(residuals)
-        return log_widening + jnp.where(covered < _NOMINAL, 8, -8) * 0.5 ** (step + 1)
+        return log_widening + jnp.where(covered < target, 8, -8) * 0.5 ** (step + 1)
 
     widening = jnp.exp(2 * jax.lax.fori_loop(0, 16, bisect, jnp.zeros(())) * counted.any())
     scaled = (widening * part for part in (best.pattern, best.timing, best.disagreement))

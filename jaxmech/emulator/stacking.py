@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech.compiling import quick_jit
 from jaxmech.emulator.dynamics.base import Dynamics, Trend, judged_runs
 from jaxmech.emulator.kriging import Kriging, krige, spread_subset
-from jaxmech.emulator.scaling import column_scale
+from jaxmech.emulator.scaling import cell_range, column_scale
 
 _JUDGED_OUTPUTS = 2000
 _LEAST_WEIGHT = 0.05  # below this a candidate is not worth its cost at every prediction
@@ -45,21 +46,22 @@ class Choice(eqx.Module):
     passed_over: tuple[str, ...] = eqx.field(static=True)
 
 
-@jax.jit
+@quick_jit
 def _errors(left_out: Float[Array, "n T S"], y: Float[Array, "N T S"]) -> Float[Array, "n cells"]:
     outputs = spread_subset(y.shape[2], _JUDGED_OUTPUTS)
     truth = y[:, :, outputs][judged_runs(len(y))]
     errors = (left_out[:, :, outputs] - truth) / column_scale(y)[None, None, outputs]
+    errors = jnp.where(cell_range(truth)[None] > 0, errors, 0)
     return jnp.nan_to_num(errors, nan=1e6, posinf=1e6, neginf=-1e6).reshape(len(errors), -1)
 
 
-@jax.jit
+@quick_jit
 def left_out_kriging(kriging: Kriging, y: Float[Array, "N T S"]) -> Float[Array, "n T S"]:
     """Each judged run, kriged from the others."""
     return krige(kriging.left_out(judged_runs(len(y)))[0], y)
 
 
-@jax.jit
+@quick_jit
 def stack(errors: Sequence[Float[Array, "n cells"]]) -> tuple[Array, Array]:
     """Weights on the simplex, and each candidate's error. The first is the one to beat.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmech.compiling import quick_jit
 from jaxmech.emulator.kriging import Kriging, gram, krige, spread_subset, tune
 from jaxmech.emulator.scaling import column_scale
 from jaxmech.emulator.warp import Warp
@@ -76,7 +77,7 @@ class Start(eqx.Module):
         return self.states[:1] + krige(weights, self.states - self.states[:1])
 
 
-@eqx.filter_jit
+@quick_jit
 def _start_products(y: Float[Array, "N T S"]) -> Array:
     return gram((y[:, 0] - y[:1, 0]) / column_scale(y)[None])
 

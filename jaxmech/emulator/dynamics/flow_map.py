@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks, linalg
+from jaxmech.compiling import quick_jit
 from jaxmech.emulator.dynamics import base, regression
 from jaxmech.emulator.kriging import Kriging, spread_subset
 from jaxmech.emulator.optimize import minimize, pooled_deviance
-from jaxmech.emulator.scaling import FEW_OUTPUTS, column_scale, positive
+from jaxmech.emulator.scaling import FEW_OUTPUTS, column_scale, mean_over_runs, positive
 from jaxmech.emulator.warp import Warp
 from jaxmech.kernels import Matern
 
-_MOST_COMPONENTS = 150  # of a field that are carried along; fewer of them steer
+_MOST_COMPONENTS = 100  # of a field that are carried along; fewer of them steer
 _TUNING_COMPONENTS = 40
 _TUNING_TRANSITIONS = 600
 _SMALLEST_NOISE = 1e-9
@@ -118,7 +119,7 @@ class FlowMap(base.Dynamics):
 
 def _principal_axes(y: Float[Array, "N T S"], count: int) -> tuple[Array, Array, Array]:
     """The origin, the axes that encode outputs as states, and the loadings that decode them."""
-    scale, origin = column_scale(y), y.mean(axis=(0, 1))
+    scale, origin = column_scale(y), mean_over_runs(lambda run: run, y).mean(axis=0)
     if y.shape[2] <= FEW_OUTPUTS:
         return origin, jnp.diag(1 / scale), jnp.diag(scale)
     rows = (y.reshape(-1, y.shape[2]) - origin[None]) / scale[None]
@@ -168,7 +169,7 @@ def _tune(x: Array, lags: Array, increments: Array, steering: int) -> Metric:
     return metric(minimize(objective, start, 45)[0])
 
 
-@eqx.filter_jit
+@quick_jit
 def _learn(
     settings: FlowMap, x: Array, y: Array, start: Kriging, tuned: FlowTrend | None
 ) -> tuple[FlowTrend, Array]:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import linalg
+from jaxmech.compiling import quick_jit
 from jaxmech.emulator.dynamics import base
 from jaxmech.emulator.kriging import Kriging, gram, krige, spread_subset, tune
-from jaxmech.emulator.scaling import column_scale
+from jaxmech.emulator.scaling import column_scale, extremes, mean_over_runs
 
 _LEVEL = 0.3  # of an output's largest excursion; the front arrives when it first gets there
 _REACH = 4  # times on either side of the arrival that are resolved between the time steps
@@ -18,6 +19,7 @@ _EDGE_CELLS = 400
 _EDGE_STIFFNESS, _EDGE_RIDGE = 300.0, 3e-4
 _MOST_RUNS = 150
 _CLOCK_OFFSET = 0.5
+_AT_ONCE = 0.8
 _OVERRUN = 3  # times by which a course past its front is continued in a straight line
 
 
@@ -31,9 +33,10 @@ def _cubic(curves: Float[Array, "T S"], start: Float[Array, " S"], count: int) -
         -(s + 1) * s * (s - 2) / 2,
         (s + 1) * s * (s - 1) / 6,
     )
-    rows = whole.astype(jnp.int32)[None] + jnp.arange(-1, count + 2, dtype=jnp.int32)[:, None]
-    window = jnp.take_along_axis(curves, jnp.clip(rows, 0, len(curves) - 1), 0, mode="clip")
-    return sum((tap * window[k : k + count] for k, tap in enumerate(taps)), start=jnp.zeros(()))
+    rows = whole.astype(jnp.int32)[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
+    nearby = (jnp.clip(rows + k, 0, len(curves) - 1) for k in range(-1, 3))
+    values = (jnp.take_along_axis(curves, near, 0, mode="promise_in_bounds") for near in nearby)
+    return sum((tap * value for tap, value in zip(taps, values, strict=True)), start=jnp.zeros(()))
 
 
 def _edge_at(edge: Float[Array, " knots"], since: Float[Array, "*shape"]) -> Array:
@@ -113,21 +116,23 @@ class Fronts(base.Dynamics):
         return _complete(aligned, timing, shapes, y.shape[1])
 
 
-@jax.jit
+@quick_jit
 def _normalised(y: Float[Array, "N T S"]) -> tuple[Array, Array, Array]:
     """Origins and signed heights, and curves that run from about 0 to at most 1."""
-    origin = y[0, 0] + jnp.mean(y[:, 0] - y[:1, 0], axis=0)
-    up, down = y.max(axis=(0, 1)) - origin, y.min(axis=(0, 1)) - origin
-    moved = y - origin[None, None]
+    origin, (low, high) = y[0, 0] + jnp.mean(y[:, 0] - y[:1, 0], axis=0), extremes(y)
+    up, down = high.max(axis=0) - origin, low.min(axis=0) - origin
+    times = jnp.arange(y.shape[1])[:, None]
+
+    def wait(run: Array) -> list[Array]:
+        moved = (run - origin[None]) / _LEVEL
+        passed = moved > up[None], moved < down[None]
+        return [jnp.where(past, times, len(times)).min(axis=0) for past in passed]
+
     # Of two excursions of like size, the earlier is the front and the later its aftermath.
-    times = jnp.arange(y.shape[1])[None, :, None]
-    waits = [
-        jnp.where(past, times, y.shape[1]).min(axis=1).sum(axis=0)
-        for past in (moved > _LEVEL * up[None, None], moved < _LEVEL * down[None, None])
-    ]
+    waits = mean_over_runs(wait, y)
     rises = jnp.where((up > -down / 4) & (-down > up / 4), waits[0] <= waits[1], up >= -down)
     height = jnp.where(rises, up, down)
-    return origin, height, moved / jnp.where(height == 0, 1, height)[None, None]
+    return origin, height, (y - origin[None, None]) / jnp.where(height == 0, 1, height)[None, None]
 
 
 def _arrivals(curves: Float[Array, "T S"]) -> Float[Array, " S"]:
@@ -164,7 +169,7 @@ def _fit_edge(curves: Float[Array, "T S"], arrivals: Float[Array, " S"], weights
     return jnp.linalg.solve(information, target @ design)
 
 
-@jax.jit
+@quick_jit
 def _align(y: Float[Array, "N T S"]) -> tuple[tuple, Array, Array]:
     """Each run's arrivals, edge and aligned courses, and the products that tune their kriging."""
     _, times, outputs = y.shape
@@ -172,28 +177,37 @@ def _align(y: Float[Array, "N T S"]) -> tuple[tuple, Array, Array]:
     size, lead = jnp.abs(height) / column_scale(y), _lead(times)
     sample = spread_subset(outputs, _EDGE_CELLS)
 
-    def align(curves: Array) -> tuple[Array, Array, Array]:
-        arrivals = _arrivals(curves)
-        edge = _fit_edge(curves[:, sample], arrivals[sample], size[sample] / (size.max() + 1e-300))
+    arrivals = jax.lax.map(_arrivals, curves)
+    # What happens at once belongs to the start, not to a front, and keeps the common clock.
+    at_once = jnp.mean(arrivals < _AT_ONCE, axis=0) > 0.5
+    arrivals = jnp.where(at_once[None], 1.0, arrivals)
+    edge_weights = (size * ~at_once)[sample] / (size.max() + 1e-300)
+
+    def align(run: tuple[Array, Array]) -> tuple[Array, Array]:
+        curves, arrivals = run
+        edge = _fit_edge(curves[:, sample], arrivals[sample], edge_weights)
         smooth = curves - _edge_at(edge, jnp.arange(times)[:, None] - arrivals[None])
         ahead = jnp.arange(1, _OVERRUN + 3)[:, None] * (smooth[-1:] - smooth[-2:-1])
         smooth = jnp.concatenate([smooth, smooth[-1:] + ahead])
-        return arrivals, edge, _cubic(smooth, arrivals - lead, times + lead + 2)
+        return edge, _cubic(smooth, arrivals - lead, times + lead + 2)
 
-    arrivals, edges, courses = jax.lax.map(align, curves)
+    edges, courses = jax.lax.map(align, (curves, arrivals))
     # Tune on what every run shows, and on the rest only where there is nothing else.
     room = times - 1 - arrivals.max(axis=0)
     arrived = size * jnp.where(room >= 0, 1, 1e-6)
     since = jnp.arange(-lead, times + 2)[:, None]
-    shown = jnp.where((since <= room[None]) & (since >= 1 - arrivals.min(axis=0)[None]), 1, 1e-6)
+    shown = jnp.where(
+        ~at_once[None] & (since <= room[None]) & (since >= 1 - arrivals.min(axis=0)[None]), 1, 1e-6
+    )
     # A few cells that align badly must not dictate the ranges for all.
-    energy = jnp.sum(courses.var(axis=0) * shown**2, axis=0)
+    middle = mean_over_runs(lambda course: course, courses)
+    energy = jnp.sum(mean_over_runs(lambda c: (c - middle) ** 2, courses) * shown**2, axis=0)
     typical = jnp.average(jnp.sqrt(energy), weights=arrived + 1e-300) ** 2
     shown *= (size / jnp.sqrt(typical + energy + 1e-300))[None]
     log_arrivals = jnp.log(arrivals + _CLOCK_OFFSET)
     pace = log_arrivals @ arrived / (arrived.sum() + 1e-300)
     # A run that peaked below the level has no arrival, but one still rising has a late one.
-    late = (arrivals == times) & (curves[:, -1] >= curves.max(axis=1))
+    late = (arrivals == times) & jax.lax.map(lambda run: run[-1] >= run.max(axis=0), curves)
     aligned = origin, height, arrivals, late, pace, edges, courses
     return aligned, gram(log_arrivals * arrived[None]), gram(courses * shown[None])
 
@@ -215,7 +229,7 @@ def _fill_in(
     return filled, filled - linalg.inner(whitener, white) / jnp.where(seen, own, 1)
 
 
-@eqx.filter_jit
+@quick_jit
 def _complete(
     aligned: tuple, timing: Kriging, shapes: Kriging, times: int
 ) -> tuple[FrontTrend, Array]:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import checks, linalg
+from jaxmech import checks
 from jaxmech.compiling import quick_jit
 from jaxmech.emulator.dynamics import base
+from jaxmech.emulator.dynamics.gauss_newton import best_fit, newton_step
 from jaxmech.emulator.kriging import Kriging, spread_subset
 from jaxmech.emulator.scaling import column_scale
 from jaxmech.emulator.warp import exprel
 
 _MOST_OUTPUTS = 5
 _MOST_COEFFICIENTS = 700
-_MOST_TRANSITIONS = 1200
-_ITERATIONS = 60
+_MOST_TRANSITIONS = 500
 _MARGIN = 1.0
 _LARGEST_EXPONENT = 8.0
 
@@ -144,6 +144,22 @@ def _blank(settings: RateLaw, x: Array, y: Array, start: Kriging) -> LawTrend:
     )
 
 
+def _starts(law: LawTrend, tuned: bool) -> tuple[Array, Array]:
+    """Parameters to search from, and which of them move in each search's first stage.
+
+    Curvature and high powers can stand in for each other, which traps a search that frees both at
+    once. So one search begins as a linear law of natural logarithms, and one as a plain polynomial.
+    """
+    outputs, shape = len(law.curvature), law.coefficients.shape
+    if tuned:
+        start = jnp.concatenate([law.coefficients.ravel(), law.curvature])
+        return start[None], jnp.ones((1, len(start)), bool)
+    linear = np.broadcast_to((np.arange(shape[1]) <= outputs)[:, None], shape).ravel()
+    free = [np.append(linear, [True] * outputs), np.append(linear | True, [False] * outputs)]
+    starts = jnp.zeros((2, len(free[0]))).at[0, -outputs:].set(jnp.clip(law.scale, 0.3, 3.0))
+    return starts, jnp.asarray(np.stack(free))
+
+
 @quick_jit
 def _learn(
     settings: RateLaw, x: Array, y: Array, start: Kriging, tuned: LawTrend | None
@@ -172,71 +188,26 @@ def _learn(
 
         def one(affine: Array, state: Array) -> tuple[Array, Array]:
             field = jnp.tensordot(affine, coefficients, axes=1)
-            twice = lambda field, curvature: (law.step(field, curvature, state),) * 2  # noqa: E731
-            (by_field, by_curve), ahead = jax.jacfwd(twice, (0, 1), has_aux=True)(field, curvature)
+
+            def twice(field: Array, curvature: Array) -> tuple[Array, Array]:
+                ahead = law.step(field, curvature, state)
+                return ahead, ahead
+
+            (by_field, by_curve), ahead = jax.jacrev(twice, (0, 1), has_aux=True)(field, curvature)
             by_coefficient = affine[None, :, None] * by_field.reshape(outputs, 1, -1)
             return ahead, jnp.concatenate([by_coefficient.reshape(outputs, -1), by_curve], axis=1)
 
         ahead, regressors = jax.vmap(one)(affine, before)
         return after - ahead, regressors
 
-    flat = jnp.concatenate([law.coefficients.ravel(), law.curvature])
-    flat, errors, regressors = _gauss_newton(linearise, flat)
+    starts, free_first = _starts(law, tuned is not None)
+    flat, errors, regressors = best_fit(linearise, starts, free_first)
     law = eqx.tree_at(lambda law: (law.coefficients, law.curvature), law, unpack(flat))
 
     def without(judged: Array) -> tuple[Array, Array]:
         kept = jnp.repeat(jnp.asarray(run) != judged, outputs)
-        return unpack(flat + _newton_step(regressors * kept[:, None], errors, 1e-9))
+        return unpack(flat + newton_step(regressors * kept[:, None], errors, 1e-9))
 
     judged = base.judged_runs(runs)
     others = jax.lax.map(without, jnp.asarray(judged))
     return law, jax.vmap(law.run)(*others, law.affine(x)[judged], law.start.left_out())
-
-
-def _newton_step(regressors: Array, errors: Array, damping: Array | float) -> Array:
-    information = linalg.inner(regressors, regressors)
-    ridge = damping * (
-        linalg.diagonal(information) + 1e-3 * jnp.trace(information) / len(information)
-    )
-    factor = jax.scipy.linalg.cho_factor(linalg.plus(information, ridge + 1e-300))
-    return jax.scipy.linalg.cho_solve(factor, errors @ regressors)
-
-
-def _gauss_newton(linearise, flat: Array) -> tuple[Array, Array, Array]:
-    """Levenberg-Marquardt under a Cauchy loss, which a few violent transitions cannot derail."""
-
-    def turn(carry: tuple) -> tuple:
-        count, flat, step, damping, squares, errors, regressors, _ = carry
-        new_errors, new_regressors = linearise(flat + step)
-        new_squares = jnp.sum(new_errors**2, axis=1)
-        typical = 9 * jnp.median(jnp.where(count == 0, new_squares, squares)) + 1e-20
-        gain = jnp.mean(jnp.log((typical + squares) / (typical + new_squares)))
-        accepted = (gain > 0) & jnp.isfinite(new_regressors).all()
-        weights = (1 + new_squares / typical) ** -0.5
-        new_errors = (new_errors * weights[:, None]).ravel()
-        new_regressors = (new_regressors * weights[:, None, None]).reshape(len(new_errors), -1)
-        flat, squares, errors, regressors = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
-            (flat + step, new_squares, new_errors, new_regressors),
-            (flat, squares, errors, regressors),
-        )
-        damping = jnp.clip(damping * jnp.where(accepted, 0.25, 6.0), 1e-12, 1e6)
-        step = _newton_step(regressors, errors, damping)
-        settled = accepted & (gain < 1e-3)
-        return count + 1, flat, step, damping, squares, errors, regressors, settled
-
-    errors, regressors = jax.eval_shape(linearise, flat)
-    carry = (
-        jnp.int32(0),
-        flat,
-        jnp.zeros_like(flat),
-        jnp.asarray(0.1),
-        jnp.full(len(errors), jnp.inf),
-        jnp.zeros(errors.size),
-        jnp.zeros((errors.size, len(flat))),
-        jnp.asarray(False),
-    )
-    _, flat, _, _, _, errors, regressors, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < _ITERATIONS) & ~carry[-1], turn, carry
-    )
-    return flat, errors, regressors
