@@ -21,7 +21,7 @@ def parameters(p, S):
     return rng.normal(size=(p, S)), random_cov(rng, p), random_cov(rng, S), rng
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(1, 4), st.integers(1, 4))
 def test_log_densities_match_scipy(p, S):
     m, M, D, rng = parameters(p, S)

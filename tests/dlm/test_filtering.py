@@ -115,6 +115,7 @@ def test_no_stack_is_stored_when_only_the_last_step_is_read():
 
 @pytest.mark.parametrize("rows", [3, 8])
 def test_covariances_stay_positive_definite_over_100_000_steps(rows):
+    jax.config.update("jax_disable_most_optimizations", False)  # this one's time is in the running
     rng = np.random.default_rng(0)
     F = rng.normal(size=(100_000, rows, 4)) * [1e-2, 1, 1, 1e2]
     rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
