@@ -156,8 +156,13 @@ def test_a_thread_pool(expected):
         check_workers(executor, expected)
 
 
-def test_a_process_pool_and_the_death_of_its_worker(expected):
+def test_a_process_pool_and_the_death_of_its_worker(expected, monkeypatch):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        with monkeypatch.context() as patch:  # as for a user who has only the standard pickle
+            patch.setitem(sys.modules, "cloudpickle", None)
+            y = simulate(NETWORK, X, executor=executor)
+        np.testing.assert_allclose(y, expected, rtol=1e-13)
+        pytest.importorskip("cloudpickle")
         check_workers(executor, expected)
         with pytest.warns(JaxmechWarning, match="2 of 4 runs.*BrokenProcessPool"):
             y = simulate(
