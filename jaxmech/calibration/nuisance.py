@@ -77,7 +77,7 @@ def marginal_update(
     new_basis = model.basis(rho_position, error) if model.samples_rho else basis
     current = state.rho_position, state.variance, basis, precision
     proposal = rho_position, variance, new_basis, model.precision(new_basis, variance, error)
-    point, _, rate = metropolis(key_accept, current, log_density(current), proposal, log_density)
+    point, rate = metropolis(key_accept, current, proposal, log_density)
     rho_position, variance, new_basis, precision = point
     if not model.samples_rho:  # so that vmapped chains go on sharing one basis
         new_basis, precision = basis, eqx.tree_at(lambda p: p.walk, precision, basis.walk)

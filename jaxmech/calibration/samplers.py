@@ -12,19 +12,19 @@ from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
 
 from jaxmech import checks
 
-_JUMP_RATE = 0.1
+_LEAP_DOF = 6
 
 
 def metropolis(
-    key: PRNGKeyArray, current: Any, density: Float[Array, ""], proposal: Any, log_density: Callable
-) -> tuple[Any, Float[Array, ""], Float[Array, ""]]:
-    """Accept or refuse a symmetric proposal; also give its density and the acceptance rate.
+    key: PRNGKeyArray, current: Any, proposal: Any, log_density: Callable
+) -> tuple[Any, Float[Array, ""]]:
+    """Accept or refuse a symmetric proposal, and give the chance that it had.
 
     A position is any pytree, so what was costly to compute for it is kept along with it.
     """
-    state = random_walk.RWState(current, density)  # pyright: ignore[reportArgumentType]
+    state = random_walk.init(current, log_density)
     state, info = random_walk.build_rmh()(key, state, log_density, lambda *_: proposal)
-    return state.position, jnp.asarray(state.logdensity), jnp.asarray(info.acceptance_rate)
+    return state.position, jnp.asarray(info.acceptance_rate)
 
 
 class Geometry(eqx.Module):
@@ -33,6 +33,11 @@ class Geometry(eqx.Module):
     scale: Float[Array, "p p"]
     modes: Float[Array, "K p"]
     count: Int[Array, ""]
+
+    def distances(self, position: Float[Array, " p"], whitener: Float[Array, "p p"]) -> Array:
+        """Squared distances to the modes, given the inverse of `scale`; inf beyond `count`."""
+        squares = jnp.sum(((position[None] - self.modes) @ whitener.T) ** 2, axis=1)
+        return jnp.where(jnp.arange(len(self.modes)) < self.count, squares, jnp.inf)
 
 
 class Moved(eqx.Module):
@@ -75,17 +80,21 @@ class AbstractSampler(eqx.Module):
 class RandomWalk(AbstractSampler):
     """Random-walk Metropolis, which needs no gradient.
 
-    If the search found several modes, one proposal in ten also moves by the gap between two.
-
     Args:
         steps: draws of the inputs for each update of the noise variance, rho and the bias.
+        leaps: the share of proposals that are not a step from the current point, but a draw from
+            a Student t around one of the modes found in warm-up. Leaps cross between modes and
+            give more effective draws for each call of the emulator. Zero is the plain random walk.
     """
 
     steps: int = eqx.field(static=True)
+    leaps: float = eqx.field(static=True)
     target_acceptance: ClassVar[float] = 0.3
 
-    def __init__(self, steps: int = 10):
-        self.steps = checks.require_count(steps, "steps")
+    def __init__(self, steps: int = 10, leaps: float | int = 0.5):
+        if not 0 <= leaps < 1:
+            raise ValueError(f"`leaps` must be at least 0 and below 1, but is {leaps}.")
+        self.steps, self.leaps = checks.require_count(steps, "steps"), float(leaps)
 
     def first_step_size(self, dimension: int) -> float:
         return 2.38 / dimension**0.5
@@ -103,28 +112,36 @@ class RandomWalk(AbstractSampler):
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
-        normals = jax.random.normal(keys[0], (self.steps, 3 + len(position)))
-        shifts = normals[:, 3:] @ geometry.scale.T
-        # Each ordered pair of modes is as likely as its reverse, so the proposal is symmetric.
-        chance, first, second = jax.lax.erfc(normals[:, :3].T / 2**0.5) / 2
-        origin = (first * geometry.count).astype(int)
-        target = (origin + 1 + (second * (geometry.count - 1)).astype(int)) % geometry.count
-        jumps = (chance < _JUMP_RATE) & (geometry.count > 1)
-        gaps = geometry.modes[target] - geometry.modes[origin]
-        shifts = jnp.where(jumps[:, None], gaps + step_size * shifts / 4, step_size * shifts)
+        p, whitener = len(position), jnp.linalg.inv(geometry.scale)
+        normals = jax.random.normal(keys[0], (self.steps, p + _LEAP_DOF + 2))
+        shifts = normals[:, :p] @ geometry.scale.T
+        chance, choice = jax.lax.erfc(normals[:, -2:].T / 2**0.5) / 2
+        tails = jax.lax.rsqrt(jnp.mean(normals[:, p:-2] ** 2, axis=1, keepdims=True))
+        landings = geometry.modes[(choice * geometry.count).astype(int)] + tails * shifts
+        leaps = chance < self.leaps
 
-        def log_density(point):
-            return log_likelihood(point[1]) - point[0] @ point[0] / 2
+        def point_at(position, mean):
+            distances = geometry.distances(position, whitener)
+            log_leap = jax.nn.logsumexp(-(_LEAP_DOF + p) / 2 * jnp.log1p(distances / _LEAP_DOF))
+            return position, mean, log_likelihood(mean) - position @ position / 2, log_leap
 
-        def step(carry, now):
-            (point, density), (key, shift) = carry, now
-            proposal = point[0] + shift, emulate(point[0] + shift)
-            point, density, acceptance = metropolis(key, point, density, proposal, log_density)
-            return (point, density), (point[0], acceptance)
+        def step(point, now):
+            key, leap, landing, shift = now
 
-        start = (position, mean), log_density((position, mean))
-        ((_, mean), _), (positions, acceptance) = jax.lax.scan(step, start, (keys[1:], shifts))
-        acceptance = jnp.where(jumps, self.target_acceptance, acceptance).mean()
+            def log_weight(point):  # Hastings' ratio for a leap divides by the leap's density
+                return point[2] - leap * point[3]
+
+            position = jnp.where(leap, landing, point[0] + step_size * shift)
+            proposal = point_at(position, emulate(position))
+            point, acceptance = metropolis(key, point, proposal, log_weight)
+            return point, (point[0], acceptance)
+
+        (_, mean, *_), (positions, acceptance) = jax.lax.scan(
+            step, point_at(position, mean), (keys[1:], leaps, landings, shifts)
+        )
+        # Only the steps say whether the step size is right.
+        excess = jnp.mean(~leaps * (acceptance - self.target_acceptance)) / (1 - self.leaps)
+        acceptance = self.target_acceptance + excess
         return Moved(positions, mean, acceptance, jnp.asarray(False))
 
 

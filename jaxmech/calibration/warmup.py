@@ -14,8 +14,8 @@ from jaxmech.calibration.search import Optimum, distinct_modes, refine, screen
 from jaxmech.compiling import quick_jit
 
 ERROR_INPUTS = 16
-# Laplace's shares are rough, so a mode is jumped to long before a chain is started in it.
-_SHARE_TO_JUMP, _SHARE_TO_START = 1e-3, 0.02
+# Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
+_SHARE_TO_LEAP, _SHARE_TO_START = 1e-3, 0.02
 
 
 def error_paths(entries: int) -> int:
@@ -54,7 +54,7 @@ def _start_at_modes(
     scale = jnp.where(
         jnp.isfinite(scale).all(), scale, jnp.diag(jnp.diag(modes.curvature[0]) ** -0.5)
     )
-    geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_JUMP), 1))
+    geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_LEAP), 1))
 
     def start(index):
         index = jnp.where((index < len(shares)) & (shares[index] > _SHARE_TO_START), index, 0)
@@ -89,24 +89,23 @@ def start(
 
 
 @quick_jit
-def _learn_scale(
+def _learn_geometry(
     problem: Problem,
     geometry: Geometry,
     log_step: Float[Array, " chains"],
     positions: Float[Array, "chains sweeps steps p"],
     sweeps: Int[Array, ""],
-) -> tuple[Float[Array, "p p"], Float[Array, " chains"], Float[Array, "m p"]]:
+) -> tuple[Geometry, Float[Array, " chains"], Float[Array, "m p"]]:
     count, room, steps, p = positions.shape
-    weights = jnp.repeat(jnp.arange(room) < sweeps, steps)[None, :, None] / (sweeps * steps)
-    draws = positions.reshape(count, -1, p)
+    draws = positions.reshape(-1, p)
+    recorded = jnp.tile(jnp.repeat(jnp.arange(room) < sweeps, steps), count)[:, None]
     # The proposal should follow the spread within a mode, not the distance between modes.
-    gaps = draws[:, :, None] - geometry.modes[None, None]
-    distance = jnp.sum((gaps @ jnp.linalg.inv(geometry.scale).T) ** 2, axis=-1)
-    live = jnp.arange(len(geometry.modes)) < geometry.count
-    nearest = jnp.argmin(jnp.where(live[None, None], distance, jnp.inf), axis=-1)
-    local = draws - geometry.modes[nearest]
-    local -= jnp.sum(weights * local, axis=1, keepdims=True)
-    seen = jnp.einsum("cnp,cnq->pq", weights * local, local) / count
+    distances = jax.vmap(geometry.distances, (0, None))(draws, jnp.linalg.inv(geometry.scale))
+    nearest = jnp.argmin(distances, axis=1)
+    members = recorded * jax.nn.one_hot(nearest, len(geometry.modes))
+    modes = (members.T @ draws + geometry.modes) / (members.sum(axis=0)[:, None] + 1)
+    local = recorded * (draws - modes[nearest])
+    seen = local.T @ local / (count * sweeps * steps)
 
     # The covariance that the adapted step size implies counts as 2 p draws.
     stretch = jnp.exp(log_step.mean()) / problem.sampler.first_step_size(p)
@@ -117,7 +116,8 @@ def _learn_scale(
     log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
 
     picks = jnp.arange(ERROR_INPUTS)
-    return scale, log_step, positions[picks % count, (picks + 1) * (sweeps - 1) // len(picks), -1]
+    visited = positions[picks % count, (picks + 1) * (sweeps - 1) // len(picks), -1]
+    return Geometry(scale, modes, geometry.count), log_step, visited
 
 
 def retune(
@@ -130,8 +130,9 @@ def retune(
     sweeps: Int[Array, ""],
 ) -> tuple[Chain, Tuning]:
     """Learn from the first `sweeps` recorded sweeps."""
-    old = tuning.geometry
-    scale, log_step, visited = _learn_scale(problem, old, chains.log_step, positions, sweeps)
+    geometry, log_step, visited = _learn_geometry(
+        problem, tuning.geometry, chains.log_step, positions, sweeps
+    )
     error = estimate_error(key, source, problem, visited) if problem.error_rank else tuning.error
-    tuning = Tuning(error, Geometry(scale, old.modes, old.count), tuning.mode_shares)
+    tuning = Tuning(error, geometry, tuning.mode_shares)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmech.calibration import Bias, KnownNoise, Noise, Summary, calibrate, diagnostics
+from jaxmech.calibration import Bias, KnownNoise, Noise, RandomWalk, Summary, calibrate, diagnostics
 from jaxmech.calibration.chains import Tuning
 from jaxmech.calibration.emulator_error import EmulatorError
 from jaxmech.calibration.naming import match_inputs
@@ -65,6 +65,7 @@ def test_errors_name_the_argument(change, error, message):
         (lambda: Noise(-1.0), "`shape` must be finite and positive"),
         (lambda: Noise(discount=1.5), r"in \(0, 1\]"),
         (lambda: Noise(discount=0.9, per_time=False), "per_time=True"),
+        (lambda: RandomWalk(leaps=1), "below 1"),
         (lambda: KnownNoise(0.0), "`variance` must be finite and positive"),
         (lambda: Bias(rho=Normal(1, 1)), "allows negative"),
         (lambda: Bias(Matern(2.0), LogNormal(0, 1)), "only one"),

@@ -34,7 +34,7 @@ def test_gamma_variates_follow_the_gamma_law():
 def test_input_rho_and_variance_match_quadrature_with_half_the_data_missing():
     noise = Noise(4.0, 0.12, per_time=False)
     _, z = proof.replicate(np.random.default_rng(5), noise, proof.patterns()["half missing"])
-    settings = dict(bias=Bias(rho=proof.RHO), noise=noise, fixed={"height": 2.0}, draws=25_000)
+    settings = dict(bias=Bias(rho=proof.RHO), noise=noise, fixed={"height": 2.0}, draws=20_000)
     found = calibrate(KEY, proof.pulse, z, proof.PRIOR, **settings)
     draws = np.stack([found.inputs[..., 1], found.rho, found.noise_variance[..., 0]], axis=-1)
     assert_moments(draws, *proof.quadrature(z, noise))
@@ -44,7 +44,7 @@ def test_input_rho_and_variance_match_quadrature_with_half_the_data_missing():
 
 def test_ranks_are_uniform_in_one_jitted_batch():
     noise = Noise(6.0, 0.18, discount=0.9)
-    ranks = proof.ranks(noise, proof.patterns()["half missing"], 60, batched=True)
+    ranks = proof.ranks(noise, proof.patterns()["half missing"], 50, batched=True)
     assert proof.uniformity(ranks).min() > 0.001
     assert stats.chisquare(np.bincount(ranks.ravel() // 2)).pvalue > 0.01
 

@@ -50,7 +50,7 @@ def test_shapes_and_printed_form(posterior):
     row = posterior.summary(0.5)["a"]
     quartiles = np.quantile(posterior.inputs, [0.25, 0.5, 0.75])
     np.testing.assert_allclose([row["low"], row["median"], row["high"]], quartiles)
-    assert row["rhat"] < 1.02 and 1000 < row["ess"] < 4000
+    assert row["rhat"] < 1.02 and 1000 < row["ess"] < 8012
     assert "14 observations, with no bias" in repr(posterior)
     assert f"{row['median']:.4g}" in repr(posterior)
 
@@ -74,7 +74,7 @@ def test_two_modes_get_their_weights_and_a_warning(z):
     with pytest.warns(JaxmechWarning, match="several modes"):
         found = calibrate(KEY, growth(odd=0.0), z, PRIOR, **SETTINGS)
     root = np.abs(found.inputs).mean()  # the likelihood is even, so the prior decides
-    assert abs(np.mean(found.inputs > 0) - 1 / (1 + np.exp(-0.4 * root))) < 0.08
+    assert abs(np.mean(found.inputs > 0) - 1 / (1 + np.exp(-0.4 * root))) < 0.04
 
 
 def test_resume_goes_on_from_the_last_state(posterior):
