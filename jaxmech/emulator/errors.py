@@ -1,10 +1,9 @@
 """The size and shape of the emulator's error at a new input."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxmech.distributions import student
 from jaxmech.emulator.scaling import positive
@@ -68,17 +67,10 @@ class ErrorModel(eqx.Module):
         return root(jnp.where(profile > 0, variance, 0))
 
     def sample(
-        self,
-        key: PRNGKeyArray,
-        rows: Float[Array, "M M"],
-        doubt: Array,
-        mean: Array,
-        gaps: list[Array],
-        rough: Float[Array, "M T S"],
+        self, normals: Array, rough: Array, doubt: Array, mean: Array, gaps: list[Array]
     ) -> Float[Array, "M T S"]:
-        """A Gaussian error divided by its standard deviation."""
+        """A Gaussian error over its standard deviation, from a normal for each of its parts."""
         gains, count, std = self.gains, len(self.sizes), self.std(doubt, mean, gaps)
-        normals = rows @ jax.random.normal(key, (len(rows), count + 1 + len(gaps)))
         shares = normals[:, :count] / (self.sizes[None] * count**0.5)
         blend = jnp.tensordot(shares, self.left_out.astype(float), axes=1)
         clock, *sides = normals[:, count:].T[:, :, None, None]
@@ -90,9 +82,9 @@ class ErrorModel(eqx.Module):
             smooth += root(jnp.minimum(growth, 1) * gains.disagreement) * side * gap
         return root(1 - self.rough) * smooth / positive(std) + root(self.rough) * rough
 
-    def tails(self, key: PRNGKeyArray, rows: Float[Array, "M M"]) -> Float[Array, " M"]:
+    def tails(self, normals: Float[Array, "M most_dof"]) -> Float[Array, " M"]:
         """The factor that turns a whole Gaussian path into a Student t path of equal variance."""
-        normals, dof = rows @ jax.random.normal(key, (len(rows), MOST_DOF)), self.gains.dof
+        dof = self.gains.dof
         chi_square = jnp.sum(normals**2, axis=1, where=(jnp.arange(MOST_DOF) < dof)[None])
         return jnp.sqrt((dof - 2) / chi_square)
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from jaxmech.emulator.episodes import Episodes
 from jaxmech.emulator.errors import ErrorModel, root
@@ -74,11 +73,6 @@ class Field(eqx.Module):
         if self.drift is not None:
             mean += (1 - weights.sum(axis=1))[:, None, None] * self.drift[None]
         return mean, gaps
-
-    def unit_errors(self, key: PRNGKeyArray, rows: Array, *state: Any) -> Float[Array, "M T S"]:
-        """One Gaussian draw of the errors over their standard deviations."""
-        rough_key, smooth_key = jax.random.split(key)
-        return self.errors.sample(smooth_key, rows, *state, self.paths.sample(rough_key, rows))
 
     def select(self, columns: np.ndarray, episodes: Episodes) -> "Field":
         """The model of some columns, at a cost in proportion to them."""

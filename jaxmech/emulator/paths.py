@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxmech import linalg
 from jaxmech.emulator.episodes import Episodes
@@ -100,10 +100,15 @@ class LagPaths(eqx.Module):
         shocks = jnp.zeros((len(self.damping), 1, 1, 1))
         return self._as_field(self._run(start[None], shocks)[:, 0])
 
-    def sample(self, key: PRNGKeyArray, rows: Float[Array, "M M"]) -> Float[Array, "M T S"]:
-        """Paths of unit variance, whose correlation across inputs has the factor `rows`."""
-        shape = len(self.spread), len(rows), self.blocks, len(self.factor)
-        shocks = jnp.einsum("mn,tnbc->tmbc", rows, jax.random.normal(key, shape) @ self.factor.T)
+    @property
+    def normals(self) -> int:
+        """How many standard normals make one path."""
+        return len(self.spread) * self.blocks * len(self.factor)
+
+    def sample(self, normals: Float[Array, "M normals"]) -> Float[Array, "M T S"]:
+        """Paths of unit variance."""
+        shape = len(normals), len(self.spread), self.blocks, len(self.factor)
+        shocks = (normals.reshape(shape) @ self.factor.T).swapaxes(0, 1)
         first = shocks[0] / jnp.linalg.norm(self.factor, axis=1)[None, None]
         paths = self._run(first * self.spread[:1], shocks[1:]) / positive(self.spread)[:, None]
         return self._as_field(paths.at[0].set(first)).swapaxes(0, 1)

@@ -12,7 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech import checks, linalg
+from jaxmech.compiling import quick_jit
 from jaxmech.emulator.design import Design
+from jaxmech.emulator.errors import MOST_DOF
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.prediction import Prediction
 from jaxmech.emulator.readout import Readout
@@ -196,7 +198,7 @@ def _correlation(predictor: Predictor, a: Array, b: Array) -> Array:
     return predictor._field.doubt.correlation(design.modelled(a), design.modelled(b))
 
 
-@eqx.filter_jit
+@quick_jit
 def _sample(
     predictor: Predictor, key: PRNGKeyArray, x: Array, n: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:
@@ -205,15 +207,16 @@ def _sample(
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
     mean = state[1] if readout is None else readout.mean(state[1])
 
+    smooth_parts = len(field.errors.sizes) + 1 + len(state[2])
+    ends = np.cumsum([field.paths.normals, smooth_parts, MOST_DOF, mean.shape[2] * bool(readout)])
+
     def draw(number: Array) -> Array:
-        field_key, tail_key, between_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        errors = field.unit_errors(field_key, rows, *state)
-        if readout is None:
-            errors *= std
-        else:
-            between = rows @ jax.random.normal(between_key, (len(x), mean.shape[2]))
-            errors = readout.errors(std, errors, between)
-        return predictor._shaped(mean + field.errors.tails(tail_key, rows)[:, None, None] * errors)
+        # One call for all the normals, since each call is slow to compile.
+        normals = rows @ jax.random.normal(jax.random.fold_in(key, number), (len(x), int(ends[-1])))
+        rough, smooth, tails, between = jnp.split(normals, ends[:-1], axis=1)
+        errors = field.errors.sample(smooth, field.paths.sample(rough), *state)
+        errors = errors * std if readout is None else readout.errors(std, errors, between)
+        return predictor._shaped(mean + field.errors.tails(tails)[:, None, None] * errors)
 
     def local(numbers: Array) -> Array:
         return in_batches(jax.vmap(draw), numbers, predictor._batch(4 * len(x)))

@@ -16,7 +16,7 @@ from jaxmech.emulator.kriging import Kriging, krige, spread_subset
 from jaxmech.emulator.scaling import cell_range, column_scale
 
 _JUDGED_OUTPUTS = 2000
-_LEAST_WEIGHT = 0.05  # below this a candidate is not worth its cost at every prediction
+_LEAST_WEIGHT = 0.15  # below this a candidate is not worth its cost at every prediction
 _LEAST_GAIN = 0.9  # a stack must bring the error below this share of the linear lags'
 _DECISIVE_GAIN = 0.01  # at this share of their error, no other candidate is tried
 

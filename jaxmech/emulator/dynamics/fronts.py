@@ -23,20 +23,31 @@ _AT_ONCE = 0.8
 _OVERRUN = 3  # times by which a course past its front is continued in a straight line
 
 
-def _cubic(curves: Float[Array, "T S"], start: Float[Array, " S"], count: int) -> Array:
-    """Each curve at `start`, `start + 1`, ... by cubic interpolation. Its ends are held."""
-    whole = jnp.floor(start)
-    s = (start - whole)[None]
-    taps = (
-        -s * (s - 1) * (s - 2) / 6,
-        (s + 1) * (s - 1) * (s - 2) / 2,
-        -(s + 1) * s * (s - 2) / 2,
-        (s + 1) * s * (s - 1) / 6,
+def _taps(s: Float[Array, "*batch S"]) -> Float[Array, "*batch 4 S"]:
+    """The weights of four neighbours in cubic interpolation at `s` past the second."""
+    outer, inner = s * (s - 1) / 6, (s + 1) * (s - 2) / 2
+    return jnp.stack([outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)], axis=-2)
+
+
+def _between(curves: Float[Array, "T S"], taps: Float[Array, "4 S"]) -> Float[Array, "inner S"]:
+    """Interpolate past each time that has one neighbour before it and two after."""
+    terms = (taps[k : k + 1] * curves[k : k + len(curves) - 3] for k in range(4))
+    return sum(terms, start=jnp.zeros(()))
+
+
+def _shifted(curves: Float[Array, "T S"], first: Float[Array, " S"], count: int) -> Array:
+    """Each curve's `count` values from its own whole index `first`. Its ends are held."""
+    rows = first.astype(jnp.int32)[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
+    rows = jnp.clip(rows, 0, len(curves) - 1)
+    return jnp.take_along_axis(
+        curves, rows, 0, mode="promise_in_bounds", wrap_negative_indices=False
     )
-    rows = whole.astype(jnp.int32)[None] + jnp.arange(count, dtype=jnp.int32)[:, None]
-    nearby = (jnp.clip(rows + k, 0, len(curves) - 1) for k in range(-1, 3))
-    values = (jnp.take_along_axis(curves, near, 0, mode="promise_in_bounds") for near in nearby)
-    return sum((tap * value for tap, value in zip(taps, values, strict=True)), start=jnp.zeros(()))
+
+
+def _cubic(curves: Float[Array, "T S"], start: Float[Array, " S"], count: int) -> Array:
+    """Each curve at `start`, `start + 1`, ..."""
+    whole, held = jnp.floor(start), jnp.pad(curves, ((3, 3), (0, 0)), mode="edge")
+    return _shifted(_between(held, _taps(start - whole)), whole + 2, count)
 
 
 def _edge_at(edge: Float[Array, " knots"], since: Float[Array, "*shape"]) -> Array:
@@ -48,7 +59,7 @@ def _edge_at(edge: Float[Array, " knots"], since: Float[Array, "*shape"]) -> Arr
 
 def _lead(times: int) -> int:
     """How long before the arrival an output's course is kept."""
-    return min(times - 1, max(8, times // 3))
+    return min(times - 1, max(8, times // 4))
 
 
 class FrontTrend(base.Trend):
@@ -63,19 +74,22 @@ class FrontTrend(base.Trend):
     shapes: Kriging
     times: int = eqx.field(static=True)
 
-    def outputs(self, log_arrival: Array, course: Array, edge: Array) -> Float[Array, "T S"]:
-        latest = np.log(self.times + _lead(self.times) + 2)
-        arrival = jnp.exp(jnp.minimum(log_arrival, latest)) - _CLOCK_OFFSET
-        curves = _cubic(course, _lead(self.times) - arrival, self.times)
-        curves += _edge_at(edge, jnp.arange(self.times)[:, None] - arrival[None])
-        return self.origin[None] + self.height[None] * jnp.clip(curves, -5.0, 1.5)
+    def outputs(self, log_arrivals: Array, courses: Array, edges: Array) -> Float[Array, "M T S"]:
+        """Each run's aligned courses, read at the times of the common clock."""
+        lead = _lead(self.times)
+        start = _CLOCK_OFFSET - jnp.exp(jnp.minimum(log_arrivals, np.log(self.times + lead + 2)))
+        whole = jnp.floor(start)
+        # Separate loops keep XLA from fusing both stages into one that it cannot vectorise.
+        curves = jax.lax.map(lambda run: _between(*run), (courses, _taps(start - whole)))
+        since = jnp.arange(-_REACH, _REACH)[None, :, None] + (start - whole)[:, None]
+        rise = curves[:, lead - 1 - _REACH : lead - 1 + _REACH] + jax.vmap(_edge_at)(edges, since)
+        curves = jax.lax.dynamic_update_slice_in_dim(curves, rise, lead - 1 - _REACH, 1)
+        curves = jax.lax.map(lambda run: _shifted(*run, self.times), (curves, whole + lead - 1))
+        return self.origin[None, None] + self.height[None, None] * curves
 
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
-        weights = self.shapes.weights(x)
-        log_arrivals = self.kriging.weights(x) @ self.log_arrivals
-        return jax.vmap(self.outputs)(
-            log_arrivals, krige(weights, self.courses), weights @ self.edges
-        )
+        weights, log_arrivals = self.shapes.weights(x), self.kriging.weights(x) @ self.log_arrivals
+        return self.outputs(log_arrivals, krige(weights, self.courses), weights @ self.edges)
 
     def select(self, columns: np.ndarray) -> "FrontTrend":
         def per_output(trend: FrontTrend) -> tuple[Array, ...]:
@@ -266,4 +280,4 @@ def _complete(
     done = jax.lax.map(complete, cells)
     log_arrivals, courses, *left_out = (jnp.moveaxis(part, 0, -1) for part in done)
     trend = FrontTrend(log_arrivals, courses, edges, origin, height, timing, shapes, times)
-    return trend, jax.vmap(trend.outputs)(*left_out, shapes.left_out(judged)[0] @ edges)
+    return trend, trend.outputs(*left_out, shapes.left_out(judged)[0] @ edges)
