@@ -79,12 +79,12 @@ def fit_published(
     """The emulator with the published fixed settings, for comparison. It runs free poorly.
 
     Nothing is centred, scaled or calibrated; m0 = 0 and M0 = W = G = D0 = I. With beta = 3 /
-    (half the greatest distance between runs), `kernel` is `SquaredExponential()` for the text's
-    exp(-beta d^2), the default, or `Exponential()` for the 1.1 exp(-beta d) + 1e-4 I of the
-    authors' program. `regressors` is `Lags(order)`; the other arguments are those of `fit`.
+    (half the greatest distance between runs), `kernel` is `Exponential()` for the 1.1 exp(-beta d)
+    + 1e-4 I of the authors' program, the default, or `SquaredExponential()` for the text's
+    exp(-beta d^2). `regressors` is `Lags(order)`; the other arguments are those of `fit`.
     """
     regressors = Lags(1) if regressors is None else regressors
-    kernel = SquaredExponential() if kernel is None else kernel
+    kernel = Exponential() if kernel is None else kernel
     if not isinstance(regressors, Lags):
         raise TypeError(f"`regressors` must be Lags(order) here, not {regressors!r}. See `fit`.")
     # The power of distance that beta multiplies, the amplitude and the nugget.

@@ -14,7 +14,7 @@ from jaxmech.emulator.optimize import minimize, pooled_deviance
 from jaxmech.emulator.warp import Warp
 from jaxmech.kernels import Matern, StationaryKernel
 
-SMALLEST_NUGGET = 1e-10
+_SMALLEST_NUGGET = 1e-10
 _MOST_TUNING_RUNS = 300
 
 
@@ -53,6 +53,12 @@ class Kriging(eqx.Module):
     def moved_to(self, x: Float[Array, "n d"]) -> "Kriging":
         """The same hyperparameters over other runs."""
         return Kriging.over(x, self.warp, self.kernel, self.nugget, self.centred)
+
+    def interpolating(self, x: Float[Array, "N d"]) -> "Kriging":
+        """Kriging with no nugget, and ranges short enough for its variance to outweigh rounding."""
+        ranges = jnp.asarray(self.kernel.range)
+        kernel = self.kernel.with_range(ranges / jnp.maximum(ranges.min() / 2, 1))
+        return Kriging.over(x, self.warp, kernel, _SMALLEST_NUGGET)
 
     @property
     def mean_weights(self) -> Float[Array, " N"]:
@@ -140,7 +146,7 @@ def _tune(
         return (
             straight.bent(free["bend"], free["shift"]) if bends else straight,
             kernel.with_range(jnp.exp(free["range"]) if pinned is None else pinned),
-            SMALLEST_NUGGET + jnp.exp(free["nugget"]) if nugget is None else nugget,
+            _SMALLEST_NUGGET + jnp.exp(free["nugget"]) if nugget is None else nugget,
         )
 
     def objective(free: dict[str, Array]) -> Array:

@@ -13,7 +13,7 @@ from jaxmech.emulator import space, stacking
 from jaxmech.emulator.dynamics.base import Dynamics, judged_runs
 from jaxmech.emulator.errors import ErrorModel, root
 from jaxmech.emulator.field import Doubt, Field, blend
-from jaxmech.emulator.kriging import SMALLEST_NUGGET, Kriging, gram, tune
+from jaxmech.emulator.kriging import Kriging, gram, tune
 from jaxmech.emulator.lags import LagModel, LagSettings
 from jaxmech.emulator.left_out import LeftOutRuns
 from jaxmech.emulator.paths import LagPaths
@@ -149,7 +149,7 @@ def _doubt(trends: tuple[Kriging, ...], weights: list[Array], kriging: Kriging, 
     if not kriging.centred:
         return Doubt((kriging,), jnp.ones(1))
     # The remainder restores each training run, so a trend's nugget leaves no doubt there.
-    sharp = [Kriging.over(x, k.warp, k.kernel, SMALLEST_NUGGET) for k in trends]
+    sharp = [trend.interpolating(x) for trend in trends]
     shares = jnp.stack([jnp.maximum(1 - sum(weights), _REMAINDER_DOUBT), *weights])
     typical = [jnp.log(k.left_out(judged_runs(len(x)))[1]).mean() for k in (kriging, *sharp)]
     return Doubt((kriging, *sharp), shares / jnp.exp(jnp.stack(typical)))

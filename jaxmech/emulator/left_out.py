@@ -19,7 +19,8 @@ from jaxmech.emulator.scaling import cell_range, column_scale, lively, mean_over
 _FEWEST_DOF = 5  # so that the variance of draws can be estimated
 _FITTED_CELLS = 40_000
 _KNOTS = 4
-_NOMINAL, _HIGHEST_TARGET = 0.95, 0.98
+# Hyperparameters and weights have seen a left-out run, so it is a little easier than a new one.
+_NOMINAL, _TARGET = 0.95, 0.96
 _ROUGH_SHARE = 0.3
 
 
@@ -101,7 +102,7 @@ def _fit_gains(
     slopes: Float[Array, "n T S"],
     disagreement: Float[Array, "n T S"],
 ) -> Gains:
-    """The likeliest gains, scaled so that 95% intervals hold that share of `counted` cells."""
+    """The likeliest gains, scaled so that 95% intervals hold enough of the `counted` cells."""
     times = residuals.shape[1]
     knots = np.linspace(0, times - 1, _KNOTS)
     hats = np.stack([np.interp(np.arange(times), knots, row) for row in np.eye(_KNOTS)], axis=1)
@@ -141,12 +142,9 @@ def _fit_gains(
     dof = jnp.round(best.dof)
     ratios = jnp.abs(residuals) / jnp.sqrt(variance(best)) / half_width(_NOMINAL, dof)
 
-    # The conformal allowance for a new run being one more than those that were left out.
-    target = min(_NOMINAL * (1 + 1 / len(residuals)), _HIGHEST_TARGET)
-
     def bisect(step: Array, log_widening: Array) -> Array:
         covered = jnp.sum(weights * (ratios <= jnp.exp(log_widening))) / len(residuals)
-        return log_widening + jnp.where(covered < target, 8, -8) * 0.5 ** (step + 1)
+        return log_widening + jnp.where(covered < _TARGET, 8, -8) * 0.5 ** (step + 1)
 
     widening = jnp.exp(2 * jax.lax.fori_loop(0, 16, bisect, jnp.zeros(())) * counted.any())
     scaled = (widening * part for part in (best.pattern, best.timing, best.disagreement))
