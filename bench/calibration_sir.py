@@ -43,7 +43,7 @@ def emulators():
 
 
 def coverage():
-    truths = np.asarray(PRIOR.sample(jax.random.key(1), 40))
+    truths = np.asarray(PRIOR.sample(jax.random.key(11), 40))
     data = solve(truths)
     data = data + 0.02 * np.random.default_rng(1).normal(size=data.shape)
     data[:, 0] = np.nan
@@ -51,8 +51,8 @@ def coverage():
     rows = []
     for name, label, settings in [
         ("default", "known noise", known),
-        ("default", "noise learnt", dict(noise=Noise(per_time=False))),
         ("Lags(2)", "known noise", known),
+        ("Lags(2)", "noise learnt", dict(noise=Noise(per_time=False))),
         ("Lags(2)", "known noise, emulator's error ignored", known | dict(error_rank=0)),
     ]:
         settings = settings | dict(bias=None, chains=2, draws=500, warmup=400, search=128, keep=1)

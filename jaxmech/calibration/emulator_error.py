@@ -24,9 +24,26 @@ class EmulatorError(eqx.Module):
 
         Every entry keeps its mean square, so that no variance is lost.
         """
-        errors = jnp.where(jnp.isfinite(errors), errors, 0.0) / len(errors) ** 0.5
+        errors = errors / len(errors) ** 0.5
         seen = (errors * observed[None]).reshape(len(errors), -1)
         leading = jnp.linalg.eigh(seen @ seen.T)[1][:, len(errors) - rank :]
         loadings = jnp.einsum("pts,pr->rts", errors, leading)
         remainder = jnp.sum(errors**2, axis=0) - jnp.sum(loadings**2, axis=0)
         return cls(loadings, jnp.maximum(remainder, 0.0))
+
+    def plus(self, other: "EmulatorError") -> "EmulatorError":
+        """The sum of two independent errors."""
+        loadings = jnp.concatenate([self.loadings, other.loadings])
+        return EmulatorError(loadings, self.remainder + other.remainder)
+
+
+def mimicry(
+    errors: Float[Array, "paths T S"], slopes: Float[Array, "p T S"], observed: Bool[Array, "T S"]
+) -> Float[Array, "paths T S"]:
+    """The part of each error that the data cannot tell from a change of the inputs."""
+    slopes = (slopes * observed[None]).reshape(len(slopes), -1)
+    norms = jnp.linalg.norm(slopes, axis=1, keepdims=True)
+    slopes = slopes / jnp.where(norms > 0, norms, 1.0)
+    gram = slopes @ slopes.T + 1e-10 * jnp.eye(len(slopes))
+    shifts = errors.reshape(len(errors), -1) @ slopes.T @ jnp.linalg.inv(gram)
+    return (shifts @ slopes).reshape(errors.shape)

@@ -18,6 +18,7 @@ Indices = Int[Array | np.ndarray, " _"]
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
+_DIFFERENCE = 1e-4
 
 
 class Inputs(eqx.Module):
@@ -132,6 +133,15 @@ class Problem(eqx.Module):
 
     def emulate(self, source: AbstractSource, position: Float[Array, " p"]) -> Float[Array, "T S"]:
         return source.mean(self.inputs.arguments(position))
+
+    def emulate_nearby(
+        self, source: AbstractSource, position: Float[Array, " p"]
+    ) -> tuple[Float[Array, "T S"], Float[Array, "p T S"]]:
+        """The mean and its slopes. Differences serve any function, with derivatives or not."""
+        offsets = _DIFFERENCE * jnp.eye(len(position) + 1, len(position), k=-1)
+        means = jax.vmap(lambda w: self.emulate(source, w))(position[None] + offsets)
+        slopes = (means[1:] - means[:1]) / _DIFFERENCE
+        return means[0], jnp.where(jnp.isfinite(slopes), slopes, 0.0)
 
     def residual(self, mean: Float[Array, "T S"]) -> Float[Array, "T S"]:
         return jnp.where(self.models[0].observed, self.data - mean, 0.0)

@@ -14,8 +14,6 @@ from jaxmech.compiling import quick_jit
 
 MAX_MODES = 4
 _REFINED = 32
-# Differences serve any function, those without forward-mode derivatives too.
-_DIFFERENCE = 1e-4
 _SAME_MODE = 3.0  # standard deviations
 
 
@@ -82,18 +80,14 @@ def refine(
     """Descend from each position. The optima come stacked, with the lowest cost first."""
     objective = _Objective.at(problem, variance, error)
     p = positions.shape[1]
-    offsets = _DIFFERENCE * jnp.eye(p + 1, p, k=-1)
 
     def examine(position: Array) -> Optimum:
-        means = jax.vmap(lambda w: problem.emulate(source, w))(position[None] + offsets)
-        residuals = jax.vmap(problem.residual)(means)
-        slopes = (residuals[1:] - residuals[:1]) / _DIFFERENCE
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
-        gram = objective.precision.gram(jnp.concatenate([residuals[:1], slopes]))
+        mean, slopes = problem.emulate_nearby(source, position)
+        gram = objective.precision.gram(jnp.concatenate([problem.residual(mean)[None], -slopes]))
         weight = objective.shape / (objective.rate + gram[0, 0] / 2)
         return Optimum(
             position=position,
-            mean=means[0],
+            mean=mean,
             cost=objective.cost(position, gram[0, 0]),
             gradient=weight * gram[0, 1:] + position,
             curvature=weight * gram[1:, 1:] + jnp.eye(p),

@@ -84,7 +84,7 @@ def calibrate(
     source = sites.source(emulator, sites.used)
     observations, models = residual_models(source, inputs, data, sites, bias, noise)
     entries = observations.size
-    error_rank = min(error_rank, entries, error_paths(entries) // 2) * is_emulator(emulator)
+    error_rank = min(error_rank, 2 * entries, error_paths(entries) // 2) * is_emulator(emulator)
     problem = Problem(inputs, observations, models, sampler, error_rank)
     require_room(problem, sites, chains, draws, min(keep, draws))
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech.calibration.chains import Chain, Tuning
-from jaxmech.calibration.emulator_error import EmulatorError
+from jaxmech.calibration.emulator_error import EmulatorError, mimicry
 from jaxmech.calibration.nuisance import Nuisance
 from jaxmech.calibration.problem import BUDGET, AbstractSource, Problem
 from jaxmech.calibration.samplers import Geometry
@@ -27,16 +27,27 @@ def error_paths(entries: int) -> int:
 def estimate_error(
     key: PRNGKeyArray, source: AbstractSource, problem: Problem, positions: Float[Array, "m p"]
 ) -> EmulatorError:
-    """The emulator's error, averaged over the given positions. The field data play no part."""
-    paths = error_paths(problem.data.size) // len(positions)
+    """The emulator's error, averaged over the given positions. The field data play no part.
 
-    def errors(key, x):
-        return source.sample(key, x, paths) - source.mean(x)[None]
+    The part that mimics a change of the inputs is made independent of the rest. Otherwise the
+    likelihood would infer it from the rest and remove it, trusting correlations that a few dozen
+    runs cannot pin down, and the intervals would be too narrow.
+    """
+    paths, covered = error_paths(problem.data.size) // len(positions), problem.models[0].covered
 
-    keys = jax.random.split(key, len(positions))
-    draws = jax.vmap(errors)(keys, problem.inputs.arguments(positions))
-    draws = draws.reshape(-1, *problem.data.shape)
-    return EmulatorError.of(draws, problem.models[0].observed, problem.error_rank)
+    def parts(key, position):
+        mean, slopes = problem.emulate_nearby(source, position)
+        errors = source.sample(key, problem.inputs.arguments(position), paths) - mean[None]
+        errors = jnp.where(jnp.isfinite(errors), errors, 0.0)
+        like_inputs = mimicry(errors, slopes, covered)
+        return like_inputs, errors - like_inputs
+
+    draws = jax.vmap(parts)(jax.random.split(key, len(positions)), positions)
+    like_inputs, rest = (part.reshape(-1, *covered.shape) for part in draws)
+    reserved = min(2 * positions.shape[1], (problem.error_rank + 1) // 2)
+    return EmulatorError.of(like_inputs, covered, reserved).plus(
+        EmulatorError.of(rest, covered, problem.error_rank - reserved)
+    )
 
 
 @quick_jit

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxmech.calibration import Bias, Noise
-from jaxmech.calibration.emulator_error import EmulatorError
+from jaxmech.calibration.emulator_error import EmulatorError, mimicry
 from jaxmech.calibration.residuals import ResidualModel
 from jaxmech.kernels import grid_coordinates
 from tests.calibration.reference import bias_covariance, exponential
@@ -95,6 +95,16 @@ def test_compressed_error_keeps_every_variance_and_the_leading_covariance():
     found = loadings @ loadings.T + np.diag(np.ravel(error.remainder))
     np.testing.assert_allclose(np.diag(found), np.mean(errors**2, axis=0), rtol=1e-10)
     np.testing.assert_allclose(found, errors.T @ errors / 50, atol=1e-4)
+
+
+def test_mimicry_is_the_least_squares_fit_of_the_slopes_to_the_observed_error():
+    rng = np.random.default_rng(0)
+    errors, slopes = rng.normal(size=(5, 12)), rng.normal(size=(3, 12)) * [[1e6], [1e-3], [0]]
+    seen = np.arange(12) % 5 > 0
+    arrays = (jnp.array(a).reshape(*a.shape[:-1], 4, 3) for a in (errors, slopes, seen))
+    found = np.reshape(mimicry(*arrays), (5, 12))
+    fitted = errors[:, seen] @ np.linalg.pinv(slopes[:2, seen]) @ slopes[:2]
+    np.testing.assert_allclose(found, fitted * seen, atol=1e-6)
 
 
 def test_bias_at_an_unobserved_location_has_its_conditional_law():
