@@ -44,11 +44,10 @@ def _draw(posterior: jm.Posterior, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 5.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
-    fits = jm.plot.calibrated(posterior, names=("hare", "lynx"), axes=top.subplots(1, 2))
-    for axes in fits.flat:
-        axes.set(xlabel="years since 1900", ylabel="log pelts (thousands)")
-    jm.plot.prior_posterior(posterior, axes=bottom.subplots(1, 4))
+    grid = figure.add_gridspec(2, 4, height_ratios=(3, 2))
+    fit = jm.plot.calibrated(posterior, names=("hare", "lynx"), ax=figure.add_subplot(grid[0, :]))
+    fit.set(xlabel="years since 1900", ylabel="log pelts (thousands)")
+    jm.plot.prior_posterior(posterior, axes=[figure.add_subplot(grid[1, j]) for j in range(4)])
     figure.savefig(path, dpi=110)
 
 

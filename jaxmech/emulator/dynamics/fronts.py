@@ -71,6 +71,7 @@ class FrontTrend(base.Trend):
     origin: Float[Array, " S"]
     height: Float[Array, " S"]
     kriging: Kriging
+    delays: Kriging
     shapes: Kriging
     times: int = eqx.field(static=True)
 
@@ -122,12 +123,12 @@ class Fronts(base.Dynamics):
         self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: base.Trend | None = None
     ) -> tuple[FrontTrend, Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, FrontTrend)
-        aligned, timing_products, shape_products = _align(y)
+        aligned, *products = _align(y)
         if tuned is None:
-            timing, shapes = tune(x, timing_products), tune(x, shape_products)
+            krigings = [tune(x, product) for product in products]
         else:
-            timing, shapes = tuned.kriging.moved_to(x), tuned.shapes.moved_to(x)
-        return _complete(aligned, timing, shapes, y.shape[1])
+            krigings = [old.moved_to(x) for old in (tuned.kriging, tuned.delays, tuned.shapes)]
+        return _complete(aligned, *krigings, y.shape[1])
 
 
 @quick_jit
@@ -184,7 +185,7 @@ def _fit_edge(curves: Float[Array, "T S"], arrivals: Float[Array, " S"], weights
 
 
 @quick_jit
-def _align(y: Float[Array, "N T S"]) -> tuple[tuple, Array, Array]:
+def _align(y: Float[Array, "N T S"]) -> tuple[tuple, Array, Array, Array]:
     """Each run's arrivals, edge and aligned courses, and the products that tune their kriging."""
     _, times, outputs = y.shape
     origin, height, curves = _normalised(y)
@@ -223,7 +224,8 @@ def _align(y: Float[Array, "N T S"]) -> tuple[tuple, Array, Array]:
     # A run that peaked below the level has no arrival, but one still rising has a late one.
     late = (arrivals == times) & jax.lax.map(lambda run: run[-1] >= run.max(axis=0), curves)
     aligned = origin, height, arrivals, late, pace, edges, courses
-    return aligned, gram(log_arrivals * arrived[None]), gram(courses * shown[None])
+    timings = (gram(t * arrived[None]) for t in (log_arrivals, log_arrivals - pace[:, None]))
+    return aligned, *timings, gram(courses * shown[None])
 
 
 def _fill_in(
@@ -245,14 +247,14 @@ def _fill_in(
 
 @quick_jit
 def _complete(
-    aligned: tuple, timing: Kriging, shapes: Kriging, times: int
+    aligned: tuple, timing: Kriging, delays: Kriging, shapes: Kriging, times: int
 ) -> tuple[FrontTrend, Array]:
     """Fill in what the slow runs did not reach in time, from the runs that did."""
     origin, height, arrivals, late, pace, edges, courses = aligned
     runs, since = len(arrivals), jnp.arange(-_lead(times), times + 2)
     everyone, judged = np.arange(runs), base.judged_runs(runs)
-    timing_cov, shape_cov = (
-        linalg.plus(k.kernel.matrix(k.points), k.nugget) for k in (timing, shapes)
+    delay_cov, shape_cov = (
+        linalg.plus(k.kernel.matrix(k.points), k.nugget) for k in (delays, shapes)
     )
     left_out_pace = timing.left_out(everyone)[0] @ pace
 
@@ -262,8 +264,8 @@ def _complete(
         back, among = jnp.argsort(order), jnp.ix_(order, order)
         arrived = arrival < times
         delay = jnp.log(arrival + _CLOCK_OFFSET) - pace
-        delays = _fill_in(timing_cov[among], delay[order, None], arrived[order, None])
-        log_arrival, left_out_arrival = (d[back, 0] for d in delays)
+        filled = _fill_in(delay_cov[among], delay[order, None], arrived[order, None])
+        log_arrival, left_out_arrival = (d[back, 0] for d in filled)
         earliest = jnp.where(late, np.log(times - 1 + _CLOCK_OFFSET), -jnp.inf)
         room = times - 1 - arrival
         room += jnp.clip(room - _REACH, 0, _OVERRUN)
@@ -279,5 +281,5 @@ def _complete(
     cells = arrivals.T, late.T, jnp.moveaxis(courses, 2, 0)
     done = jax.lax.map(complete, cells)
     log_arrivals, courses, *left_out = (jnp.moveaxis(part, 0, -1) for part in done)
-    trend = FrontTrend(log_arrivals, courses, edges, origin, height, timing, shapes, times)
+    trend = FrontTrend(log_arrivals, courses, edges, origin, height, timing, delays, shapes, times)
     return trend, trend.outputs(*left_out, shapes.left_out(judged)[0] @ edges)

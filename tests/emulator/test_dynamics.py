@@ -1,0 +1,121 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.integrate
+
+import jaxmech as jm
+from jaxmech.emulator.dynamics import regression
+from jaxmech.emulator.stacking import stack
+from tests.emulator import toy
+
+RUNS, TIMES = 24, 16
+X, X_NEW = toy.design(RUNS), toy.design(30, seed=1)
+
+
+def competition(x):
+    """Two species with mass-action rates, from a start that depends on the inputs."""
+
+    def solve(a, b):
+        def rates(t, z):
+            return [a * z[0] - z[0] * z[1], z[0] * z[1] - b * z[1]]
+
+        times = 0.5 * np.arange(TIMES)
+        return scipy.integrate.odeint(rates, [a, 0.5], times, tfirst=True, rtol=1e-10).tolist()
+
+    return np.array([solve(*row) for row in x])
+
+
+def front(x):
+    """A sharp pulse that crosses 30 cells at a speed set by the inputs; slow runs do not finish."""
+    since = np.arange(TIMES)[None, :, None] - (2 + np.arange(30) / 3.5) * x[:, :1, None]
+    return np.exp(-0.1 * x[:, 1:, None] * np.logaddexp(0, since)) / (1 + np.exp(-3 * since))
+
+
+def test_pooled_regression_and_its_downdate_match_ridge_regression():
+    rng = np.random.default_rng(0)
+    F, y, noise = rng.normal(size=(150, 4)), rng.normal(size=(150, 2)), rng.uniform(0.1, 1, 150)
+
+    @jax.jit
+    def ours(F, y, noise):
+        def rows(numbers):
+            return F[numbers], noise[numbers]
+
+        mean, row_cov = regression.regress(rows, y)
+        return mean, regression.without_run(
+            rows, y.reshape(15, 10, 2), jnp.asarray(3), mean, row_cov
+        )
+
+    for found, kept in zip(ours(F, y, noise), (np.r_[:150], np.r_[:30, 40:150]), strict=True):
+        weighted = F[kept].T / noise[kept]
+        expected = np.linalg.solve(np.eye(4) + weighted @ F[kept], weighted @ y[kept])
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_stacking_averages_equals_and_keeps_the_first_against_a_slight_gain():
+    a, b, c = jnp.asarray(np.random.default_rng(0).normal(size=(3, 20, 500)))
+    np.testing.assert_allclose(stack([10 * a, b, c])[0], [0, 0.5, 0.5], atol=0.03)
+    np.testing.assert_array_equal(stack([a, 0.97 * a, 50 * c])[0], [1, 0, 0])
+
+
+def test_the_default_finds_a_rate_law_and_says_so():
+    emulator = jm.fit(X, competition(X))
+    assert emulator.score(X_NEW, competition(X_NEW)).rmse < 2e-3
+    assert "regressors: RateLaw(2)" in repr(emulator) and "not tried: FlowMap" in repr(emulator)
+    with pytest.warns(jm.JaxmechWarning, match="far outside"):
+        wild = emulator.predict(np.resize([[1e3, -1e3], [-40.0, 1e9]], X_NEW.shape))
+    assert np.isfinite(wild.mean).all() and np.isfinite(wild.std).all()
+    assert np.abs(wild.mean[:, 1:]).max() < 100
+    with pytest.raises(ValueError, match="learnt dynamics"):
+        emulator.waic(jax.random.key(0))
+
+
+def test_a_flow_map_with_a_bounded_basis_beats_kriging():
+    y = competition(X)
+    emulator = jm.fit(X, y, regressors=[jm.FlowMap(basis_size=200)])
+    choice = emulator._learnt.choice
+    assert choice.errors[1] < choice.errors[0] / 2 and choice.weights[1] > 0.5
+    assert emulator._field.members[-1].trend.centres.shape[0] == 200
+    error = emulator.score(X_NEW, competition(X_NEW)).rmse
+    assert error < choice.errors[0] * y.std() / 2
+
+
+def test_aligned_fronts_beat_kriging_and_serve_the_whole_face():
+    y, y_new = front(X), front(X_NEW)
+    emulator = jm.fit(X, y, regressors=[jm.Fronts()])
+    choice, scores = emulator._learnt.choice, emulator.score(X_NEW, y_new)
+    assert choice.errors[1] < choice.errors[0] / 3
+    assert scores.rmse < 0.01 and scores.coverage > 0.85
+    cut = emulator.at_cells([29, 3]).mean(X_NEW)
+    np.testing.assert_allclose(cut, emulator.predict(X_NEW).mean[..., [29, 3]], atol=1e-10)
+
+
+def forced(x):
+    y = np.ones((len(x), TIMES, 2))
+    for t in range(1, TIMES):
+        y[:, t] = 0.8 * y[:, t - 1, ::-1] + np.sin(3 * t * x)
+    return y
+
+
+def test_a_users_own_regressors_recover_a_forced_map_and_survive_saving(tmp_path):
+    def regressors(lags, x, t):
+        return jnp.concatenate([lags[0], jnp.sin(3 * t * x)])
+
+    emulator = jm.fit(X, forced(X), regressors=regressors)
+    mean = emulator.predict(X_NEW).mean
+    assert toy.rmse(mean, forced(X_NEW)) < 1e-6
+    jm.save(tmp_path / "own.npz", emulator)
+    loaded = jm.load(tmp_path / "own.npz", regressors=regressors)
+    np.testing.assert_array_equal(loaded.predict(X_NEW).mean, mean)
+    with pytest.raises(ValueError, match="`regressors` gave NaN"):
+        jm.fit(X, forced(X), regressors=lambda lags, x, t: jnp.log(lags[0] - 5))
+
+
+def test_where_a_flow_map_fails_linear_lags_are_kept():
+    def hidden(x):
+        return x[:, None] * np.random.default_rng(0).normal(size=(1, TIMES, 2))
+
+    emulator = jm.fit(X, hidden(X), regressors=[jm.FlowMap(basis_size=200)])
+    assert "regressors: Lags(2)\n" in repr(emulator)
+    pinned = jm.fit(X, hidden(X), regressors=jm.Lags(2))
+    np.testing.assert_array_equal(emulator.predict(X_NEW).mean, pinned.predict(X_NEW).mean)

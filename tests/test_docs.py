@@ -1,0 +1,90 @@
+"""The manual's code runs, its links lead somewhere, and the API page matches the package."""
+
+import inspect
+import json
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxmech as jm
+from tests.dlm.quick import unoptimised  # noqa: F401
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+API = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+
+PUBLIC = {name: getattr(jm, name) for name in jm.__all__} | {
+    f"{package}.{name}": getattr(getattr(jm, package), name)
+    for package in ("dlm", "distributions", "plot", "simulators")
+    for name in getattr(jm, package).__all__
+    if name != "simulate"
+}
+
+
+def prose(path):
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".ipynb":
+        cells = json.loads(text)["cells"]
+        text = "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+    return FENCE.sub("", text)
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)$", prose(path), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}
+    blocks = [block for block in FENCE.finditer(text) if block[1] == "python"]
+    assert blocks
+    try:
+        for block in blocks:
+            above = "\n" * text.count("\n", 0, block.start(2))  # a traceback gives the page's line
+            exec(compile(above + block[2], str(ROOT / page), "exec"), namespace)
+    finally:
+        plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda path: str(path.relative_to(ROOT)))
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", re.sub(r"`[^`]*`", "", prose(page))):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def test_the_api_page_names_everything_public():
+    assert not [name for name in PUBLIC if not re.search(rf"`{re.escape(name)}[`(.]", API)]
+
+
+@pytest.mark.parametrize("result", [jm.Emulator, jm.Prediction, jm.Posterior])
+def test_the_api_page_names_every_member(result):
+    section = API.split(f"## `{result.__name__}`")[1].split("\n## ")[0]
+    members = {*dir(result), *result.__dataclass_fields__}
+    assert not {name for name in members if name[0] != "_"} - set(re.findall(r"`(\w+)", section))
+
+
+def test_the_api_page_gives_the_true_arguments():
+    for name, arguments in re.findall(r"`([\w.]+)\(([^`]*)\)`", API):
+        if name in PUBLIC and arguments:
+            shown = eval(f"lambda {arguments}: None", dict(vars(jm)))
+            true = PUBLIC[name].__init__ if inspect.isclass(PUBLIC[name]) else PUBLIC[name]
+            shown, true = (
+                [
+                    (p.name, p.kind, repr(p.default))
+                    for p in inspect.signature(function).parameters.values()
+                    if p.name != "self"
+                ]
+                for function in (shown, true)
+            )
+            assert shown == true, name

@@ -1,0 +1,54 @@
+"""Each floor of the package imports only from the floors below it."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxmech
+
+PACKAGE = Path(jaxmech.__file__).parent
+FLOORS = [
+    "checks compiling distributions export kernels labels linalg priors progress",
+    "datasets design dlm simulators",
+    "emulator",
+    "analysis calibration",
+    "plot storage stored_classes __main__ __init__",
+]
+FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names.split()}
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for name in names:
+            assert not name.startswith(("jax._src", "equinox.internal")), f"{path} imports {name}"
+            root, part, *_ = [*name.split("."), "__init__"]
+            if root == "jaxmech":
+                yield part if part in FLOOR_OF else "__init__"
+
+
+def test_no_floor_imports_from_a_higher_one():
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        higher = {part for part in imported_parts(path) if FLOOR_OF[part] > FLOOR_OF[own]}
+        assert not higher, f"{path} imports {higher}"
+
+
+def test_the_core_knows_no_kernels_or_inputs():
+    used = {part for path in (PACKAGE / "dlm").glob("*.py") for part in imported_parts(path)}
+    assert used <= {"checks", "compiling", "distributions", "dlm", "linalg"}
+
+
+def test_importing_changes_no_setting_and_needs_no_extra():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxmech;"
+        "assert all(jax.config.values[name] == value for name, value in before.items());"
+        "assert not {'matplotlib', 'arviz', 'xarray', 'pandas'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
