@@ -17,6 +17,7 @@ Compact = Float[Array, "..."]
 # makes a scan over small matrices ten times slower.
 _THREADED_SOLVE = 1024
 _SMALL_TRIANGLE = 128
+_CACHED_SIZES = range(128, 400)  # of square matrices that XLA splits, though one core holds them
 
 
 def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -49,9 +50,21 @@ def transpose(compact: Compact | None) -> Compact | None:
     return None if compact is None else compact.T
 
 
+def add(matrix: Float[Array, "n n"], change: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The sum of two matrices, for a scan that multiplies by it next."""
+    size = len(matrix)
+    if size not in _CACHED_SIZES:
+        return matrix + change
+    # XLA shares a plain sum among the cores, and fetching it back from their caches costs more than
+    # the sum. An update in place stays on one core.
+    for rows in slice(0, size // 2), slice(size // 2, size):
+        matrix = jax.lax.dynamic_update_slice(matrix, matrix[rows] + change[rows], (rows.start, 0))
+    return matrix
+
+
 def plus(matrix: Float[Array, "n n"], compact: Compact | None) -> Float[Array, "n n"]:
     """The sum of a dense matrix and a compact one, or None for zero."""
-    return matrix if compact is None else matrix + dense(compact, len(matrix))
+    return matrix if compact is None else add(matrix, dense(compact, len(matrix)))
 
 
 def dense(compact: Compact, size: int) -> Float[Array, "n n"]:

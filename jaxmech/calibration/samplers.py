@@ -1,4 +1,8 @@
-"""Moves of the inputs, on BlackJAX. They work on the prior's standard normal coordinates."""
+"""Moves of the inputs, on BlackJAX. They work on the prior's standard normal coordinates.
+
+BlackJAX is imported where it is used. Importing it starts JAX's backend, after which a program can
+no longer choose its devices or call `jax.distributed.initialize`.
+"""
 
 import abc
 from collections.abc import Callable
@@ -7,7 +11,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import nuts, random_walk
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
 
 from jaxmech import checks
@@ -22,6 +25,8 @@ def metropolis(
 
     A position is any pytree, so what was costly to compute for it is kept along with it.
     """
+    from blackjax.mcmc import random_walk
+
     state = random_walk.init(current, log_density)
     state, info = random_walk.build_rmh()(key, state, log_density, lambda *_: proposal)
     return state.position, jnp.asarray(info.acceptance_rate)
@@ -176,6 +181,8 @@ class NUTS(AbstractSampler):
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
+        from blackjax.mcmc import nuts
+
         def log_density(position):
             return log_likelihood(emulate(position)) - position @ position / 2
 

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from blackjax import diagnostics
 from jaxtyping import Array, Float
 
 from jaxmech.compiling import quick_jit
@@ -13,6 +12,8 @@ _COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess")
 
 @quick_jit
 def _convergence(draws: Float[Array, "chains draws"]) -> tuple[Array, Array]:
+    from blackjax import diagnostics  # late, for the reason given in `samplers`
+
     return diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
 
 

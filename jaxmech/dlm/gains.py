@@ -86,7 +86,7 @@ class CovarianceGain(Gain):
         return inner(self.gain, innovation)
 
     def posterior(self, prior: Float[Array, "p p"]) -> Float[Array, "p p"]:
-        return prior - inner(self.gain, self.gain)
+        return linalg.add(prior, -inner(self.gain, self.gain))
 
     def scatter(self, step: Step, innovation: Float[Array, "N S"], columns: Columns) -> Array:
         return columns.scatter(innovation, innovation)
@@ -109,7 +109,7 @@ class CovarianceGain(Gain):
         cov = linalg.plus(-noise @ middle @ noise.T, step.V)
         regressors = self.whitener @ step.F
         half = inner(regressors, 0.5 * middle @ regressors - cross)
-        return linalg.symmetrize(cov), information + (half + half.T)
+        return linalg.symmetrize(cov), linalg.add(information, half + half.T)
 
 
 class InformationGain(Gain):
