@@ -1,5 +1,6 @@
 """Every test runs in float64, with rank promotion refused and shape annotations checked."""
 
+import gc
 import os
 
 # BLAS threads only compete with XLA's own.
@@ -13,6 +14,9 @@ import jaxtyping
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests that shard over a mesh
+# The suite's time is nearly all tracing and compiling programs that run once.
+jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000, 20, 100)
 
 jaxtyping.install_import_hook("jaxmech", "beartype.beartype")
 

@@ -40,14 +40,6 @@ def calibrate(emulator, mesh=None):
     return jm.calibrate(jax.random.key(1), emulator, z, network().prior, **settings).inputs
 
 
-@pytest.fixture(scope="module", autouse=True)
-def unoptimised():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture(scope="module")
 def emulator():
     return jm.fit(X, jm.simulate(network(), X), regressors=jm.Lags(1))

@@ -45,10 +45,11 @@ def test_the_core_knows_no_kernels_or_inputs():
     assert used <= {"checks", "compiling", "distributions", "dlm", "linalg"}
 
 
-def test_importing_changes_no_setting_and_needs_no_extra():
+def test_importing_changes_no_setting_starts_no_backend_and_needs_no_extra():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxmech;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'matplotlib', 'arviz', 'xarray', 'pandas'} & set(sys.modules)"
+        "assert not {'matplotlib', 'arviz', 'xarray', 'pandas'} & set(sys.modules);"
+        "jax.config.update('jax_num_cpu_devices', 3); assert len(jax.devices('cpu')) == 3"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)

@@ -23,3 +23,9 @@ def test_a_triangle_solved_in_parts_equals_one_solved_whole(size, count):
     matrix = rng.normal(size=(size, count))
     solved = jax.jit(linalg.whiten)(triangle, matrix)
     np.testing.assert_allclose(solved, np.linalg.solve(triangle, matrix), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [3, 201])
+def test_a_sum_made_in_place_equals_the_plain_one(size):
+    a, b = np.random.default_rng(0).normal(size=(2, size, size))
+    np.testing.assert_array_equal(jax.jit(linalg.add)(a, b), a + b)

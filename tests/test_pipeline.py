@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmech as jm
-from tests.dlm.quick import unoptimised  # noqa: F401
 
 CHAIN = jm.simulators.NetworkSpread(np.eye(3, k=1) + np.eye(3, k=-1), steps=4)
 NOISE_SD = 0.05
@@ -39,7 +38,8 @@ def test_a_batch_of_experiments_compiles_once_and_each_finds_its_own_truth():
     assert np.abs(np.mean(again[0], axis=(0, 1)) - truths[2]).min() > 0.2
 
     emulator, posterior = jax.tree.map(lambda leaf: leaf[1], (emulators, posteriors))
-    np.testing.assert_allclose(emulator.mean(truths[1])[0], CHAIN(truths[1]), atol=0.1)
+    eager = jm.fit(emulator.inputs, jm.simulate(CHAIN, emulator.inputs), regressors=jm.Lags(1))
+    np.testing.assert_allclose(emulator.mean(truths), eager.mean(truths), atol=1e-3)
     assert posterior.summary()["decay"]["median"] == np.median(draws[1, ..., 1])
 
 

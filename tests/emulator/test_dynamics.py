@@ -27,8 +27,9 @@ def competition(x):
 
 
 def front(x):
-    """A sharp pulse that crosses 30 cells at a speed set by the inputs; slow runs do not finish."""
-    since = np.arange(TIMES)[None, :, None] - (2 + np.arange(30) / 3.5) * x[:, :1, None]
+    """A sharp pulse whose speed and onset are the inputs; slow runs do not cross all 30 cells."""
+    arrival = np.arange(30) / 3.5 * x[:, :1, None] + 2 * x[:, 1:, None] ** 2
+    since = np.arange(TIMES)[None, :, None] - arrival
     return np.exp(-0.1 * x[:, 1:, None] * np.logaddexp(0, since)) / (1 + np.exp(-3 * since))
 
 

@@ -30,7 +30,7 @@ def test_std_interval_and_sample_agree():
     prediction, draws = toy.clean().predict(x), np.asarray(toy.clean().sample(KEY, x, 6000))
     np.testing.assert_allclose(draws.std(axis=0)[:, 1:], prediction.std[:, 1:], rtol=0.1)
     for level in 0.5, 0.95:
-        low, high = prediction.interval(level)
+        low, high = np.asarray(prediction.interval(level))
         assert ((draws > low) & (draws < high))[:, :, 1:].mean() == pytest.approx(level, abs=0.015)
     np.testing.assert_allclose(draws[:, 0], draws[:, 2], atol=1e-6)
     assert np.corrcoef(draws[:, 0, 5, 0, 0], draws[:, 0, 6, 0, 0])[0, 1] > 0.5
@@ -135,5 +135,5 @@ def test_compare_is_in_the_outputs_units_and_prefers_the_full_covariance():
     full, scaled, graph = table.waic
     assert full.value < graph.value
     assert full.lppd - scaled.lppd == pytest.approx(Y[:, 1:].size * np.log(10), rel=0.02)
-    assert table.loss[1].D == pytest.approx(100 * table.loss[0].D, rel=0.05)
+    assert table.loss[1].D == pytest.approx(100 * float(table.loss[0].D), rel=0.05)
     assert [line.split()[0] for line in repr(table).splitlines()[1:4]] == list(emulators)

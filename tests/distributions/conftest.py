@@ -1,1 +1,0 @@
-from tests.dlm.quick import unoptimised  # noqa: F401
