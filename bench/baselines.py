@@ -1,5 +1,6 @@
 """Other emulators, each as a function from training runs and new inputs to a forecast."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -69,8 +70,9 @@ def parallel_gp(x, y, x_new) -> Forecast:
 
 def pcgp(x, y, x_new) -> Forecast:
     """surmise's principal-component GP, with its defaults, on the cells that vary."""
-    import surmise
-    from surmise.emulation import emulator
+    with warnings.catch_warnings():  # importing it resets the warning filters
+        import surmise
+        from surmise.emulation import emulator
 
     surmise.set_RNG(np.random.default_rng(0))
     u, u_new = _unit_inputs(x, x_new)

@@ -53,7 +53,7 @@ def rewritten(tmp_path, change, source=POSTERIOR):
 
 
 def test_version_1_files_give_the_values_that_they_gave_when_written():
-    found = observe(storage.load(EMULATOR), storage.load(POSTERIOR))
+    found = observe(version=1)
     with np.load(HERE / "expected_v1.npz") as expected:
         assert set(found) == set(expected)
         for name, value in found.items():

@@ -137,17 +137,15 @@ def _fit(
     kept = runs.tidy(x, y, names, keep_all=laid_out)
     del y
     dynamics = settings.default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
-    if (
-        pinned
-        and dynamics
-        and (reason := dynamics[0].obstacle(*kept.y.shape, len(kept.used_inputs)))
-    ):
+    count, times, outputs = kept.y.shape
+    inputs = len(kept.used_inputs)
+    if pinned and dynamics and (reason := dynamics[0].obstacle(count, times, outputs, inputs)):
         raise ValueError(
             f"`regressors` is {dynamics[0]!r}, which cannot serve here: {reason}. Leave "
             "`regressors` out to have suitable ones chosen."
         )
     blocks = settings.read_episodes(episodes, kept.y.shape, space, columns)
-    settings.require_room(blocks, lags, kept.y.shape[1], len(dynamics), state)
+    settings.require_room(blocks, lags, times, len(dynamics), state)
     prior, spatial = settings.read_columns(
         columns, blocks.columns, 1.0 if published else _VAGUE_SCALE
     )
@@ -165,7 +163,7 @@ def _fit(
     with progress_bar(len(dynamics) + 1, "fit", progress) as bar:
         modelled_places = places if kept.readout is None else places[kept.modelled]
         learnt = learning.learn(recipe, design.modelled(kept.x), kept.y, modelled_places, bar)
-    return Emulator(
+    return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
         inputs=kept.x,
         coordinates=places,
         labels=labels,

@@ -147,5 +147,5 @@ def _fit_gains(
         return log_widening + jnp.where(covered < _TARGET, 8, -8) * 0.5 ** (step + 1)
 
     widening = jnp.exp(2 * jax.lax.fori_loop(0, 16, bisect, jnp.zeros(())) * counted.any())
-    scaled = (widening * part for part in (best.pattern, best.timing, best.disagreement))
-    return Gains(*scaled, best.power, dof)
+    pattern, timing = widening * best.pattern, widening * best.timing
+    return Gains(pattern, timing, widening * best.disagreement, best.power, dof)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks, dlm
@@ -186,7 +187,7 @@ class Emulator(Predictor):
         modelled, field = self._modelled, self._field
         whole = self._readout or Readout.of(modelled, np.zeros((self.times, len(modelled))))
         readout = whole.at(jnp.asarray(cells), weights, spread)
-        if not isinstance(cells, jax.core.Tracer):
+        if not isinstance(cells, Tracer):
             columns = np.maximum(np.cumsum(modelled) - 1, 0)[np.asarray(cells)]
             needed, places = np.unique(columns, return_inverse=True)
             field = field.select(needed, self._recipe.lags.episodes)

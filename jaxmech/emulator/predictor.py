@@ -150,8 +150,8 @@ def in_batches(function: Callable, rows: Array, size: int) -> Any:
 def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:
     if sharding is None:
         return function
-    specs = {"in_specs": sharding.spec, "out_specs": sharding.spec}
-    return jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)
+    mesh, spec = sharding.mesh, sharding.spec
+    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
 
 
 @eqx.filter_jit

@@ -63,7 +63,7 @@ def _listed(items: Any) -> str:
 
 def _usable_runs(x: np.ndarray, y: np.ndarray, finite: np.ndarray, notes: list[str]) -> np.ndarray:
     """The runs that neither failed nor repeat an earlier one."""
-    usable = (finite | ~finite.any(axis=0)).all(axis=(1, 2)) & finite.any()
+    usable = np.asarray((finite | ~finite.any(axis=0)).all(axis=(1, 2)) & finite.any())
     if not usable.all():
         failed = np.flatnonzero(~usable)
         notes.append(f"{len(failed)} failed run(s) with NaN or inf in `y` (rows {_listed(failed)})")
@@ -121,7 +121,7 @@ def tidy(
     usable = _usable_runs(inputs, flat, finite, notes)
     if not usable.all():
         inputs, flat = inputs[usable], flat[usable]
-    masked = ~finite.any(axis=0)
+    masked = np.asarray(~finite.any(axis=0))
     if masked.any():
         flat = _fill_masked_times(flat, masked)
     if masked.any() and like is None:

@@ -121,7 +121,7 @@ def compete(
     ]
     errors, passed_over, decided = [_errors(tried[0][2], y)], [], False
     for dynamics in candidates:
-        reason = dynamics.obstacle(*y.shape, x.shape[1])
+        reason = dynamics.obstacle(len(y), y.shape[1], y.shape[2], x.shape[1])
         if reason is None and decided:
             reason = "an earlier candidate left almost no error"
         if reason is None and eager and not dynamics.is_promising(y):

@@ -71,12 +71,12 @@ class Regressors(base.Dynamics):
 class CustomTrend(base.Trend):
     """The posterior mean of a regression on the user's regressors."""
 
+    kriging: Kriging
     regressors: Regressors
     coefficients: Float[Array, "p k"]
     start: base.Start
     bounds: Float[Array, "2 k"]
     columns: Array
-    kriging: Kriging
     times: int = eqx.field(static=True)
 
     def run(self, coefficients: Array, x: Array, start: Array) -> Float[Array, "T S"]:
@@ -119,12 +119,12 @@ def _learn(
     mean, row_cov = regression.regress(rows, flat)
     units = y_scale[None] / F_scale[:, None]
     trend = CustomTrend(
+        base.plain_kriging(x),
         regressors,
         mean * units,
         base.Start(start, y[:, 0]),
         base.state_bounds(y, _MARGIN),
         jnp.arange(y.shape[2]),
-        base.plain_kriging(x),
         y.shape[1],
     )
 

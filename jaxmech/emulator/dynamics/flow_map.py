@@ -55,6 +55,7 @@ class Metric(eqx.Module):
 class FlowTrend(base.Trend):
     """A learnt flow map. Its state is a field's principal components, or a few scaled outputs."""
 
+    kriging: Kriging
     metric: Metric
     centres: Float[Array, "p f"]
     coefficients: Float[Array, "p k"]
@@ -64,7 +65,6 @@ class FlowTrend(base.Trend):
     offset: Float[Array, " S"]
     axes: Float[Array, "outputs k"]
     origin: Float[Array, " outputs"]
-    kriging: Kriging
     times: int = eqx.field(static=True)
 
     def states(self, warped: Array, start: Array, coefficients: Array) -> Float[Array, "T k"]:
@@ -194,6 +194,7 @@ def _learn(
 
     mean, row_cov = regression.regress(rows, increments.reshape(-1, states.shape[2]))
     trend = FlowTrend(
+        Kriging.over(x, metric.warp, Matern().with_range(metric.input_ranges), metric.noise),
         metric,
         centres,
         linalg.inner(whitener, mean),
@@ -203,7 +204,6 @@ def _learn(
         origin,
         axes,
         origin,
-        Kriging.over(x, metric.warp, Matern().with_range(metric.input_ranges), metric.noise),
         times,
     )
 

@@ -32,6 +32,7 @@ def _powers(outputs: int, degree: int) -> list[tuple[int, ...]]:
 class LawTrend(base.Trend):
     """A learnt rate law, on outputs scaled to zero mean and unit spread."""
 
+    kriging: Kriging
     coefficients: Float[Array, "affine terms k"]
     curvature: Float[Array, " k"]
     start: base.Start
@@ -39,7 +40,6 @@ class LawTrend(base.Trend):
     origin: Float[Array, " k"]
     scale: Float[Array, " k"]
     columns: Array
-    kriging: Kriging
     degree: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     times: int = eqx.field(static=True)
@@ -130,6 +130,7 @@ def _blank(settings: RateLaw, x: Array, y: Array, start: Kriging) -> LawTrend:
     outputs = y.shape[2]
     terms = len(_powers(outputs, settings.degree))
     return LawTrend(
+        base.plain_kriging(x),
         jnp.zeros((x.shape[1] + 1, terms, outputs)),
         jnp.zeros(outputs),
         base.Start(start, y[:, 0]),
@@ -137,7 +138,6 @@ def _blank(settings: RateLaw, x: Array, y: Array, start: Kriging) -> LawTrend:
         y.mean(axis=(0, 1)),
         column_scale(y),
         jnp.arange(outputs),
-        base.plain_kriging(x),
         settings.degree,
         settings.substeps,
         y.shape[1],
