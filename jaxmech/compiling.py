@@ -35,7 +35,8 @@ def _quick_options_apply() -> bool:
 def quick_jit(function: Callable, **settings: Any) -> Callable:
     """`eqx.filter_jit` that compiles faster when it is outermost; JAX allows options only there."""
     plain = eqx.filter_jit(function, **settings)
-    quick = eqx.filter_jit(function, **settings | {"compiler_options": _QUICK})
+    options: dict[str, Any] = {"compiler_options": _QUICK}
+    quick = eqx.filter_jit(function, **settings, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

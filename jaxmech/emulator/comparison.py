@@ -27,7 +27,7 @@ class Comparison(eqx.Module):
     loss: tuple[dlm.PredictiveLoss | None, ...]
 
     def __repr__(self) -> str:
-        rows = [_HEADER]
+        rows: list[tuple[str, ...]] = [_HEADER]
         for name, cv, waic, loss in zip(self.names, self.scores, self.waic, self.loss, strict=True):
             criteria = ["-"] * 7
             if waic is not None and loss is not None:

@@ -25,7 +25,8 @@ class Design(eqx.Module):
 
     @classmethod
     def of(cls, x: Array, names: tuple[str, ...] | None, used: tuple[int, ...]) -> "Design":
-        return cls(*_extent(x), names, used)
+        warp, constant = _extent(x)
+        return cls(warp, constant, names, used)
 
     def read(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
         """A user's inputs, checked and in the training order."""

@@ -135,11 +135,14 @@ def in_batches(function: Callable, rows: Array, size: int) -> Any:
     size = -(-len(rows) // count)
 
     def fill(index: Array, whole: Any) -> Any:
-        part = function(jax.lax.dynamic_slice_in_dim(rows, index * size, size))
+        chosen = jnp.minimum(index * size, len(rows) - size) + jnp.arange(size)
+        # XLA would fuse the work into a slice's update, and so keep it on one core.
         return jax.tree.map(
-            lambda into, new: jax.lax.dynamic_update_slice_in_dim(into, new, index * size, 0),
+            lambda into, new: into.at[chosen].set(
+                new, unique_indices=True, mode="promise_in_bounds"
+            ),
             whole,
-            part,
+            function(rows[chosen]),
         )
 
     shapes = jax.eval_shape(function, rows[:size])

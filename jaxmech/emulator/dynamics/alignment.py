@@ -196,9 +196,9 @@ def on_common_clock(
     lead = _lead(times)
     start = CLOCK_OFFSET - jnp.exp(jnp.minimum(log_arrivals, np.log(times + lead + 2)))
     whole = jnp.floor(start)
-    # Separate loops keep XLA from fusing both stages into one that it cannot vectorise.
-    curves = jax.lax.map(lambda run: _between(*run), (courses, _taps(start - whole)))
     since = jnp.arange(-_REACH, _REACH)[None, :, None] + (start - whole)[:, None]
-    rise = curves[:, lead - 1 - _REACH : lead - 1 + _REACH] + jax.vmap(_edge_at)(edges, since)
-    curves = jax.lax.dynamic_update_slice_in_dim(curves, rise, lead - 1 - _REACH, 1)
-    return jax.lax.map(lambda run: _shifted(*run, times), (curves, whole + lead - 1))
+    curves = jax.vmap(_between)(courses, _taps(start - whole))
+    # A scatter also keeps XLA from fusing both stages into one loop that it cannot vectorise.
+    near = lead - 1 + np.arange(-_REACH, _REACH)
+    curves = curves.at[:, near].add(jax.vmap(_edge_at)(edges, since), unique_indices=True)
+    return jax.vmap(_shifted, (0, 0, None))(curves, whole + lead - 1, times)
