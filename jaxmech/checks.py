@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array, Float
 
 _NOT_THE_USER = {"jaxmech", "jax", "equinox", "jaxtyping", "beartype", "contextlib", "functools"}
@@ -38,6 +39,14 @@ def is_traced(*trees: Any) -> bool:
     """Whether values cannot be read: a leaf is a tracer, or a `jit` is tracing the caller."""
     # Inside `jit`, even arithmetic on constants gives a tracer.
     return _holds_tracer(trees) or isinstance(jax.lax.neg(np.int32(0)), Tracer)
+
+
+def gathered(array: Array) -> Array:
+    """The whole of a sharded array on this process's own device. Every process must call this."""
+    if _holds_tracer(array) or len(array.sharding.device_set) == 1:
+        return array
+    whole = array if array.is_fully_addressable else process_allgather(array, tiled=True)
+    return jnp.asarray(np.asarray(whole))
 
 
 def float64_enabled() -> bool:

@@ -121,7 +121,7 @@ def _fit(
     y = runs.named_axes_first(y)
     names, labels = checks.column_names(x), Labels.of(y)
     one_input = names is None and checks.as_float_array(x, "x").ndim == 1
-    x = checks.as_inputs(x, "x", names, 1 if one_input else None)
+    x = checks.gathered(checks.as_inputs(x, "x", names, 1 if one_input else None))
     y = runs.read_outputs(y, x)
     space = y.shape[2:]
     lags, dynamics, pinned = settings.read_regressors(regressors, space)

@@ -197,7 +197,7 @@ class Emulator(Predictor):
         return Sensors(self._design, field, readout, (len(cells),))
 
     def _read_runs(self, x: Any, y: Any) -> tuple[Array, Array]:
-        x = self._design.read(x)
+        x = checks.gathered(self._design.read(x))
         if self.labels is not None and hasattr(y, "dims"):
             y = self.labels.align(y, "y", leading=max(y.ndim - len(self.labels.dims), 0))
         return x, runs.read_outputs(y, x, (self.times, *self.space))

@@ -68,8 +68,7 @@ class Predictor(eqx.Module):
         n = checks.require_count(n, "n")
         x = self._read(x, arrays=n + 8)
         checks.require_memory(32 * len(x) ** 2, "A joint draw at all of `x`", "Split up `x`.")
-        if run_sharding(x) is not None and not checks.is_traced(x):
-            x = jnp.asarray(np.asarray(x))  # every draw needs all the inputs
+        x = checks.gathered(x)  # every draw needs all the inputs
         if mesh is not None and n % mesh.size:
             raise ValueError(
                 f"`n` is {n}, which the {mesh.size} devices of `mesh` cannot share evenly. Use a "

@@ -33,7 +33,8 @@ def test_std_interval_and_sample_agree():
         low, high = np.asarray(prediction.interval(level))
         assert ((draws > low) & (draws < high))[:, :, 1:].mean() == pytest.approx(level, abs=0.015)
     np.testing.assert_allclose(draws[:, 0], draws[:, 2], atol=1e-6)
-    assert np.corrcoef(draws[:, 0, 5, 0, 0], draws[:, 0, 6, 0, 0])[0, 1] > 0.5
+    errors = scipy.stats.zscore(draws[:, 0, 1:], axis=0)
+    assert np.mean(errors[:, 1:] * errors[:, :-1]) > 0.5  # the correlation of neighbouring times
 
 
 def test_an_input_far_outside_warns_and_is_less_sure():

@@ -1,5 +1,7 @@
 """Aligning curves on the moment that they rise, and reading them back on the common clock."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -74,10 +76,8 @@ class Aligned(eqx.Module):
     times: int = eqx.field(static=True)
 
     def select(self, columns: np.ndarray) -> "Aligned":
-        def per_output(runs: Aligned) -> tuple[Array, ...]:
-            return runs.origin, runs.height, runs.size, runs.arrivals, runs.late, runs.courses
-
-        return eqx.tree_at(per_output, self, tuple(a[..., columns] for a in per_output(self)))
+        per_output = "origin", "height", "size", "arrivals", "late", "courses"
+        return dataclasses.replace(self, **{n: getattr(self, n)[..., columns] for n in per_output})
 
     @property
     def since(self) -> Array:

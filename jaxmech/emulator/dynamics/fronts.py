@@ -1,5 +1,7 @@
 """Fronts: krige when each output rises, and its course on a clock that starts at that moment."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -45,10 +47,8 @@ class FrontTrend(base.Trend):
         return self.outputs(log_arrivals, krige(weights, self.courses), weights @ self.edges)
 
     def select(self, columns: np.ndarray) -> "FrontTrend":
-        def per_output(trend: FrontTrend) -> tuple[Array, ...]:
-            return trend.log_delays, trend.courses, trend.origin, trend.height
-
-        return eqx.tree_at(per_output, self, tuple(a[..., columns] for a in per_output(self)))
+        per_output = "log_delays", "courses", "origin", "height"
+        return dataclasses.replace(self, **{n: getattr(self, n)[..., columns] for n in per_output})
 
 
 class Fronts(base.Dynamics):
