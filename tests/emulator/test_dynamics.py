@@ -42,15 +42,24 @@ def test_pooled_regression_and_its_downdate_match_ridge_regression():
         def rows(numbers):
             return F[numbers], noise[numbers]
 
-        mean, row_cov = regression.regress(rows, y)
-        return mean, regression.without_run(
-            rows, y.reshape(15, 10, 2), jnp.asarray(3), mean, row_cov
-        )
+        runs = y.reshape(15, 10, 2)
+        return regression.regress(rows, runs), regression.leave_out(rows, runs)(jnp.asarray(3))
 
     for found, kept in zip(ours(F, y, noise), (np.r_[:150], np.r_[:30, 40:150]), strict=True):
         weighted = F[kept].T / noise[kept]
         expected = np.linalg.solve(np.eye(4) + weighted @ F[kept], weighted @ y[kept])
         np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_flow_maps_left_out_path_is_that_of_a_fit_without_the_run():
+    # A step in the inputs drives the learnt noise to its floor, where rounding matters most.
+    x, t = jnp.asarray(X), np.arange(TIMES)[None]
+    y = jnp.stack([t * (X[:, :1] > 1.5) * X[:, 1:], np.sin(t * X[:, 1:] / 5)], axis=-1)
+    trend, left_out = jm.FlowMap().learn(x, y)
+    for run in range(3):
+        others = jm.FlowMap().learn(jnp.delete(x, run, 0), jnp.delete(y, run, 0), trend)[0]
+        path = others.path(x[run : run + 1])[0]
+        assert np.abs(left_out[run] - path).max() < 0.05 * np.abs(y[run] - path).max()
 
 
 def test_stacking_averages_equals_and_keeps_the_first_against_a_slight_gain():
@@ -89,6 +98,15 @@ def test_aligned_fronts_beat_kriging_and_serve_the_whole_face():
     assert scores.rmse < 0.01 and scores.coverage > 0.85
     cut = emulator.at_cells([29, 3]).mean(X_NEW)
     np.testing.assert_allclose(cut, emulator.predict(X_NEW).mean[..., [29, 3]], atol=1e-10)
+
+
+def test_fronts_align_runs_whose_peaks_differ_widely():
+    def pulses(x):
+        return x[:, :1, None] ** 4 / 16 * front(x[:, ::-1])
+
+    emulator = jm.fit(X, pulses(X), regressors=[jm.Fronts()])
+    lags, fronts = emulator._learnt.choice.errors
+    assert fronts < lags / 2
 
 
 def forced(x):

@@ -15,6 +15,7 @@ from jaxmech.emulator.scaling import column_scale, extremes, mean_over_runs
 
 CLOCK_OFFSET = 0.5  # keeps the logarithm of an arrival at the start finite
 _LEVEL = 0.3  # of an output's largest excursion; the front arrives when it first gets there
+_FAINTEST, _CLEARANCE = 0.02, 0.5
 _REACH = 4  # times on either side of the arrival that are resolved between the time steps
 _KNOTS_PER_TIME = 8
 _EDGE_CELLS = 400
@@ -114,6 +115,14 @@ def _normalised(y: Float[Array, "N T S"]) -> tuple[Array, Array, Array]:
     waits = mean_over_runs(wait, y)
     rises = jnp.where((up > -down / 4) & (-down > up / 4), waits[0] <= waits[1], up >= -down)
     height = jnp.where(rises, up, down)
+
+    def peak(run: Array) -> Array:
+        curves = (run - origin[None]) / jnp.where(height == 0, 1, height)[None]
+        top = curves.max(axis=0)
+        return jnp.where((top > curves[-1]) & (top > _FAINTEST), top, 1)
+
+    # The level goes under the smallest peak, so that a weak run has an arrival too.
+    height *= jnp.minimum(1, _CLEARANCE / _LEVEL * jax.lax.map(peak, y).min(axis=0))
     return origin, height, (y - origin[None, None]) / jnp.where(height == 0, 1, height)[None, None]
 
 

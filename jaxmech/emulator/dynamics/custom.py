@@ -112,11 +112,11 @@ def _learn(
         return lambda numbers: (F[numbers], jnp.full(len(numbers), noise))
 
     # A nearly unshrunk fit shows how large the noise is beside the coefficients.
-    rough = regression.regress(with_noise(1e-6), flat)[0]
+    rough = regression.regress(with_noise(1e-6), responses)
     rows = with_noise(
         _SMALLEST_NOISE + jnp.mean((flat - F @ rough) ** 2) / positive(jnp.mean(rough**2))
     )
-    mean, row_cov = regression.regress(rows, flat)
+    mean, without = regression.regress(rows, responses), regression.leave_out(rows, responses)
     units = y_scale[None] / F_scale[:, None]
     trend = CustomTrend(
         base.plain_kriging(x),
@@ -129,8 +129,7 @@ def _learn(
     )
 
     def left_out(run: Array, first: Array) -> Array:
-        others = regression.without_run(rows, responses, run, mean, row_cov)
-        return trend.run(others * units, x[run], first)
+        return trend.run(without(run) * units, x[run], first)
 
     judged = jnp.asarray(base.judged_runs(len(x))), trend.start.left_out()
     return trend, jax.lax.map(lambda arguments: left_out(*arguments), judged)

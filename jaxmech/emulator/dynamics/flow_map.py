@@ -20,7 +20,7 @@ from jaxmech.kernels import Matern
 _MOST_COMPONENTS = 100  # of a field that are carried along; fewer of them steer
 _TUNING_COMPONENTS = 40
 _TUNING_TRANSITIONS = 600
-_SMALLEST_NOISE = 1e-9
+_SMALLEST_NOISE, _JITTER = 1e-9, 1e-10
 _MARGIN = 0.3
 
 
@@ -183,16 +183,23 @@ def _learn(
     steering = outputs if outputs <= FEW_OUTPUTS else min(settings.components, axes.shape[1])
     metric = _tune(x, lags, increments, steering) if tuned is None else tuned.metric
 
-    centres = metric.points(x, lags, spread_subset(runs * (times - 1), settings.basis_size))
-    jittered = linalg.plus(_correlations(centres, centres), jnp.asarray(_SMALLEST_NOISE / 10))
-    whitener = linalg.inverse_factor(jittered)
+    chosen = spread_subset(runs * (times - 1), settings.basis_size)
+    centres = metric.points(x, lags, chosen)
+
+    def basis(numbers: Any) -> Array:
+        # The jitter belongs to a centre's own transition. Were it in the factor alone, a run that
+        # is left out would still shape the fit through its centres.
+        jitter = _JITTER * (numbers[:, None] == chosen[None])
+        return _correlations(metric.points(x, lags, numbers), centres) + jitter
+
+    whitener = linalg.inverse_factor(basis(jnp.asarray(chosen)))
 
     def rows(numbers: Array) -> tuple[Array, Array]:
-        F = _correlations(metric.points(x, lags, numbers), centres) @ whitener.T
+        F = basis(numbers) @ whitener.T
         # What the bounded basis cannot express of a transition counts as its noise.
         return F, metric.noise + jnp.maximum(1 - jnp.sum(F**2, axis=1), 0)
 
-    mean, row_cov = regression.regress(rows, increments.reshape(-1, states.shape[2]))
+    mean, without = regression.regress(rows, increments), regression.leave_out(rows, increments)
     trend = FlowTrend(
         Kriging.over(x, metric.warp, Matern().with_range(metric.input_ranges), metric.noise),
         metric,
@@ -208,8 +215,7 @@ def _learn(
     )
 
     def left_out(run: Array, first: Array) -> Array:
-        others = regression.without_run(rows, increments, run, mean, row_cov)
-        return trend.states(metric.warp(x[run][None])[0], first, (others.T @ whitener).T)
+        return trend.states(metric.warp(x[run][None])[0], first, (without(run).T @ whitener).T)
 
     judged = jnp.asarray(base.judged_runs(runs)), trend.start.left_out()
     return trend, trend.outputs(jax.lax.map(lambda args: left_out(*args), judged))
