@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
-from jaxmech import checks
+from jaxmech import checks, lapack
 
 _Kernel = TypeVar("_Kernel", bound=eqx.Module)
 
@@ -150,7 +150,7 @@ class GraphKernel(Kernel):
     def __init__(self, adjacency: Any, range: Any = None):
         weights = checks.as_adjacency(adjacency)
         weights = (weights + weights.T) / 2
-        eigenvalues, self.eigenvectors = jnp.linalg.eigh(jnp.diag(weights.sum(axis=1)) - weights)
+        eigenvalues, self.eigenvectors = lapack.eigh(jnp.diag(weights.sum(axis=1)) - weights)
         self.eigenvalues = jnp.maximum(eigenvalues, 0.0)
         self.range = _as_range(range)
 

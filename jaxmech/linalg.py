@@ -4,12 +4,14 @@ A square matrix may be given *compactly*: a scalar stands for that multiple of t
 vector for a diagonal matrix. These functions never expand one without need.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from jaxmech import lapack
 
 Compact = Float[Array, "..."]
 
@@ -83,7 +85,7 @@ def congruence(compact: Compact | None, matrix: Float[Array, "n n"]) -> Float[Ar
 
 def cholesky(compact: Compact) -> Compact:
     """The lower Cholesky factor of a compact positive definite matrix; NaN for any other."""
-    return jnp.linalg.cholesky(compact) if compact.ndim == 2 else jnp.sqrt(compact)
+    return lapack.cholesky(compact) if compact.ndim == 2 else jnp.sqrt(compact)
 
 
 def solve_triangle(
@@ -92,11 +94,11 @@ def solve_triangle(
     """SciPy's `solve_triangular`; a small system is solved a few columns at a time."""
     size, count = matrix.shape
     if matrix.size < _THREADED_SOLVE or size > _SMALL_TRIANGLE:
-        return solve_triangular(triangle, matrix, **options)
+        return lapack.solve_triangular(triangle, matrix, **options)
     parts = -(-count // ((_THREADED_SOLVE - 1) // size))
     padded = jnp.pad(matrix, ((0, 0), (0, -count % parts))).reshape(size, parts, -1)
-    triangles = jnp.broadcast_to(triangle, (parts, size, size))
-    solved = solve_triangular(triangles, padded.swapaxes(0, 1), **options)
+    solve = functools.partial(lapack.solve_triangular, triangle, **options)
+    solved = jax.lax.map(solve, padded.swapaxes(0, 1))
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :count]
 
 
@@ -105,6 +107,13 @@ def whiten(factor: Compact, matrix: Float[Array, "n k"]) -> Float[Array, "n k"]:
     if factor.ndim == 2:
         return solve_triangle(factor, matrix, lower=True)
     return matrix / factor.reshape(-1, 1)
+
+
+def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n *k"]) -> Array:
+    """M^-1 X for a positive definite M."""
+    factor = cholesky(matrix)
+    half = lapack.solve_triangular(factor, right, lower=True)
+    return lapack.solve_triangular(factor, half, lower=True, trans=1)
 
 
 def inverse_factor(compact: Compact) -> Compact:
@@ -134,7 +143,7 @@ def psd_factor(compact: Compact) -> Compact:
         # On the scale of correlations, so that a small variance is not mistaken for rounding.
         variances = diagonal(matrix)
         scale = jnp.sqrt(jnp.where(variances > 0, variances, 1))
-        values, vectors = jnp.linalg.eigh(matrix / jnp.outer(scale, scale))
+        values, vectors = lapack.eigh(matrix / jnp.outer(scale, scale))
         kept = values > tolerance
         roots = jnp.where(kept, jnp.sqrt(jnp.where(kept, values, 1)), 0)
         return jnp.where(variances > 0, scale, 0)[:, None] * vectors * roots[None, :]

@@ -9,7 +9,7 @@ import jaxmech
 
 PACKAGE = Path(jaxmech.__file__).parent
 FLOORS = [
-    "checks compiling distributions export kernels labels linalg priors progress",
+    "checks compiling distributions export kernels labels lapack linalg priors progress",
     "datasets design dlm simulators",
     "emulator",
     "analysis calibration",
@@ -42,7 +42,7 @@ def test_no_floor_imports_from_a_higher_one():
 
 def test_the_core_knows_no_kernels_or_inputs():
     used = {part for path in (PACKAGE / "dlm").glob("*.py") for part in imported_parts(path)}
-    assert used <= {"checks", "compiling", "distributions", "dlm", "linalg"}
+    assert used <= {"checks", "compiling", "distributions", "dlm", "lapack", "linalg"}
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_needs_no_extra():

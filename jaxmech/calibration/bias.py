@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import checks
+from jaxmech import checks, linalg
 from jaxmech.calibration.noise import Number, positive
 from jaxmech.kernels import Exponential, Kernel, StationaryKernel
 from jaxmech.priors import LogNormal, Marginal
@@ -100,8 +100,7 @@ class Bias(eqx.Module):
         a joint draw would cost the cube of their number.
         """
         cross = self.kernel_at(position).matrix(known, wanted)
-        factor = jax.scipy.linalg.cho_factor(self.correlation(position, known))
-        weights = jax.scipy.linalg.cho_solve(factor, cross)
+        weights = linalg.solve_positive(self.correlation(position, known), cross)
         unexplained = jnp.maximum(1 - jnp.sum(weights * cross, axis=0), 0)
         steps = jnp.sqrt(self.step_variances(variance, len(path))[:, None] * unexplained[None])
         return path @ weights + jnp.cumsum(steps * jax.random.normal(key, steps.shape), axis=0)

@@ -4,6 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmech import lapack
+
 
 class EmulatorError(eqx.Module):
     """A Gaussian error with covariance `loadings' loadings + diag(remainder)`."""
@@ -26,7 +28,7 @@ class EmulatorError(eqx.Module):
         """
         errors = errors / len(errors) ** 0.5
         seen = (errors * observed[None]).reshape(len(errors), -1)
-        leading = jnp.linalg.eigh(seen @ seen.T)[1][:, len(errors) - rank :]
+        leading = lapack.eigh(seen @ seen.T)[1][:, len(errors) - rank :]
         loadings = jnp.einsum("pts,pr->rts", errors, leading)
         remainder = jnp.sum(errors**2, axis=0) - jnp.sum(loadings**2, axis=0)
         return cls(loadings, jnp.maximum(remainder, 0.0))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.calibration.bias import Bias
 from jaxmech.calibration.emulator_error import EmulatorError
 from jaxmech.calibration.noise import AbstractNoise
@@ -114,7 +114,7 @@ class ResidualModel(eqx.Module):
         gains, log_det = walk.gains(self._steps(variance), noise, self.covered)
         loadings = jax.vmap(walk.whiten, (None, 0))(gains, basis.loadings)
         loadings, identity = loadings.reshape(len(loadings), noise.size), jnp.eye(len(loadings))
-        root = jnp.linalg.cholesky(identity + loadings @ loadings.T)
+        root = lapack.cholesky(identity + loadings @ loadings.T)
         inverse_root = linalg.whiten(root, identity)
         log_det += 2 * linalg.log_det(root)
         return Precision(walk, gains, loadings, inverse_root, log_det)

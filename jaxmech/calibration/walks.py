@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 
 
 class AbstractWalk(eqx.Module):
@@ -60,10 +60,10 @@ class SpectralWalk(AbstractWalk):
     eigenvectors: Float[Array, "S S"]
 
     def __init__(self, correlation: Float[Array, "S S"]):
-        eigenvalues, self.eigenvectors = jnp.linalg.eigh(correlation)
+        eigenvalues, self.eigenvectors = lapack.eigh(correlation)
         self.eigenvalues = jnp.maximum(eigenvalues, 0.0)
         # Unlike the eigenvectors this is unique, so draws do not hang on rounding or on the filter.
-        self.root = jnp.linalg.cholesky(correlation)
+        self.root = lapack.cholesky(correlation)
 
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
         return x @ self.eigenvectors
@@ -97,7 +97,7 @@ class DenseWalk(AbstractWalk):
     root: Float[Array, "S S"]
 
     def __init__(self, correlation: Float[Array, "S S"]):
-        self.root = jnp.linalg.cholesky(correlation)
+        self.root = lapack.cholesky(correlation)
 
     def gains(
         self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
@@ -108,7 +108,7 @@ class DenseWalk(AbstractWalk):
             step_variance, noise, seen = now
             ahead = covariance + step_variance * correlation
             forecast = jnp.outer(seen, seen) * ahead + jnp.diag(jnp.where(seen, noise, 1.0))
-            factor = jnp.linalg.cholesky(forecast)
+            factor = lapack.cholesky(forecast)
             scale = linalg.whiten(factor, jnp.diag(seen * 1.0))
             gain = ahead @ scale.T
             covariance = ahead - gain @ gain.T

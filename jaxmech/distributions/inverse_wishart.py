@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, multigammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.distributions import arguments
 from jaxmech.distributions.base import Distribution
 
@@ -46,7 +46,7 @@ class InverseWishart(Distribution):
         dof = self.n - size + 1 + jnp.arange(size, dtype=dtype)
         roots = jnp.sqrt(2 * jax.random.gamma(gamma_key, dof / 2, dtype=dtype))
         lower = jnp.diag(roots) + jnp.tril(jax.random.normal(normal_key, (size, size), dtype), -1)
-        return jax.lax.linalg.triangular_solve(lower, linalg.cholesky(self.D), lower=True)
+        return lapack.solve_triangular(lower, linalg.cholesky(self.D).T, lower=True, trans=1).T
 
     def _draw(self, key: PRNGKeyArray) -> Float[Array, "S S"]:
         factor = self.sample_factor(key)

@@ -14,11 +14,10 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.steps import Step
 from jaxmech.linalg import inner
@@ -124,7 +123,7 @@ class InformationGain(Gain):
     def __init__(self, step: Step, prior: Float[Array, "p p"]):
         regressors = linalg.times(step.noise_whitener, step.F)
         identity = jnp.eye(len(prior), dtype=prior.dtype)
-        factors, _, order = jax.lax.linalg.lu(identity + inner(regressors, regressors) @ prior)
+        factors, _, order = lapack.lu(identity + inner(regressors, regressors) @ prior)
         half = linalg.solve_triangle(factors, regressors.T[order], lower=True, unit_diagonal=True)
         weights = linalg.solve_triangle(factors, half).T
         gain = weights @ prior

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.compiling import quick_jit
 from jaxmech.emulator.optimize import minimize, pooled_deviance
 from jaxmech.emulator.warp import Warp
@@ -138,7 +138,7 @@ def _tune(
     pinned = None if kernel.range is None else jnp.broadcast_to(kernel.range, (d,)) / straight.span
     bends = warp and pinned is None
     tuning = x[spread_subset(len(x), _MOST_TUNING_RUNS)]
-    values, vectors = jnp.linalg.eigh(products / (jnp.trace(products) + 1e-300))
+    values, vectors = lapack.eigh(products / (jnp.trace(products) + 1e-300))
     # A trace of every direction keeps the likelihood bounded where the values are constant.
     columns = vectors * jnp.sqrt(jnp.maximum(values, 0) + 1e-15)[None]
 

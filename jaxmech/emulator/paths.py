@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.emulator.episodes import Episodes
 from jaxmech.emulator.scaling import positive
 
@@ -67,7 +67,7 @@ class LagPaths(eqx.Module):
             part.swapaxes(0, 1) for part in jax.lax.map(block_moments, jnp.arange(states.shape[1]))
         )
         spread = jnp.concatenate([jnp.full_like(spread[:1], start_spread), spread])
-        factor, places = jnp.linalg.cholesky(covariance), jnp.asarray(episodes.places)
+        factor, places = lapack.cholesky(covariance), jnp.asarray(episodes.places)
         return cls(states, factor, damping, spread, places, episodes.column_blocks)
 
     def _as_field(self, blocks: Float[Array, "*batch #blocks c"]) -> Float[Array, "*batch S"]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import dlm, linalg
+from jaxmech import dlm, lapack, linalg
 from jaxmech.emulator.scaling import positive
 from jaxmech.kernels import Kernel
 
@@ -56,7 +56,7 @@ def interpolate(
     among = jnp.where(jnp.outer(real, real), kernel.matrix(coordinates[near]), jnp.eye(count))
     border = real.astype(float)[None]
     system = jnp.block([[among + _NUGGET * jnp.eye(count), border.T], [border, jnp.zeros((1, 1))]])
-    inverse = jnp.linalg.inv(system)
+    inverse = lapack.solve(system, jnp.eye(count + 1))
     same = distance[near] == 0
     target = jnp.append(real * (closeness[near] + _NUGGET * same), 1.0)
     solution = inverse @ target

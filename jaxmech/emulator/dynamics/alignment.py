@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.compiling import quick_jit
 from jaxmech.emulator.kriging import spread_subset
 from jaxmech.emulator.scaling import column_scale, extremes, mean_over_runs
@@ -164,7 +164,7 @@ def _fit_edge(curves: Float[Array, "T S"], arrivals: Float[Array, " S"], weights
     roughness = np.diff(np.eye(knots + 6)[:, 3:-3], 3, axis=0)
     penalty = _EDGE_STIFFNESS * roughness.T @ roughness + _EDGE_RIDGE * np.eye(knots)
     information = linalg.inner(design, design) + penalty * (1 + jnp.sum(weights**2) / len(weights))
-    return jnp.linalg.solve(information, target @ design)
+    return lapack.solve(information, target @ design)
 
 
 def align(y: Float[Array, "N T S"]) -> Aligned:

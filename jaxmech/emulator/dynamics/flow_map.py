@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import checks, linalg
+from jaxmech import checks, lapack, linalg
 from jaxmech.compiling import quick_jit
 from jaxmech.emulator.dynamics import base, regression
 from jaxmech.emulator.kriging import Kriging, spread_subset
@@ -126,9 +126,9 @@ def _principal_axes(y: Float[Array, "N T S"], count: int) -> tuple[Array, Array,
     count = min(count, *rows.shape)
     # Randomised subspace iteration is linear in both the snapshots and the locations.
     span = jax.random.normal(jax.random.key(0), (rows.shape[1], min(count + 20, *rows.shape)))
-    span = jax.lax.fori_loop(0, 2, lambda _, q: jnp.linalg.qr(((rows @ q).T @ rows).T)[0], span)
+    span = jax.lax.fori_loop(0, 2, lambda _, q: lapack.qr(((rows @ q).T @ rows).T)[0], span)
     scores = rows @ span
-    axes = span @ jnp.linalg.eigh(linalg.inner(scores, scores))[1][:, ::-1][:, :count]
+    axes = span @ lapack.eigh(linalg.inner(scores, scores))[1][:, ::-1][:, :count]
     return origin, axes / scale[:, None], axes.T * scale[None]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import linalg
+from jaxmech import lapack, linalg
 from jaxmech.compiling import quick_jit
 from jaxmech.emulator.dynamics import alignment, base
 from jaxmech.emulator.dynamics.alignment import CLOCK_OFFSET, Aligned
@@ -109,7 +109,7 @@ def _fill_in(
 
     In every column the seen runs come first, so one Cholesky factor serves all columns.
     """
-    factor = jnp.linalg.cholesky(covariance + 1)  # the constant stands for an unknown mean
+    factor = lapack.cholesky(covariance + 1)  # the constant stands for an unknown mean
     whitener = linalg.whiten(factor, jnp.eye(len(factor)))
     mean = jnp.sum(values, axis=0, where=seen) / jnp.maximum(seen.sum(axis=0), 1)
     mean = jnp.where(seen[0], mean, values[0])[None]

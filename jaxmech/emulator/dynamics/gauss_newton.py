@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxmech import linalg
@@ -35,7 +34,7 @@ def newton_step(
     information = linalg.inner(regressors, regressors)
     diagonal = linalg.diagonal(information)
     ridge = damping * (diagonal + 1e-3 * diagonal.mean()) + 1e-300
-    return cho_solve(cho_factor(linalg.plus(information, ridge)), errors @ regressors)
+    return linalg.solve_positive(linalg.plus(information, ridge), errors @ regressors)
 
 
 def _stage(linearise: Linearise, fit: _Fit, free: Array, iterations: Array) -> _Fit:

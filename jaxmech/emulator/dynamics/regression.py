@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import dlm, linalg
+from jaxmech import dlm, lapack, linalg
 
 _ROWS_PER_STEP, _ROWS_PER_QR = 125, 4000
 
@@ -64,7 +64,7 @@ def leave_out(rows: Rows, responses: Float[Array, "N steps k"]) -> Callable[[Arr
         return jnp.hstack([F, flat[real]]) * ((numbers == real) / jnp.sqrt(noise))[:, None]
 
     def absorb(root: Array, numbers: Array) -> tuple[Array, None]:
-        return jnp.linalg.qr(jnp.vstack([whitened(numbers), root]), mode="r")[:size], None
+        return lapack.qr(jnp.vstack([whitened(numbers), root]), mode="r")[:size], None
 
     root = jax.lax.scan(absorb, jnp.eye(size, size + width), _in_steps(len(flat), _ROWS_PER_QR))[0]
     inverse, rotated = linalg.solve_triangle(root[:, :size], jnp.eye(size)), root[:, size:]
@@ -72,7 +72,7 @@ def leave_out(rows: Rows, responses: Float[Array, "N steps k"]) -> Callable[[Arr
     def without(run: Array) -> Float[Array, "p k"]:
         F, own = jnp.split(whitened(run * steps + jnp.arange(steps)), [size], axis=1)
         reach = F @ inverse
-        errors = jnp.linalg.solve(jnp.eye(steps) - reach @ reach.T, own - reach @ rotated)
+        errors = lapack.solve(jnp.eye(steps) - reach @ reach.T, own - reach @ rotated)
         return inverse @ (rotated - linalg.inner(reach, errors))
 
     return without

@@ -1,0 +1,62 @@
+"""JAX's matrix factorisations, made safe to `vmap` on a CPU.
+
+From 0.10 until 0.11.2, jaxlib hands a batch of them to XLA's threads and waits on one of those same
+threads. When as many batches run at once as there are cores, the program hangs for ever. On those
+versions these functions take a batch one matrix at a time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+_CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 11, 2)
+
+
+def _unbatched(function: Callable) -> Callable:
+    """`function`, but looping where `vmap` would batch the matrix that is its first argument."""
+    looping = custom_vmap(function)
+
+    @looping.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        def one(index: Array) -> Any:
+            return looping(*(a[index] if b else a for a, b in zip(arrays, batched, strict=True)))
+
+        if batched[0]:
+            results = jax.lax.map(one, jnp.arange(size))
+        else:  # right-hand sides alone, which JAX joins into one call
+            results = jax.vmap(function, [0 if b else None for b in batched])(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    differentiable = jax.custom_jvp(looping)
+
+    @differentiable.defjvp
+    def _(arrays: tuple, tangents: tuple) -> tuple[Any, Any]:
+        # `custom_vmap` has no reverse mode, so tangents take the plain route. The value must not:
+        # JAX assumes that it is batched along the same axis with and without them.
+        return differentiable(*arrays), jax.jvp(function, arrays, tangents)[1]
+
+    return differentiable
+
+
+def _safe(function: Callable) -> Callable:
+    @functools.cache
+    def with_options(**options: Any) -> Callable:
+        plain = functools.partial(function, **options)
+        can_hang = _CAN_HANG and jax.default_backend() == "cpu"
+        return jax.jit(_unbatched(lambda *arrays: plain(*arrays))) if can_hang else plain
+
+    return lambda *arrays, **options: with_options(**options)(*arrays)
+
+
+cholesky = _safe(jnp.linalg.cholesky)
+eigh = _safe(jnp.linalg.eigh)
+lu = _safe(jax.lax.linalg.lu)
+qr = _safe(jnp.linalg.qr)
+solve = _safe(jnp.linalg.solve)
+solve_triangular = _safe(jax.scipy.linalg.solve_triangular)
