@@ -18,29 +18,34 @@ class _Options(dict):
 
 
 # On a CPU these halve the time to compile such programs, and hardly change the time to run them.
-_QUICK = _Options(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def _is_known(name: str) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: _QUICK[name]})()
+    except jax.errors.JaxRuntimeError:  # a version of XLA without this option
+        return False
+    return True
 
 
 @functools.cache
-def _quick_options_apply() -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: 0, compiler_options=_QUICK)()
-    except jax.errors.JaxRuntimeError:  # a version of XLA without these options
-        return False
-    return True
+def _quick_options() -> _Options:
+    on_cpu = jax.default_backend() == "cpu"
+    return _Options({name: value for name, value in _QUICK.items() if on_cpu and _is_known(name)})
 
 
 def quick_jit(function: Callable, **settings: Any) -> Callable:
     """`eqx.filter_jit` that compiles faster when it is outermost; JAX allows options only there."""
     plain = eqx.filter_jit(function, **settings)
-    options: dict[str, Any] = {"compiler_options": _QUICK}
-    quick = eqx.filter_jit(function, **settings, **options)
+
+    @functools.cache
+    def quick() -> Callable:
+        options: dict[str, Any] = {"compiler_options": _quick_options()}
+        return eqx.filter_jit(function, **settings, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        outermost = not checks.is_traced(arguments) and _quick_options_apply()
-        return (quick if outermost else plain)(*arguments)
+        return (plain if checks.is_traced(arguments) else quick())(*arguments)
 
     return call

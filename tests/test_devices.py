@@ -30,6 +30,11 @@ def by_rows(rows, mesh):
     return jax.make_array_from_callback(rows.shape, sharding, lambda index: rows[index])
 
 
+def fit(x, y):
+    # Pinned, because where tuning stops depends on the last bits, in which two solves may differ.
+    return jm.fit(x, y, regressors=jm.Lags(1), kernel=jm.Matern(1.5), nugget=1e-6)
+
+
 def sample(emulator, x, mesh=None):
     return emulator.sample(jax.random.key(0), x, 8, mesh=mesh)
 
@@ -42,7 +47,7 @@ def calibrate(emulator, mesh=None):
 
 @pytest.fixture(scope="module")
 def emulator():
-    return jm.fit(X, jm.simulate(network(), X), regressors=jm.Lags(1))
+    return fit(X, jm.simulate(network(), X))
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +80,7 @@ def test_fit_takes_sharded_runs(mesh, one_device):
     y = jm.simulate(network(), x)
     assert_split(y, 4)
     assert_same(y, one_device["runs"])
-    assert_same(jm.fit(x, y, regressors=jm.Lags(1)).predict(X_NEW).mean, one_device["mean"])
+    assert_same(fit(x, y).predict(X_NEW).mean, one_device["mean"])
 
 
 def test_new_inputs_are_split(mesh, emulator, one_device):
@@ -137,7 +142,7 @@ def work(address, rank, path):
     mesh = jax.make_mesh((2,), ("devices",))
     x = by_rows(X, mesh)
     y = jm.simulate(network(), x)
-    emulator = jm.fit(x, y, regressors=jm.Lags(1))
+    emulator = fit(x, y)
     x_new = by_rows(X_NEW, mesh)
     prediction = emulator.predict(x_new)
     results = {
