@@ -67,7 +67,7 @@ def baseline_seconds(function):
     """Seconds with BLAS's default threads and with one thread, and the result."""
     default = seconds(function)[0]
     with threadpool_limits(1, "blas"):
-        single, result = seconds(function)
+        _, single, result = timed(function)
     return {"default BLAS threads": default, "one BLAS thread": single}, result
 
 

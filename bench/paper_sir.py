@@ -14,6 +14,8 @@ from bench import reference, report  # noqa: E402
 COLUMNS = {
     "inverse-Wishart": jm.dlm.InverseWishart,
     "sigma^2 R": jm.Exponential(),
+    # The paper gives no range for R. This is its rule for V, on the grid's diagonal.
+    "sigma^2 R, fixed range": jm.Exponential(99 * 2**0.5 / 6),
     "identity": jm.dlm.Known,
 }
 

@@ -15,6 +15,7 @@ import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+SAFE_BATCH = 100_000  # operations; jaxlib keeps a batch of under twice as many on one thread
 _CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 11, 2)
 
 

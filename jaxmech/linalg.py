@@ -97,8 +97,11 @@ def solve_triangle(
         return lapack.solve_triangular(triangle, matrix, **options)
     parts = -(-count // ((_THREADED_SOLVE - 1) // size))
     padded = jnp.pad(matrix, ((0, 0), (0, -count % parts))).reshape(size, parts, -1)
-    solve = functools.partial(lapack.solve_triangular, triangle, **options)
-    solved = jax.lax.map(solve, padded.swapaxes(0, 1))
+    solve, pieces = functools.partial(lapack.solve_triangular, **options), padded.swapaxes(0, 1)
+    if size * padded.size < lapack.SAFE_BATCH:
+        solved = solve(jnp.broadcast_to(triangle, (parts, size, size)), pieces)
+    else:
+        solved = jax.lax.map(functools.partial(solve, triangle), pieces)
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :count]
 
 

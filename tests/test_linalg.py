@@ -16,7 +16,7 @@ def test_psd_factor_keeps_the_rank_in_any_units(rank):
     assert np.linalg.matrix_rank(factor, tol=1e-12) == rank
 
 
-@pytest.mark.parametrize(("size", "count"), [(40, 41), (3, 2)])
+@pytest.mark.parametrize(("size", "count"), [(40, 41), (70, 33), (3, 2)])
 def test_a_triangle_solved_in_parts_equals_one_solved_whole(size, count):
     rng = np.random.default_rng(0)
     triangle = np.tril(rng.normal(size=(size, size))) + 9 * np.eye(size)
