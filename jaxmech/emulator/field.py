@@ -66,13 +66,18 @@ class Field(eqx.Module):
         members = self.members
         return blend([m.weight for m in members], [m.trend.path(x) for m in members], self.varies)
 
-    def mean(self, x: Float[Array, "M d"]) -> tuple[Float[Array, "M T S"], list[Array]]:
-        """The mean, and the trends' gaps."""
-        (trend, gaps), weights = self.trend(x), self.kriging.weights(x)
-        mean = trend + krige(weights, self.remainder)
+    def kriged(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
+        """The mean of what the trends leave."""
+        weights = self.kriging.weights(x)
+        mean = krige(weights, self.remainder)
         if self.drift is not None:
             mean += (1 - weights.sum(axis=1))[:, None, None] * self.drift[None]
-        return mean, gaps
+        return mean
+
+    def mean(self, x: Float[Array, "M d"]) -> tuple[Float[Array, "M T S"], list[Array]]:
+        """The mean, and the trends' gaps."""
+        trend, gaps = self.trend(x)
+        return trend + self.kriged(x), gaps
 
     def select(self, columns: np.ndarray, episodes: Episodes) -> "Field":
         """The model of some columns, at a cost in proportion to them."""

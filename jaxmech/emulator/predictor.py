@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech import checks, linalg
 from jaxmech.compiling import quick_jit
+from jaxmech.emulator.batches import in_batches
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.errors import MOST_DOF
 from jaxmech.emulator.field import Field
@@ -22,6 +23,7 @@ from jaxmech.labels import Labels
 from jaxmech.simulators.batches import run_sharding
 
 _NUMBERS_AT_ONCE = 10_000_000
+_KRIGED_BATCHES = 6  # kriging needs no working space, and is quicker on many inputs at once
 
 
 class Predictor(eqx.Module):
@@ -49,7 +51,7 @@ class Predictor(eqx.Module):
 
     def mean(self, x: Any) -> Float[Array, "M T *space"]:
         """The predictive mean alone, which is the cheapest call. It never warns."""
-        return self._over_inputs(_mean, self._read(x, arrays=1))
+        return self._over_inputs(_mean, self._read(x, arrays=1), _KRIGED_BATCHES)
 
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
@@ -100,8 +102,8 @@ class Predictor(eqx.Module):
         )
         return x
 
-    def _over_inputs(self, function: Callable, x: Array) -> Any:
-        return _over_inputs(function, self, x, run_sharding(x))
+    def _over_inputs(self, function: Callable, x: Array, batches: int = 1) -> Any:
+        return _over_inputs(function, self, x, batches * self._batch(), run_sharding(x))
 
     def _shaped(self, flat: Float[Array, "M T S"]) -> Float[Array, "M T *space"]:
         return flat.reshape(*flat.shape[:2], *self.space)
@@ -126,29 +128,6 @@ class Sensors(Predictor):
         return f"Sensors({self.space[0]} locations, {self.times} times)"
 
 
-def in_batches(function: Callable, rows: Array, size: int) -> Any:
-    """`function(rows)`, a few rows at a time. The last batch overlaps, so all have one shape."""
-    if len(rows) <= size:
-        return function(rows)
-    count = -(-len(rows) // size)
-    size = -(-len(rows) // count)
-
-    def fill(index: Array, whole: Any) -> Any:
-        chosen = jnp.minimum(index * size, len(rows) - size) + jnp.arange(size)
-        # XLA would fuse the work into a slice's update, and so keep it on one core.
-        return jax.tree.map(
-            lambda into, new: into.at[chosen].set(
-                new, unique_indices=True, mode="promise_in_bounds"
-            ),
-            whole,
-            function(rows[chosen]),
-        )
-
-    shapes = jax.eval_shape(function, rows[:size])
-    empty = jax.tree.map(lambda s: jnp.zeros((len(rows), *s.shape[1:]), s.dtype), shapes)
-    return jax.lax.fori_loop(0, count, fill, empty)
-
-
 def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:
     if sharding is None:
         return function
@@ -158,10 +137,10 @@ def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:
 
 @eqx.filter_jit
 def _over_inputs(
-    function: Callable, predictor: Predictor, x: Array, sharding: NamedSharding | None
+    function: Callable, predictor: Predictor, x: Array, size: int, sharding: NamedSharding | None
 ) -> Any:
     def local(rows: Array) -> Any:
-        return in_batches(lambda batch: function(predictor, batch), rows, predictor._batch())
+        return in_batches(lambda batch: function(predictor, batch), rows, size)
 
     return _sharded(local, sharding)(x)
 
@@ -174,7 +153,10 @@ def _state(predictor: Predictor, x: Array) -> tuple[Array, Array, list[Array]]:
 
 
 def _mean(predictor: Predictor, x: Array) -> Array:
-    mean, readout = _state(predictor, x)[1], predictor._readout
+    field, readout, used = predictor._field, predictor._readout, predictor._design.modelled(x)
+    mean = field.kriged(used)
+    if field.members:
+        mean = in_batches(lambda rows: field.trend(rows)[0], used, predictor._batch(), onto=mean)
     return predictor._shaped(mean if readout is None else readout.mean(mean))
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.stats
 
 import jaxmech as jm
-from jaxmech.emulator.predictor import in_batches
+from jaxmech.emulator.batches import in_batches
 from jaxmech.emulator.scores import student_crps
 from tests.emulator import toy
 from tests.emulator.toy import X_NEW, Y_NEW, X, Y
@@ -79,7 +79,9 @@ def test_crps_matches_quadrature(error, dof):
 
 def test_batches_that_do_not_divide_the_rows():
     rows = jnp.arange(11.0)
-    np.testing.assert_array_equal(in_batches(lambda r: (2 * r, r > 4), rows, 4)[0], 2 * rows)
+    doubled, large = in_batches(lambda r: (2 * r, r > 4), rows, 4)
+    np.testing.assert_array_equal([doubled, large], [2 * rows, rows > 4])
+    np.testing.assert_array_equal(in_batches(jnp.square, rows, 4, onto=rows), rows**2 + rows)
 
 
 def test_the_mean_has_a_gradient():
