@@ -1,6 +1,5 @@
 """Other emulators, each as a function from training runs and new inputs to a forecast."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +69,8 @@ def parallel_gp(x, y, x_new) -> Forecast:
 
 def pcgp(x, y, x_new) -> Forecast:
     """surmise's principal-component GP, with its defaults, on the cells that vary."""
-    with warnings.catch_warnings():  # importing it resets the warning filters
-        import surmise
-        from surmise.emulation import emulator
+    import surmise
+    from surmise.emulation import emulator
 
     surmise.set_RNG(np.random.default_rng(0))
     u, u_new = _unit_inputs(x, x_new)

@@ -54,7 +54,8 @@ def rows(name: str) -> list[list]:
         found.append([name, label, *row(emulator.predict(data.x_test), data)])
     for label, baseline in ("parallel GP", baselines.parallel_gp), ("PCGP", baselines.pcgp):
         try:
-            found.append([name, label, *row(baseline(*data[:3]), data)])
+            with warnings.catch_warnings():  # surmise resets the filters
+                found.append([name, label, *row(baseline(*data[:3]), data)])
         except ImportError:
             print(f"Skipping {label}: install the `bench` extra.", file=sys.stderr)
     return found

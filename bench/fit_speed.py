@@ -34,7 +34,7 @@ def measure(case: str) -> list:
     again = report.seconds(lambda: jm.fit(x, y, regressors=regressors))[0]
     gp = report.seconds(lambda: baselines.parallel_gp(x, np.asarray(y), x_test))[0]
     x_new = simulator.prior.sample(jax.random.key(0), 100)
-    mean = report.timed(lambda: emulator.mean(x_new)).seconds
+    mean = report.timed(lambda: emulator.mean(x_new), repeats=5).seconds
     solves = report.timed(lambda: jm.simulate(simulator, x_new), repeats=1).seconds
     return [case, first, again, gp, memory, mean, solves]
 
