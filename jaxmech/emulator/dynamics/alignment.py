@@ -15,7 +15,7 @@ from jaxmech.emulator.scaling import column_scale, extremes, mean_over_runs
 
 CLOCK_OFFSET = 0.5  # keeps the logarithm of an arrival at the start finite
 _LEVEL = 0.3  # of an output's largest excursion; the front arrives when it first gets there
-_FAINTEST, _CLEARANCE = 0.02, 0.5
+_FAINTEST, _CLEARANCE = 0.02, 0.5  # the least peak that counts, and the level's share of it
 _REACH = 4  # times on either side of the arrival that are resolved between the time steps
 _KNOTS_PER_TIME = 8
 _EDGE_CELLS = 400
@@ -101,7 +101,7 @@ class Aligned(eqx.Module):
 
 @quick_jit
 def _normalised(y: Float[Array, "N T S"]) -> tuple[Array, Array, Array]:
-    """Origins and signed heights, and curves that run from about 0 to at most 1."""
+    """Origins and signed heights, and curves that start near 0 and arrive at `_LEVEL`."""
     origin, (low, high) = y[0, 0] + jnp.mean(y[:, 0] - y[:1, 0], axis=0), extremes(y)
     up, down = high.max(axis=0) - origin, low.min(axis=0) - origin
     times = jnp.arange(y.shape[1])[:, None]
