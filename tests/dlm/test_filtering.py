@@ -140,7 +140,11 @@ def test_nearly_exact_regression_in_blocks_matches_least_squares():
     left, values, right = np.linalg.svd(F, full_matrices=False)
     mean = right.T @ ((values / (values**2 + 1e-8))[:, None] * (left.T @ Y))
     variances = left**2 @ (1e-8 * values**2 / (values**2 + 1e-8))
-    np.testing.assert_allclose(F @ np.asarray(filtered.mean), F @ mean, atol=1e-6)
+    # The residual is V Q^-1 Y for Q = F F' + V. Rounding Q by a relative eps therefore moves it, to
+    # first order, by at most eps times Q's condition number (4e12 here) times its own norm.
+    condition = 1 + values[0] ** 2 / 1e-8
+    bound = np.finfo(float).eps * condition * np.linalg.norm(Y - F @ mean, axis=0)
+    assert (np.linalg.norm(F @ (np.asarray(filtered.mean) - mean), axis=0) < bound).all()
     found = np.diag(F @ np.asarray(filtered.row_cov) @ F.T)
     np.testing.assert_allclose(found, variances, rtol=1e-2)
 
