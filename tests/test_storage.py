@@ -23,7 +23,7 @@ from jaxmech.emulator.dynamics.base import Dynamics, Trend
 from jaxmech.kernels import Kernel
 from jaxmech.priors import Marginal, Normal, Prior
 from jaxmech.stored_classes import CLASSES
-from tests.fixtures.make_fixtures import HERE, NEW_INPUTS, observe
+from tests.fixtures.make_fixtures import HERE, NEW_INPUTS
 
 ROOT = Path(__file__).parents[1]
 EMULATOR, POSTERIOR = HERE / "emulator_v1.npz", HERE / "posterior_v1.npz"
@@ -50,14 +50,6 @@ def rewritten(tmp_path, change, source=POSTERIOR):
         for name in old.namelist()[1:]:
             new.writestr(name, old.read(name))
     return path
-
-
-def test_version_1_files_give_the_values_that_they_gave_when_written():
-    found = observe(version=1)
-    with np.load(HERE / "expected_v1.npz") as expected:
-        assert set(found) == set(expected)
-        for name, value in found.items():
-            np.testing.assert_allclose(value, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("source", [EMULATOR, POSTERIOR], ids=["emulator", "posterior"])

@@ -1,0 +1,72 @@
+"""What was released stays: every public name and parameter, and every saved file."""
+
+import json
+import re
+import zipfile
+
+import numpy as np
+import pytest
+
+from jaxmech.storage import FORMAT_VERSION
+from jaxmech.stored_classes import CLASSES
+from tests.fixtures.make_fixtures import HERE, figures, files, load, stored_fields
+from tests.fixtures.public_names import public_names
+
+VERSIONS = range(1, FORMAT_VERSION + 1)
+
+
+def fields_of(version):
+    return json.loads((HERE / f"fields_v{version}.json").read_text())
+
+
+def still_takes(released, today):
+    """Whether every call that the released parameters allow means the same with today's."""
+    positional = [name for name in released if name[0] != "*"]
+    added = [name for name in today if name not in released]
+    return (
+        today[: len(positional)] == positional
+        and set(released) <= set(today)
+        and all("=" in name or name.startswith("**") for name in added)
+    )
+
+
+def test_no_released_name_or_parameter_has_gone():
+    released, today = json.loads((HERE / "released_names.json").read_text()), public_names()
+    assert not set(released) - set(today)
+    called = {name: parameters for name, parameters in released.items() if parameters is not None}
+    assert not [name for name in called if not still_takes(called[name], today[name])]
+
+
+@pytest.mark.parametrize(
+    "today", [["a", "*c=1"], ["b=2", "a", "*c=1"], ["a", "b=3", "*c=1"], ["a", "b=2", "*c=1", "*d"]]
+)
+def test_a_lost_moved_changed_or_newly_required_parameter_is_noticed(today):
+    released = ["a", "b=2", "*c=1"]
+    assert still_takes(released, ["a", "b=2", "d=0", "*c=1"]) and not still_takes(released, today)
+
+
+def test_stored_fields_change_only_with_the_format_version():
+    assert stored_fields(CLASSES) == fields_of(FORMAT_VERSION), (
+        "Raise FORMAT_VERSION, add a migration, and run `python -m tests.fixtures.make_fixtures`."
+    )
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_stored_class_is_in_a_saved_file(version):
+    seen = set()
+    for path in files(version).values():
+        with zipfile.ZipFile(path) as archive:
+            seen |= set(re.findall(r'"class": "(\w+)"', archive.read("jaxmech.json").decode()))
+    assert seen == set(fields_of(version))
+
+
+@pytest.mark.parametrize("version, name", [(v, name) for v in VERSIONS for name in files(v)])
+def test_a_saved_file_gives_what_it_gave_when_written(version, name):
+    found = figures(name, load(files(version)[name]))
+    with np.load(HERE / f"expected_v{version}.npz") as expected:
+        wanted = {key for key in expected if key.startswith(f"{name}.")}
+        assert wanted == {f"{name}.{figure}" for figure in found}
+        for figure, value in found.items():
+            np.testing.assert_allclose(
+                value, expected[f"{name}.{figure}"], rtol=1e-6, atol=1e-9, err_msg=figure
+            )
