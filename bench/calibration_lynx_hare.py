@@ -12,9 +12,9 @@ import numpy as np
 from bench.report import machine, seconds, table
 from jaxmech.calibration import Bias, Noise, calibrate
 from jaxmech.datasets import lynx_hare
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import fit
 from jaxmech.simulators import LotkaVolterra, simulate
+from jaxmech.simulators.design import latin_hypercube
 
 PLAIN = dict(bias=None, noise=Noise(2.0, 0.1, per_time=False))
 PAPER = dict(bias=Bias(rho=1.5), noise=Noise(2.0, 0.1))

@@ -12,10 +12,10 @@ from bench.report import machine, table
 from jaxmech import dlm
 from jaxmech.calibration import Noise, calibrate
 from jaxmech.checks import JaxmechWarning
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import Lags, fit
 from jaxmech.kernels import GraphKernel
 from jaxmech.simulators import NetworkSpread, simulate
+from jaxmech.simulators.design import latin_hypercube
 
 TRUTHS, NOISE_SD = 20, 0.1
 

@@ -14,11 +14,11 @@ from bench import reference
 from bench.report import machine, seconds, table, timed
 from jaxmech.calibration import Bias, KnownNoise, Noise, calibrate
 from jaxmech.checks import JaxmechWarning
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import Lags, fit
 from jaxmech.kernels import grid_coordinates
 from jaxmech.priors import Prior, Uniform
 from jaxmech.simulators import SIRDiffusion, simulate
+from jaxmech.simulators.design import latin_hypercube
 
 PRIOR = Prior(eta1=Uniform(2, 4), eta2=Uniform(0.2, 0.4), alpha2=Uniform(0, 0.2))
 VARIED = [0, 1, 3]  # alpha1 and alpha3 are zero

@@ -16,7 +16,7 @@ from bench import reference
 from bench.core_baselines import dynamax_means, numpy_smoother
 from bench.report import machine, seconds, table, timed
 from jaxmech import dlm
-from jaxmech.emulator.episodes import Episodes, LagBlocks, OutputBlocks
+from jaxmech.emulator.lags.episodes import Episodes, LagBlocks, OutputBlocks
 from jaxmech.simulators import simulate
 
 ROWS, REGRESSORS, COLUMNS = 40, 200, 100

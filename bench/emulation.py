@@ -15,8 +15,9 @@ jax.config.update("jax_enable_x64", True)
 import jaxmech as jm  # noqa: E402
 from bench import baselines, reference, report  # noqa: E402
 from bench.systems import SYSTEMS  # noqa: E402
-from jaxmech.emulator import scaling, scores  # noqa: E402
-from jaxmech.emulator.report import regressors  # noqa: E402
+from jaxmech.emulator import scaling  # noqa: E402
+from jaxmech.emulator.results import scores  # noqa: E402
+from jaxmech.emulator.results.report import regressors  # noqa: E402
 
 NAMES = ["lv", "sir6", "sir32", "sir100", *SYSTEMS]
 

@@ -16,9 +16,9 @@ from jaxmech.analysis import propose, refine_with_simulator
 from jaxmech.calibration import Noise, calibrate
 from jaxmech.checks import JaxmechWarning
 from jaxmech.datasets import lynx_hare
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import Lags, fit
 from jaxmech.simulators import simulate
+from jaxmech.simulators.design import latin_hypercube
 
 FIRST, CHOSEN, BATCH = 30, 20, 5
 TITLES = {"lv": "Lotka-Volterra", "sir32": "SIR 32 x 32"}

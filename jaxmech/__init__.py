@@ -6,7 +6,6 @@ from jaxmech import datasets, distributions, dlm, plot, simulators
 from jaxmech.analysis import history_match, implausibility, propose, refine_with_simulator, sobol
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, Posterior, RandomWalk, calibrate
 from jaxmech.checks import JaxmechWarning
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import (
     Emulator,
     FlowMap,
@@ -22,6 +21,7 @@ from jaxmech.emulator import (
 from jaxmech.kernels import Exponential, GraphKernel, Matern, SquaredExponential
 from jaxmech.priors import LogNormal, Normal, Prior, Uniform
 from jaxmech.simulators import simulate
+from jaxmech.simulators.design import latin_hypercube
 from jaxmech.storage import load, save
 
 try:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
-from jaxmech import checks, lapack
+from jaxmech import checks
+from jaxmech._numerics import lapack
+from jaxmech.data.arrays import as_adjacency, as_float_array
 
 _Kernel = TypeVar("_Kernel", bound=eqx.Module)
 
@@ -25,7 +27,7 @@ _MATERN_POLYNOMIALS = {
 def _as_range(value: Any) -> Float[Array, "*coordinates"] | None:
     if value is None:
         return None
-    ranges = checks.as_float_array(value, "range")
+    ranges = as_float_array(value, "range")
     if ranges.ndim > 1 or not (checks.is_traced(ranges) or bool(np.all(np.asarray(ranges) > 0))):
         raise ValueError(
             f"`range` must be one positive number or one per coordinate, but is {value!r}. "
@@ -148,7 +150,7 @@ class GraphKernel(Kernel):
     eigenvectors: Float[Array, "nodes nodes"]
 
     def __init__(self, adjacency: Any, range: Any = None):
-        weights = checks.as_adjacency(adjacency)
+        weights = as_adjacency(adjacency)
         weights = (weights + weights.T) / 2
         eigenvalues, self.eigenvectors = lapack.eigh(jnp.diag(weights.sum(axis=1)) - weights)
         self.eigenvalues = jnp.maximum(eigenvalues, 0.0)

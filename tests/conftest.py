@@ -16,6 +16,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests that shard over a mesh
 # The suite's time is nearly all tracing and compiling programs that run once.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # so that child processes round alike
 gc.set_threshold(100_000, 20, 100)
 for flag, known_before in [  # XLA aborts on a flag that it does not know
     ("--xla_cpu_parallel_codegen_split_count=1", (0, 12, 2)),

@@ -9,11 +9,13 @@ import jaxmech
 
 PACKAGE = Path(jaxmech.__file__).parent
 FLOORS = [
-    "checks compiling distributions export kernels labels lapack linalg priors progress",
-    "datasets design dlm simulators",
+    "checks progress",
+    "_numerics data",
+    "distributions kernels priors",
+    "datasets dlm simulators",
     "emulator",
     "analysis calibration",
-    "plot storage stored_classes __main__ __init__",
+    "plot storage __main__ __init__",
 ]
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names.split()}
 
@@ -42,7 +44,7 @@ def test_no_floor_imports_from_a_higher_one():
 
 def test_the_core_knows_no_kernels_or_inputs():
     used = {part for path in (PACKAGE / "dlm").glob("*.py") for part in imported_parts(path)}
-    assert used <= {"checks", "compiling", "distributions", "dlm", "lapack", "linalg"}
+    assert used <= {"_numerics", "checks", "data", "distributions", "dlm"}
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_needs_no_extra():

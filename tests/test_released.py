@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxmech.storage import FORMAT_VERSION
-from jaxmech.stored_classes import CLASSES
+from jaxmech.storage.classes import CLASSES
 from tests.fixtures.make_fixtures import HERE, figures, files, load, stored_fields
 from tests.fixtures.public_names import public_names
 

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech.analysis.arguments import chunk_rows, column_order, require_emulator
+from jaxmech.data.arrays import as_float_array
+from jaxmech.data.tables import as_inputs
 from jaxmech.priors import Prior, require_prior
 from jaxmech.progress import progress as progress_bar
 
@@ -77,7 +79,7 @@ def history_match(
     require_prior(prior)
     require_emulator(emulator)
     order = column_order(emulator, prior.names, "prior")
-    threshold = checks.as_float_array(threshold, "threshold")
+    threshold = as_float_array(threshold, "threshold")
     if threshold.ndim or not (checks.is_traced(threshold) or threshold > 0):
         raise ValueError(f"`threshold` must be one positive number, but is {threshold}.")
     x = prior.sample(key, checks.require_count(candidates, "candidates"))
@@ -126,7 +128,7 @@ def implausibility(
         progress: whether to show a bar; by default only in a terminal or notebook.
     """
     require_emulator(emulator)
-    x = checks.as_inputs(x, "x", emulator.input_names, emulator.inputs.shape[1])
+    x = as_inputs(x, "x", emulator.input_names, emulator.inputs.shape[1])
     if quantile is not None and not 0 < quantile <= 1:
         raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
     z = _field_data(emulator, z)
@@ -160,7 +162,7 @@ def implausibility(
 def _aligned(emulator: Any, value: Any, name: str) -> Array:
     if emulator.labels is not None:
         value = emulator.labels.align(value, name)
-    return checks.as_float_array(value, name)
+    return as_float_array(value, name)
 
 
 def _field_data(emulator: Any, z: Any) -> Array:

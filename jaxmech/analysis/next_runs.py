@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech.analysis.arguments import column_order, require_emulator
+from jaxmech.data.tables import as_inputs
 from jaxmech.priors import Prior
 
 # A run is taken to leave this share of the error at its own input, which keeps the updates stable.
@@ -57,7 +58,7 @@ def _candidates(key: PRNGKeyArray, emulator: Any, over: Any, count: int) -> Floa
         order = column_order(emulator, result.input_names, "over")
         draws = result.inputs.reshape(-1, len(order))[:, order]
     else:
-        draws = checks.as_inputs(over, "over", emulator.input_names, emulator.inputs.shape[1])
+        draws = as_inputs(over, "over", emulator.input_names, emulator.inputs.shape[1])
     return draws if len(draws) <= count else jax.random.choice(key, draws, (count,), replace=False)
 
 

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from jaxmech import checks
 from jaxmech.analysis.arguments import chunk_rows, column_order
-from jaxmech.labels import Labels
+from jaxmech.data.labels import Labels
 from jaxmech.priors import Prior, require_prior
 from jaxmech.progress import progress as progress_bar
 

@@ -9,6 +9,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxmech import checks
+from jaxmech.data.arrays import as_float_array
 
 
 def real(value: Any, name: str) -> Array:
@@ -17,7 +18,7 @@ def real(value: Any, name: str) -> Array:
         return jnp.asarray(float(value))
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
-    array = checks.as_float_array(value, name)
+    array = as_float_array(value, name)
     return array.astype(jnp.float32) if getattr(value, "dtype", None) == np.float32 else array
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import linalg
+from jaxmech._numerics import linalg
 from jaxmech.distributions import arguments, matrix_normal
 from jaxmech.distributions.base import Distribution
 from jaxmech.distributions.inverse_wishart import InverseGamma, InverseWishart

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, multigammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import lapack, linalg
+from jaxmech._numerics import lapack, linalg
 from jaxmech.distributions import arguments
 from jaxmech.distributions.base import Distribution
 

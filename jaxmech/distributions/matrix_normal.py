@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import linalg
+from jaxmech._numerics import linalg
 from jaxmech.distributions import arguments
 from jaxmech.distributions.base import Distribution
 

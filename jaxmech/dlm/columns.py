@@ -8,10 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import distributions, linalg
+from jaxmech import distributions
+from jaxmech._numerics import linalg
+from jaxmech._numerics.linalg import Compact
 from jaxmech.distributions import arguments
 from jaxmech.distributions.inverse_wishart import InverseGamma
-from jaxmech.linalg import Compact
 
 
 class Columns(eqx.Module):

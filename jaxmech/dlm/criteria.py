@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import checks, linalg
+from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech.dlm.filtering import Filtered
 from jaxmech.dlm.sampling import colour, column_factors
 from jaxmech.dlm.smoothing import map_fitted

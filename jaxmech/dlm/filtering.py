@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import checks, linalg
+from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.gains import Gain, cheaper_gain
 from jaxmech.dlm.model import Model, Steps, as_matrices, require_same_steps, simplified

@@ -17,10 +17,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import lapack, linalg
+from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.linalg import inner
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.steps import Step
-from jaxmech.linalg import inner
 
 
 class Gain(eqx.Module):

@@ -9,7 +9,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from jaxmech import checks, linalg
+from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech.distributions import arguments
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.steps import (

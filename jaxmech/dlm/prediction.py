@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmech import checks, linalg
+from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech.distributions import arguments
 from jaxmech.dlm.filtering import Filtered, replay
 from jaxmech.dlm.model import Steps, as_covariances, as_matrices, require_same_steps

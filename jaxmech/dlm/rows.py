@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import linalg
+from jaxmech._numerics import linalg
 from jaxmech.distributions import student
 from jaxmech.dlm.columns import Columns, variance_inflation
 

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import checks, linalg
+from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech.dlm.filtering import Filtered, advance, replay
 from jaxmech.dlm.model import Steps
 from jaxmech.dlm.prediction import NewRows

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech import checks, linalg
+from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.filtering import Filtered, replay
 from jaxmech.dlm.gains import Gain

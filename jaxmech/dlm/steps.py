@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmech import linalg
-from jaxmech.linalg import Compact
+from jaxmech._numerics import linalg
+from jaxmech._numerics.linalg import Compact
 
 Index = Int[ArrayLike, ""]
 

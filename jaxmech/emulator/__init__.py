@@ -1,16 +1,16 @@
 """Emulators: from a few dozen runs to predictions of the whole output at any input."""
 
 from jaxmech.emulator.comparison import Comparison, compare
-from jaxmech.emulator.dynamics.custom import Regressors
-from jaxmech.emulator.dynamics.flow_map import FlowMap
-from jaxmech.emulator.dynamics.fronts import Fronts
-from jaxmech.emulator.dynamics.rate_law import RateLaw
-from jaxmech.emulator.fitting import fit, fit_published
-from jaxmech.emulator.lags import Lags
-from jaxmech.emulator.model import Emulator
-from jaxmech.emulator.prediction import Prediction
+from jaxmech.emulator.emulator import Emulator
+from jaxmech.emulator.fit import fit, fit_published
+from jaxmech.emulator.lags.model import Lags
 from jaxmech.emulator.predictor import Sensors
-from jaxmech.emulator.scores import Scores
+from jaxmech.emulator.results.prediction import Prediction
+from jaxmech.emulator.results.scores import Scores
+from jaxmech.emulator.trends.custom import Regressors
+from jaxmech.emulator.trends.flow_map import FlowMap
+from jaxmech.emulator.trends.fronts import Fronts
+from jaxmech.emulator.trends.rate_law import RateLaw
 
 __all__ = [
     "Comparison",

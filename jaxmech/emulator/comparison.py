@@ -8,9 +8,9 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxmech import dlm
-from jaxmech.emulator import report
-from jaxmech.emulator.model import Emulator
-from jaxmech.emulator.scores import Scores
+from jaxmech.emulator.emulator import Emulator
+from jaxmech.emulator.results import report
+from jaxmech.emulator.results.scores import Scores
 
 _HEADER = "emulator", "RMSE", "CRPS", "coverage", "WAIC", "se", "lppd", "p_WAIC", "G", "P", "D"
 

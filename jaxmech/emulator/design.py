@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
-from jaxmech.compiling import quick_jit
-from jaxmech.emulator.warp import Warp
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.data.tables import as_inputs
+from jaxmech.emulator.kriging.warp import Warp
 
 _NEAR = 0.1  # ranges beyond the design, from which intervals widen further
 _FAR = 0.5  # and from which there is a warning
@@ -30,7 +31,7 @@ class Design(eqx.Module):
 
     def read(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
         """A user's inputs, checked and in the training order."""
-        return checks.as_inputs(x, name, self.names, len(self.constant))
+        return as_inputs(x, name, self.names, len(self.constant))
 
     def modelled(self, x: Float[Array, "M d"]) -> Float[Array, "M used"]:
         return x if len(self.used) == x.shape[1] else x[:, np.array(self.used)]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech.emulator.episodes import Episodes
-from jaxmech.emulator.errors import ErrorModel, root
-from jaxmech.emulator.kriging import Kriging, krige
-from jaxmech.emulator.paths import LagPaths
-from jaxmech.emulator.stacking import Member
+from jaxmech.emulator.error.model import ErrorModel, root
+from jaxmech.emulator.kriging.weights import Kriging, krige
+from jaxmech.emulator.lags.episodes import Episodes
+from jaxmech.emulator.lags.paths import LagPaths
+from jaxmech.emulator.trends.stacking import Member
 
 
 class Doubt(eqx.Module):

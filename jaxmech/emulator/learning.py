@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
-from jaxmech.compiling import quick_jit
-from jaxmech.emulator import space, stacking
-from jaxmech.emulator.dynamics.base import Dynamics, judged_runs
-from jaxmech.emulator.errors import ErrorModel, root
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.emulator.error.left_out import LeftOutRuns
+from jaxmech.emulator.error.model import ErrorModel, root
 from jaxmech.emulator.field import Doubt, Field, blend
-from jaxmech.emulator.kriging import Kriging, gram, tune
-from jaxmech.emulator.lags import LagModel, LagSettings
-from jaxmech.emulator.left_out import LeftOutRuns
-from jaxmech.emulator.paths import LagPaths
+from jaxmech.emulator.kriging.weights import Kriging, gram, tune
+from jaxmech.emulator.lags import space
+from jaxmech.emulator.lags.model import LagModel, LagSettings
+from jaxmech.emulator.lags.paths import LagPaths
 from jaxmech.emulator.scaling import cell_range, column_scale, positive
-from jaxmech.emulator.stacking import Choice, Member
+from jaxmech.emulator.trends import stacking
+from jaxmech.emulator.trends.base import Dynamics, judged_runs
+from jaxmech.emulator.trends.stacking import Choice, Member
 from jaxmech.kernels import Kernel, StationaryKernel
 
 _REMAINDER_DOUBT = 1e-3  # the least share of the doubt that the remainder's kriging has

@@ -11,16 +11,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmech import checks, linalg
-from jaxmech.compiling import quick_jit
-from jaxmech.emulator.batches import in_batches
+from jaxmech import checks
+from jaxmech._numerics import linalg
+from jaxmech._numerics.batches import in_batches
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.data.labels import Labels
 from jaxmech.emulator.design import Design
-from jaxmech.emulator.errors import MOST_DOF
+from jaxmech.emulator.error.model import MOST_DOF
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.prediction import Prediction
 from jaxmech.emulator.readout import Readout
-from jaxmech.labels import Labels
-from jaxmech.simulators.batches import run_sharding
+from jaxmech.emulator.results.prediction import Prediction
+from jaxmech.simulators.compiled import run_sharding
 
 _NUMBERS_AT_ONCE = 10_000_000
 _KRIGED_BATCHES = 6  # kriging needs no working space, and is quicker on many inputs at once

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmech.emulator.errors import root
+from jaxmech.emulator.error.model import root
 
 
 class Readout(eqx.Module):

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech.data.arrays import as_float_array
+from jaxmech.data.labels import Labels
 from jaxmech.emulator.readout import Readout
-from jaxmech.labels import Labels
 
 FEWEST_RUNS = 4
 
@@ -36,7 +37,7 @@ def named_axes_first(y: Any) -> Any:
 
 def read_outputs(y: Any, x: Array, shape: tuple[int, ...] | None = None) -> Float[Array, "N T ..."]:
     """Outputs for the runs at `x`, of a given (T, *space) if there is one."""
-    y = checks.gathered(checks.as_float_array(y, "y"))
+    y = checks.gathered(as_float_array(y, "y"))
     if shape is not None and len(x) == 1 and y.shape == shape:
         y = y[None]
     if y.ndim < 2 or y.shape[1] < 2 or y.size == 0:

@@ -8,16 +8,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
+from jaxmech.data.arrays import as_float_array
+from jaxmech.data.labels import Labels
+from jaxmech.data.tables import as_inputs
 from jaxmech.dlm.model import as_covariances, as_matrices
-from jaxmech.emulator.dynamics.base import Dynamics
-from jaxmech.emulator.dynamics.custom import Regressors
-from jaxmech.emulator.dynamics.flow_map import FlowMap
-from jaxmech.emulator.dynamics.fronts import Fronts
-from jaxmech.emulator.dynamics.rate_law import RateLaw
-from jaxmech.emulator.episodes import Episodes
-from jaxmech.emulator.lags import Lags, LagSettings
+from jaxmech.emulator.lags.episodes import Episodes
+from jaxmech.emulator.lags.model import Lags, LagSettings
+from jaxmech.emulator.trends.base import Dynamics
+from jaxmech.emulator.trends.custom import Regressors
+from jaxmech.emulator.trends.flow_map import FlowMap
+from jaxmech.emulator.trends.fronts import Fronts
+from jaxmech.emulator.trends.rate_law import RateLaw
 from jaxmech.kernels import Kernel, Matern, StationaryKernel, grid_coordinates
-from jaxmech.labels import Labels
 
 _HIDDEN_STATE_OUTPUTS = 3  # so few outputs may well hide part of the state
 _WIDEST_KERNEL_BLOCK = 128
@@ -71,7 +73,7 @@ def read_kernel(kernel: Any, inputs: int, used: tuple[int, ...]) -> StationaryKe
 def read_nugget(nugget: Any) -> Float[Array, ""] | None:
     if nugget is None:
         return None
-    value = checks.as_float_array(nugget, "nugget")
+    value = as_float_array(nugget, "nugget")
     if value.ndim or not (checks.is_traced(value) or 0 <= value < np.inf):
         raise ValueError(f"`nugget` must be one number, zero or more, but is {nugget!r}.")
     return value
@@ -88,13 +90,13 @@ def read_coordinates(
         if not numeric or len(numeric) < len(axes):
             return grid_coordinates(space)
         coordinates = np.stack(np.meshgrid(*numeric, indexing="ij"), axis=-1)
-    points = checks.as_float_array(coordinates, "coordinates")
+    points = as_float_array(coordinates, "coordinates")
     if points.shape not in ((cells,), space) and points.shape[:-1] not in ((cells,), space):
         raise ValueError(
             f"`coordinates` has shape {points.shape}, but the outputs have {cells} locations. Give "
             f"shape ({cells}, k), or {space} followed by k."
         )
-    return checks.as_inputs(points.reshape(cells, -1), "coordinates")
+    return as_inputs(points.reshape(cells, -1), "coordinates")
 
 
 def read_episodes(

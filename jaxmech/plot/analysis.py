@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmech.checks import as_inputs
+from jaxmech.data.tables import as_inputs
 from jaxmech.plot import canvas
 
 _MOST_POINTS = 3000

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmech.checks import as_inputs
-from jaxmech.labels import Labels
+from jaxmech.data.labels import Labels
+from jaxmech.data.tables import as_inputs
 
 Axes = Any  # matplotlib.axes.Axes, which cannot be named without importing Matplotlib
 _MOST_CELLS = 4

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmech.checks import as_float_array
+from jaxmech.data.arrays import as_float_array
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 

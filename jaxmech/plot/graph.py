@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
-from jaxmech.checks import as_adjacency, as_float_array
+from jaxmech.data.arrays import as_adjacency, as_float_array
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 

@@ -4,7 +4,7 @@ from jaxmech.simulators.base import Simulator
 from jaxmech.simulators.lotka_volterra import LotkaVolterra
 from jaxmech.simulators.network import NetworkSpread
 from jaxmech.simulators.ode import ODE
-from jaxmech.simulators.runs import simulate
+from jaxmech.simulators.simulate import simulate
 from jaxmech.simulators.sir import SIRDiffusion
 
 __all__ = ["ODE", "LotkaVolterra", "NetworkSpread", "SIRDiffusion", "Simulator", "simulate"]

@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxmech.checks import as_float_array, as_inputs, column_names
+from jaxmech.data.arrays import as_float_array
+from jaxmech.data.tables import as_inputs, column_names
 from jaxmech.priors import Prior
 
 

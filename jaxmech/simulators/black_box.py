@@ -9,7 +9,8 @@ from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 import jax
 import numpy as np
 
-from jaxmech.checks import as_float_array, float64_enabled
+from jaxmech.checks import float64_enabled
+from jaxmech.data.arrays import as_float_array
 
 # A wrapped command-line program may well call sys.exit.
 _RUN_ERRORS = (Exception, SystemExit)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech.checks import as_float_array, is_traced, require_count
+from jaxmech.checks import is_traced, require_count
+from jaxmech.data.arrays import as_float_array
 from jaxmech.priors import LogNormal, Prior
 from jaxmech.simulators.base import Simulator
 from jaxmech.simulators.ode import ODE

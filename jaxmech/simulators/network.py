@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech.checks import as_adjacency, as_float_array, require_count
+from jaxmech.checks import require_count
+from jaxmech.data.arrays import as_adjacency, as_float_array
 from jaxmech.priors import Prior, Uniform
 from jaxmech.simulators.base import Simulator
 

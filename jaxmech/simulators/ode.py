@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech.checks import as_float_array, is_traced, require_count
+from jaxmech.checks import is_traced, require_count
+from jaxmech.data.arrays import as_float_array
 from jaxmech.priors import Prior
 from jaxmech.simulators.base import Simulator
 from jaxmech.simulators.stepping import differentiable, integrate

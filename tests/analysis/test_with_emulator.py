@@ -8,9 +8,9 @@ from scipy.spatial.distance import pdist
 from jaxmech.analysis import implausibility, propose, refine_with_simulator, sobol
 from jaxmech.calibration import KnownNoise
 from jaxmech.checks import JaxmechWarning
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import Lags, fit
 from jaxmech.simulators import NetworkSpread, SIRDiffusion, simulate
+from jaxmech.simulators.design import latin_hypercube
 
 KEY = jax.random.key(0)
 SIR, NETWORK = SIRDiffusion(6, 12), NetworkSpread(steps=5)

@@ -3,15 +3,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmech.calibration import Bias, KnownNoise, Noise, RandomWalk, Summary, calibrate, diagnostics
-from jaxmech.calibration.chains import Tuning
-from jaxmech.calibration.emulator_error import EmulatorError
-from jaxmech.calibration.naming import match_inputs
-from jaxmech.calibration.prepare import _filter_for, read_data
-from jaxmech.calibration.samplers import Geometry
+from jaxmech.calibration import Bias, KnownNoise, Noise, RandomWalk, Summary, calibrate
+from jaxmech.calibration.mcmc.chains import Tuning
+from jaxmech.calibration.mcmc.kernels import Geometry
+from jaxmech.calibration.model.emulator_error import EmulatorError
+from jaxmech.calibration.model.inputs import match_inputs
+from jaxmech.calibration.model.observations import _filter_for, read_data
+from jaxmech.calibration.results import diagnostics
 from jaxmech.checks import JaxmechWarning
+from jaxmech.data.labels import Labels
 from jaxmech.kernels import GraphKernel, Matern
-from jaxmech.labels import Labels
 from jaxmech.priors import LogNormal, Normal, Prior
 from jaxmech.simulators import NetworkSpread
 from tests.calibration.reference import PRIOR, Linear, LinearEmulator

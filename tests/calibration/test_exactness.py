@@ -8,7 +8,7 @@ from scipy import stats
 
 from bench import calibration_ranks as proof
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, calibrate
-from jaxmech.calibration.noise import GAMMA_NORMALS, gamma
+from jaxmech.calibration.model.noise import GAMMA_NORMALS, gamma
 from jaxmech.priors import Normal, Prior
 from tests.calibration.reference import (
     PRIOR,

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxmech.calibration import Bias, Noise
-from jaxmech.calibration.emulator_error import EmulatorError, mimicry
-from jaxmech.calibration.residuals import ResidualModel
+from jaxmech.calibration.model.emulator_error import EmulatorError, mimicry
+from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.kernels import grid_coordinates
 from tests.calibration.reference import bias_covariance, exponential
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxmech.calibration import Bias, KnownNoise, Noise, calibrate
 from jaxmech.datasets import lynx_hare
-from jaxmech.design import latin_hypercube
 from jaxmech.emulator import Lags, fit
 from jaxmech.kernels import GraphKernel, Matern
 from jaxmech.priors import Prior, Uniform
 from jaxmech.simulators import LotkaVolterra, NetworkSpread
+from jaxmech.simulators.design import latin_hypercube
 from tests.calibration.reference import assert_moments
 
 KEY = jax.random.key(0)

@@ -5,8 +5,8 @@ import pytest
 import scipy.integrate
 
 import jaxmech as jm
-from jaxmech.emulator.dynamics import regression
-from jaxmech.emulator.stacking import stack
+from jaxmech.emulator.trends import regression
+from jaxmech.emulator.trends.stacking import stack
 from tests.emulator import toy
 
 RUNS, TIMES = 24, 16

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmech as jm
-from jaxmech.emulator.kriging import Kriging, spread_subset
-from jaxmech.emulator.optimize import minimize, pooled_deviance
-from jaxmech.emulator.warp import Warp
+from jaxmech._numerics.optimize import minimize, pooled_deviance
+from jaxmech.emulator.kriging.warp import Warp
+from jaxmech.emulator.kriging.weights import Kriging, spread_subset
 from tests.emulator import toy
 
 

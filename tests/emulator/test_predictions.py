@@ -8,8 +8,8 @@ import scipy.sparse
 import scipy.stats
 
 import jaxmech as jm
-from jaxmech.emulator.batches import in_batches
-from jaxmech.emulator.scores import student_crps
+from jaxmech._numerics.batches import in_batches
+from jaxmech.emulator.results.scores import student_crps
 from tests.emulator import toy
 from tests.emulator.toy import X_NEW, Y_NEW, X, Y
 

@@ -1,0 +1,1 @@
+"""Linear algebra, optimisation, batching and compilation, on plain arrays."""

@@ -1,0 +1,1 @@
+"""The joint law of the inputs and the field data."""

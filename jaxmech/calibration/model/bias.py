@@ -1,0 +1,107 @@
+"""The discrepancy between simulator and field: a random walk in time, correlated in space."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmech import checks
+from jaxmech._numerics import linalg
+from jaxmech.calibration.model.noise import Number, positive
+from jaxmech.kernels import Exponential, Kernel, StationaryKernel
+from jaxmech.priors import LogNormal, Marginal
+
+# Sensors may coincide, and a smooth kernel is singular to rounding.
+_NUGGET = 1e-8
+
+
+class Bias(eqx.Module):
+    """The bias u_t = u_(t-1) + N(0, tau_t^2 U), starting from u_0 ~ N(0, initial tau_0^2 U).
+
+    Args:
+        kernel: gives the correlation U between locations; `Exponential()` by default. A kernel
+            that has a range keeps it.
+        rho: one over the kernel's range, so that the default is U = exp(-rho distance). A number
+            holds it, and a prior such as `LogNormal(0, 1)` has it sampled. By default it is
+            sampled under a log-normal prior that follows the distances between the locations.
+        initial: the variance of u_0 relative to a step's. Zero starts the bias at zero.
+        modular: learn the inputs as if there were no bias, and draw the bias afterwards.
+    """
+
+    kernel: Kernel
+    rho: Marginal | None
+    initial: Number
+    modular: bool = eqx.field(static=True)
+
+    def __init__(
+        self, kernel: Any = None, rho: Any = None, *, initial: Any = 1.0, modular: bool = False
+    ):
+        kernel = Exponential() if kernel is None else kernel
+        if not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"`kernel` must be a kernel such as Exponential() or Matern(), but is {kernel!r}."
+            )
+        if rho is not None and kernel.range is not None:
+            raise ValueError("`rho` is one over the kernel's `range`. Give only one of the two.")
+        if isinstance(rho, Marginal):
+            if not checks.is_traced(rho) and rho.from_normal(-6.0) <= 0:
+                raise ValueError(
+                    f"`rho` must be positive, but its prior {rho} allows negative values. Use a "
+                    "LogNormal, or a Uniform on positive numbers."
+                )
+        elif rho is not None:
+            kernel, rho = kernel.with_range(1 / positive(rho, "rho")), None
+        self.kernel, self.rho = kernel, rho
+        self.initial = positive(initial, "initial", zero=True)
+        self.modular = bool(modular)
+
+    def for_data(self, coordinates: Float[Array, "S k"]) -> "Bias":
+        """This bias with its defaults filled in, for data at the given locations."""
+        if self.rho is not None or self.kernel.range is not None:
+            return self
+        reach = jnp.ones(())
+        if isinstance(self.kernel, StationaryKernel):
+            spread = jnp.sqrt(coordinates.var(axis=0).sum() / 2)  # half the typical distance
+            reach = jnp.where(spread > 0, spread, 1.0)
+        if len(coordinates) == 1:
+            return eqx.tree_at(lambda bias: bias.kernel, self, self.kernel.with_range(reach))
+        prior = LogNormal(-jnp.log(reach), 1.0)
+        return eqx.tree_at(lambda bias: bias.rho, self, prior, is_leaf=lambda v: v is None)
+
+    def kernel_at(self, position: Float[Array, ""]) -> Kernel:
+        """The kernel when rho is at the given standard normal coordinate of its prior."""
+        if self.rho is None:
+            return self.kernel
+        return self.kernel.with_range(1 / self.rho.from_normal(position))
+
+    def correlation(
+        self, position: Float[Array, ""], coordinates: Float[Array, "S k"]
+    ) -> Float[Array, "S S"]:
+        """U, made safe to factor."""
+        return self.kernel_at(position).matrix(coordinates) + _NUGGET * jnp.eye(len(coordinates))
+
+    def step_variances(self, variance: Float[Array, " n"], times: int) -> Float[Array, " T"]:
+        """The variances of u_0 and of each later step, given the noise variance."""
+        return jnp.broadcast_to(variance, (times,)).at[0].multiply(self.initial)
+
+    def extend(
+        self,
+        key: Array,
+        path: Float[Array, "T S"],
+        position: Float[Array, ""],
+        variance: Float[Array, " n"],
+        known: Float[Array, "S k"],
+        wanted: Float[Array, "m k"],
+    ) -> Float[Array, "T m"]:
+        """Draw the bias at the `wanted` locations, given its path at the `known` ones.
+
+        Each location has its exact conditional law. They are drawn apart from one another, since
+        a joint draw would cost the cube of their number.
+        """
+        cross = self.kernel_at(position).matrix(known, wanted)
+        weights = linalg.solve_positive(self.correlation(position, known), cross)
+        unexplained = jnp.maximum(1 - jnp.sum(weights * cross, axis=0), 0)
+        steps = jnp.sqrt(self.step_variances(variance, len(path))[:, None] * unexplained[None])
+        return path @ weights + jnp.cumsum(steps * jax.random.normal(key, steps.shape), axis=0)

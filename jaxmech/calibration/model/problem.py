@@ -1,0 +1,158 @@
+"""What a calibration is about: the free inputs, the field data, and what predicts them."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmech.calibration.mcmc.kernels import AbstractSampler
+from jaxmech.calibration.model.likelihood import ResidualModel
+from jaxmech.priors import Prior
+
+Indices = Int[Array | np.ndarray, " _"]
+
+# Arrays of about this many numbers (64 MB) bound every batch and every stored field.
+BUDGET = 2**23
+_DIFFERENCE = 1e-4
+
+
+class Inputs(eqx.Module):
+    """The map from the free inputs' standard normal coordinates to the simulator's arguments.
+
+    `values` has the prior's inputs and then any others that are held. `free` says which of them
+    are sampled, and `order` which of them each argument of the simulator is.
+    """
+
+    prior: Prior
+    values: Float[Array, " all"]
+    free: tuple[int, ...] = eqx.field(static=True)
+    order: tuple[int, ...] = eqx.field(static=True)
+
+    def _columns(self, position: Float[Array, "*batch p"]) -> list[Array]:
+        columns = [jnp.broadcast_to(value, position.shape[:-1]) for value in self.values]
+        for j, index in enumerate(self.free):
+            columns[index] = self.prior.marginals[index].from_normal(position[..., j])
+        return columns
+
+    def in_prior_order(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
+        return jnp.stack(self._columns(position)[: self.prior.size], axis=-1)
+
+    def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
+        columns = self._columns(position)
+        return jnp.stack([columns[index] for index in self.order], axis=-1)
+
+
+class AbstractSource(eqx.Module):
+    """Outputs at some locations, for one vector of arguments."""
+
+    @abc.abstractmethod
+    def mean(self, x: Float[Array, " d"]) -> Float[Array, "T S"]: ...
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, x: Float[Array, " d"], n: int) -> Float[Array, "n T S"]: ...
+
+
+class EmulatorSource(AbstractSource):
+    """An emulator, or its restriction to some locations."""
+
+    emulator: Any
+
+    def mean(self, x: Float[Array, " d"]) -> Float[Array, "T S"]:
+        mean = self.emulator.mean(x[None])[0]
+        return mean.reshape(len(mean), -1)
+
+    def sample(self, key: PRNGKeyArray, x: Float[Array, " d"], n: int) -> Float[Array, "n T S"]:
+        paths = self.emulator.sample(key, x[None], n)
+        return paths.reshape(n, paths.shape[2], -1)
+
+
+class FunctionSource(AbstractSource):
+    """A JAX function from (d,) to (T, *space), taken to be exact."""
+
+    function: Callable
+    cells: Indices | None
+
+    def mean(self, x: Float[Array, " d"]) -> Float[Array, "T S"]:
+        output = jnp.asarray(self.function(x), float)
+        output = output.reshape(len(output), -1)
+        return output if self.cells is None else output[:, self.cells]
+
+    def sample(self, key: PRNGKeyArray, x: Float[Array, " d"], n: int) -> Float[Array, "n T S"]:
+        return jnp.repeat(self.mean(x)[None], n, axis=0)
+
+
+def is_emulator(emulator: Any) -> bool:
+    """Whether it has an emulator's face; if not, it is a plain function."""
+    return all(hasattr(emulator, name) for name in ("mean", "sample", "at_cells"))
+
+
+class Sites(eqx.Module):
+    """Where the columns of the flattened field data are, and which are ever observed.
+
+    `cells` are their places in the simulator's flattened output; None if they lie between cells.
+    """
+
+    coordinates: Float[Array, "n k"]
+    cells: Indices | None
+    used: Indices
+    total_cells: int = eqx.field(static=True)
+
+    @property
+    def unused(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.coordinates)), self.used)
+
+    def source(self, emulator: Any, columns: Indices) -> AbstractSource:
+        """The emulator or function, cut down to the given columns of the data."""
+        columns = np.asarray(columns)
+        if self.cells is None:
+            return EmulatorSource(emulator.at_coordinates(self.coordinates[columns]))
+        cells = np.asarray(self.cells)[columns]
+        whole = np.array_equal(cells, np.arange(self.total_cells))
+        if is_emulator(emulator):
+            return EmulatorSource(emulator if whole else emulator.at_cells(cells))
+        return FunctionSource(emulator, None if whole else cells)
+
+
+class Problem(eqx.Module):
+    """Everything that defines the posterior and its sampler, except the emulator.
+
+    The first of the `models` is the one that the inputs are learnt under. The modular variant has
+    a second, with the bias, which follows the inputs and never acts on them.
+    """
+
+    inputs: Inputs
+    data: Float[Array, "T S"]  # zero where nothing is observed
+    models: tuple[ResidualModel, ...]
+    sampler: AbstractSampler
+    error_rank: int = eqx.field(static=True)
+
+    def emulate(self, source: AbstractSource, position: Float[Array, " p"]) -> Float[Array, "T S"]:
+        return source.mean(self.inputs.arguments(position))
+
+    def emulate_nearby(
+        self, source: AbstractSource, position: Float[Array, " p"]
+    ) -> tuple[Float[Array, "T S"], Float[Array, "p T S"]]:
+        """The mean and its slopes. Differences serve any function, with derivatives or not."""
+        offsets = _DIFFERENCE * jnp.eye(len(position) + 1, len(position), k=-1)
+        means = jax.vmap(lambda w: self.emulate(source, w))(position[None] + offsets)
+        slopes = (means[1:] - means[:1]) / _DIFFERENCE
+        return means[0], jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+    def residual(self, mean: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return jnp.where(self.models[0].observed, self.data - mean, 0.0)
+
+
+def map_in_batches(function: Callable, items: Any, cost: int, most: int = 256) -> Any:
+    """Map over a leading axis, with as many items at once as the budget allows at `cost` each.
+
+    The batch divides the number of items, so that `function` is compiled only once.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    limit = max(1, min(BUDGET // (4 * cost), most, count))
+    batch = max(size for size in range(1, limit + 1) if count % size == 0)
+    return jax.lax.map(function, items, batch_size=batch)

@@ -1,0 +1,1 @@
+"""The draws, and what is said of them."""

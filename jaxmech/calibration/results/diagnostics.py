@@ -1,0 +1,112 @@
+"""Warnings about a finished run."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.calibration.mcmc.chains import Chain, Tuning
+from jaxmech.calibration.model.problem import Inputs, is_emulator
+from jaxmech.calibration.results.draws import Draws
+from jaxmech.calibration.results.summary import Summary
+
+_WORST_RHAT, _LEAST_ESS = 1.05, 100
+_REAL_SHARE = 0.05
+_MARGIN = 0.1  # of an input's range in the design
+
+
+def _describe(inputs: Inputs, position: np.ndarray) -> str:
+    pairs = ((inputs.prior.names[i], inputs.prior.marginals[i]) for i in inputs.free)
+    values = (
+        f"{name}={float(marginal.from_normal(w)):.3g}"
+        for (name, marginal), w in zip(pairs, position, strict=True)
+    )
+    return f"({', '.join(values)})"
+
+
+def _modes(inputs: Inputs, positions: np.ndarray, tuning: Tuning) -> str | None:
+    """Look for two centres, among the search's modes and the chains', with a gap between them."""
+    geometry, shares = tuning.geometry, np.asarray(tuning.mode_shares)
+    found = np.asarray(geometry.modes)[: int(geometry.count)]
+    centres = np.concatenate([found, np.median(positions, axis=1)])
+    whiten = np.linalg.inv(np.asarray(geometry.scale)).T
+    for i, j in itertools.combinations(range(len(centres)), 2):
+        gap = (centres[j] - centres[i]) @ whiten
+        if np.linalg.norm(gap) < 3:
+            continue
+        along = (positions - centres[i]) @ whiten @ gap / (gap @ gap)
+        density = np.histogram(along, np.linspace(-0.125, 1.125, 6))[0] / along.size
+        places = f"{_describe(inputs, centres[i])} and {_describe(inputs, centres[j])}"
+        ends = min(density[0], density[-1])
+        if ends > 0.01 and density[1:-1].min() < ends / 10:
+            second = np.mean(along > 0.5, axis=1)
+            if np.ptp(second) > 0.5:
+                return (
+                    f"The chains sit in different modes, near {places}, so the draws do not weigh "
+                    "them rightly. Narrow the prior to one mode, or add data that tell them apart."
+                )
+            return (
+                f"The posterior has several modes, and the chains move between them: {places} hold "
+                f"{1 - second.mean():.0%} and {second.mean():.0%} of the draws. Look at the draws "
+                "themselves, since a median or an interval hides this."
+            )
+        missed = j < len(found) and shares[j] > _REAL_SHARE and np.mean(along > 0.5) == 0
+        if i == 0 and missed:
+            return (
+                f"The search found two modes, near {places}, and no chain visits the second. Run "
+                "more `chains`, or narrow the prior to one mode."
+            )
+    return None
+
+
+def _mixing(summary: Summary, inputs: int) -> str | None:
+    """The rows after the inputs are updated less often, and matter only through the inputs."""
+    leeway = np.where(np.arange(len(summary.names)) < inputs, 1, 4)
+    fails = (summary.rhat - 1 > leeway * (_WORST_RHAT - 1)) | (summary.ess < _LEAST_ESS / leeway)
+    poor = [
+        f"{summary.names[j]} (R-hat {summary.rhat[j]:.2f}, ESS {summary.ess[j]:.0f})"
+        for j in np.flatnonzero(fails)
+    ]
+    if not poor:
+        return None
+    return (
+        f"The chains have not mixed: R-hat should be under {_WORST_RHAT} and ESS over "
+        f"{_LEAST_ESS} for {', '.join(poor)}. Go on with `posterior.resume`, raise `draws` or "
+        "`warmup`, or try sampler=NUTS()."
+    )
+
+
+@quick_jit
+def _share_outside(emulator: Any, inputs: Inputs, positions: Any) -> Any:
+    x = inputs.arguments(positions)
+    low, high = emulator.inputs.min(axis=0)[None], emulator.inputs.max(axis=0)[None]
+    margin = _MARGIN * (high - low)
+    beyond = (high > low) & ((x < low - margin) | (x > high + margin))
+    return (beyond.any(axis=1) | emulator.outside(x)).mean()
+
+
+def warn_of_doubts(
+    emulator: Any, inputs: Inputs, draws: Draws, state: tuple[Chain, Tuning], summary: Summary
+) -> None:
+    """Warn of separate modes, poor mixing, divergences, and draws outside the design."""
+    chains, tuning = state
+    positions = np.asarray(draws.positions)
+    modes = _modes(inputs, positions, tuning)
+    doubts = [modes, _mixing(summary, inputs.prior.size)]
+    if divergences := int(np.sum(chains.divergences)):
+        doubts.append(
+            f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
+            "be missed. Raise `warmup`, or use the default sampler if the outputs are not smooth."
+        )
+    if is_emulator(emulator):
+        pooled = positions.reshape(-1, positions.shape[-1])
+        spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
+        if (share := float(_share_outside(emulator, inputs, spread))) > _REAL_SHARE:
+            doubts.append(
+                f"{share:.0%} of the posterior lies outside the design, where the emulator only "
+                "extrapolates. Add simulator runs near the posterior and calibrate again."
+            )
+    for doubt in filter(None, doubts):
+        checks.warn(doubt)

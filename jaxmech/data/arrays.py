@@ -1,0 +1,91 @@
+"""Users' arrays, of whatever library, as JAX arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmech.checks import holds_tracer, is_traced, require_memory
+
+
+def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
+    """Convert lists and NumPy, JAX, pandas or xarray data to JAX's default floating type.
+
+    Masked entries, `None` and pandas' missing values become NaN.
+    """
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
+        value = value.tolist()  # how NumPy holds runs that may differ in length
+    if isinstance(value, list | tuple):
+        _require_rectangular(value, name)
+        if holds_tracer(value):
+            value = jnp.asarray(value)
+    if not isinstance(value, jax.Array):
+        value = _as_numpy(value, name)
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts as real numbers.")
+    return jnp.asarray(value, dtype=float)
+
+
+def _require_rectangular(items: list | tuple, name: str) -> None:
+    try:
+        shapes = [item.shape if hasattr(item, "shape") else np.shape(item) for item in items]
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has rows of unequal length. Cut or interpolate them to one length."
+        ) from None
+    except TypeError:  # nested lists of tracers, which JAX checks itself
+        return
+    for index, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise ValueError(
+                f"`{name}` has entries of unequal length: entry 0 has shape {shapes[0]} and entry "
+                f"{index} has shape {shape}. Cut or interpolate them to one shape."
+            )
+
+
+def _as_numpy(value: Any, name: str) -> np.ndarray:
+    if value is None:
+        raise TypeError(f"`{name}` must be an array of numbers, but is None.")
+    if hasattr(value, "data_vars"):
+        raise TypeError(
+            f"`{name}` is an xarray Dataset. Pass one variable, such as {name}['variable'], or "
+            f"stack them with {name}.to_dataarray().transpose(..., 'variable')."
+        )
+    try:
+        if hasattr(value, "iloc"):
+            kinds = {dtype.kind for dtype in np.atleast_1d(np.asarray(value.dtypes, dtype=object))}
+            if kinds & set("mMc"):
+                raise TypeError("it holds dates or complex numbers")
+            return value.to_numpy(dtype=float, na_value=np.nan)
+        array = np.ma.asarray(value if isinstance(value, list | tuple) else np.asanyarray(value))
+        if array.dtype.kind in "mMSUV":
+            raise TypeError(f"its type is {array.dtype}")
+        if array.dtype.kind not in "fc":
+            array = array.astype(float)
+        return np.asarray(np.ma.filled(array, np.nan))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must hold only real numbers ({error}). Drop or convert the other entries."
+        ) from None
+
+
+def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:
+    """Tidy a dense or SciPy sparse matrix of edge weights into a dense one."""
+    if hasattr(adjacency, "toarray"):
+        remedy = "Leave out the nodes that are not needed."
+        require_memory(32 * adjacency.shape[0] ** 2, "A network as large as `adjacency`", remedy)
+        adjacency = adjacency.toarray()
+    weights = as_float_array(adjacency, "adjacency")
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
+        raise ValueError(
+            f"`adjacency` has shape {weights.shape}. Give a square matrix with one row and one "
+            "column per node."
+        )
+    if not is_traced(weights) and not ((weights >= 0) & (weights < np.inf)).all():
+        raise ValueError(
+            "`adjacency` holds negative or non-finite weights. Give 0 where there is no edge and a "
+            "positive weight where there is one."
+        )
+    return weights

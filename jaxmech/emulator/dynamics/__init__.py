@@ -1,1 +1,0 @@
-"""Regressors that learn the simulator's dynamics, and the trends that they give."""

@@ -1,0 +1,1 @@
+"""The emulator's error, as runs that were left out show it."""

@@ -1,0 +1,1 @@
+"""Gaussian-process interpolation over the inputs."""

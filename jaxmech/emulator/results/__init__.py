@@ -1,0 +1,1 @@
+"""What an emulator hands back: predictions, scores and its printed form."""

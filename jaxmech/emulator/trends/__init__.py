@@ -1,0 +1,1 @@
+"""Models of the mean that run free from the inputs, and their stack."""

@@ -1,0 +1,159 @@
+"""Fronts: krige when each output rises, and its course on a clock that starts at that moment."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.emulator.kriging.weights import Kriging, gram, krige, spread_subset, tune
+from jaxmech.emulator.trends import alignment, base
+from jaxmech.emulator.trends.alignment import CLOCK_OFFSET, Aligned
+
+_MOST_RUNS = 150
+_TUNING_CELLS, _TUNING_SHARE = 1024, 0.9
+
+
+class FrontTrend(base.Trend):
+    """Learnt fronts. An output is `origin + height * (course + edge)`, timed from its arrival.
+
+    The logarithm of an arrival is the run's `pace` plus the cell's delay. `kriging` serves the
+    first, `delays` the second, and `shapes` the courses and edges.
+    """
+
+    kriging: Kriging
+    delays: Kriging
+    shapes: Kriging
+    pace: Float[Array, " N"]
+    log_delays: Float[Array, "N S"]
+    courses: Float[Array, "N aligned S"]
+    edges: Float[Array, "N knots"]
+    origin: Float[Array, " S"]
+    height: Float[Array, " S"]
+    times: int = eqx.field(static=True)
+
+    def outputs(self, log_arrivals: Array, courses: Array, edges: Array) -> Float[Array, "M T S"]:
+        """Each run's aligned courses, read at the times of the common clock."""
+        curves = alignment.on_common_clock(log_arrivals, courses, edges, self.times)
+        return self.origin[None, None] + self.height[None, None] * curves
+
+    def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
+        weights, pace = self.shapes.weights(x), self.kriging.weights(x) @ self.pace
+        log_arrivals = pace[:, None] + self.delays.weights(x) @ self.log_delays
+        return self.outputs(log_arrivals, krige(weights, self.courses), weights @ self.edges)
+
+    def select(self, columns: np.ndarray) -> "FrontTrend":
+        per_output = "log_delays", "courses", "origin", "height"
+        return dataclasses.replace(self, **{n: getattr(self, n)[..., columns] for n in per_output})
+
+
+class Fronts(base.Dynamics):
+    """Align every output's curve on the moment that it rises or falls, and krige them aligned.
+
+    This suits one event that reaches each location at its own time: an epidemic wave, a reaction
+    front, a switch. Kriging at a fixed time would average early and late runs into a blur.
+    """
+
+    def __repr__(self) -> str:
+        return "Fronts()"
+
+    def obstacle(self, runs: int, times: int, outputs: int, inputs: int) -> str | None:
+        if runs > _MOST_RUNS:
+            return f"it takes at most {_MOST_RUNS} runs"
+        return "it needs at least 6 times" if times < 6 else None
+
+    def is_promising(self, y: Float[Array, "N T S"]) -> bool:
+        return alignment.share_rising_once(y) > 0.4
+
+    def learn(
+        self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: base.Trend | None = None
+    ) -> tuple[FrontTrend, Float[Array, "n T S"]]:
+        assert tuned is None or isinstance(tuned, FrontTrend)
+        aligned, sample, products = _align(y)
+        if tuned is not None:
+            krigings = [old.moved_to(x) for old in (tuned.kriging, tuned.delays, tuned.shapes)]
+            return _complete(aligned, *krigings)
+        timing, delays, shapes = (tune(x, product) for product in products)
+        # Only once the slow runs are filled in can the cells that they do not reach have a say.
+        draft = _complete(sample, timing, delays, shapes)[0]
+        delays, shapes = (tune(x, product) for product in _completed_products(sample, draft))
+        return _complete(aligned, timing, delays, shapes)
+
+
+@quick_jit
+def _align(y: Float[Array, "N T S"]) -> tuple[Aligned, Aligned, tuple[Array, ...]]:
+    """The aligned runs, a sample of their cells, and the products that first tune the kriging."""
+    aligned = alignment.align(y)
+    sample = aligned.select(spread_subset(y.shape[2], _TUNING_CELLS))
+    delays = jnp.log(sample.arrivals + CLOCK_OFFSET) - sample.pace[:, None]
+    reached = jnp.where(sample.arrivals.max(axis=0) < sample.times, 1, 1e-6) * sample.size
+    values = sample.pace[:, None], delays * reached[None], sample.courses * sample.shown(1.0)[None]
+    return aligned, sample, tuple(map(gram, values))
+
+
+@quick_jit
+def _completed_products(aligned: Aligned, trend: FrontTrend) -> tuple[Array, Array]:
+    """What tunes the kriging of the delays and of the courses, from values that are filled in."""
+    shown = aligned.shown(_TUNING_SHARE)
+    return gram(trend.log_delays * aligned.size[None]), gram(trend.courses * shown[None])
+
+
+def _fill_in(
+    covariance: Float[Array, "N N"], values: Float[Array, "N k"], seen: Array
+) -> tuple[Array, Array]:
+    """Values with the unseen ones kriged, and each one's prediction from the other seen runs.
+
+    In every column the seen runs come first, so one Cholesky factor serves all columns.
+    """
+    factor = lapack.cholesky(covariance + 1)  # the constant stands for an unknown mean
+    whitener = linalg.whiten(factor, jnp.eye(len(factor)))
+    mean = jnp.sum(values, axis=0, where=seen) / jnp.maximum(seen.sum(axis=0), 1)
+    mean = jnp.where(seen[0], mean, values[0])[None]
+    white = jnp.where(seen, whitener @ (values - mean), 0)
+    filled = jnp.where(seen, values, mean + factor @ white)
+    own = linalg.inner(whitener**2, seen.astype(float))
+    return filled, filled - linalg.inner(whitener, white) / jnp.where(seen, own, 1)
+
+
+@quick_jit
+def _complete(
+    aligned: Aligned, timing: Kriging, delays: Kriging, shapes: Kriging
+) -> tuple[FrontTrend, Array]:
+    """Fill in what the slow runs did not reach in time, from the runs that did."""
+    times, pace, edges = aligned.times, aligned.pace, aligned.edges
+    everyone, judged = np.arange(len(pace)), base.judged_runs(len(pace))
+    delay_cov, shape_cov = (
+        linalg.plus(k.kernel.matrix(k.points), k.nugget) for k in (delays, shapes)
+    )
+    left_out_pace = timing.left_out(everyone)[0] @ pace
+
+    def complete(cell: tuple[Array, ...]) -> tuple[Array, ...]:
+        arrival, late, course = cell
+        order = jnp.argsort(arrival)
+        back, among = jnp.argsort(order), jnp.ix_(order, order)
+        arrived = arrival < times
+        delay = jnp.log(arrival + CLOCK_OFFSET) - pace
+        filled = _fill_in(delay_cov[among], delay[order, None], arrived[order, None])
+        delay, left_out_delay = (d[back, 0] for d in filled)
+        earliest = jnp.where(late, np.log(times - 1 + CLOCK_OFFSET), -jnp.inf)
+        seen = aligned.seen(arrival)
+        course, left_out_course = _fill_in(shape_cov[among], course[order], seen[order])
+        return (
+            jnp.maximum(delay, earliest - pace),
+            course[back],
+            (left_out_delay + left_out_pace)[judged],
+            left_out_course[back[judged]],
+        )
+
+    cells = aligned.arrivals.T, aligned.late.T, jnp.moveaxis(aligned.courses, 2, 0)
+    done = jax.lax.map(complete, cells)
+    log_delays, courses, left_arrivals, left_courses = (jnp.moveaxis(part, 0, -1) for part in done)
+    origin, height = aligned.origin, aligned.height
+    trend = FrontTrend(
+        timing, delays, shapes, pace, log_delays, courses, edges, origin, height, times
+    )
+    return trend, trend.outputs(left_arrivals, left_courses, shapes.left_out(judged)[0] @ edges)

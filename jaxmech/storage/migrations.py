@@ -1,0 +1,18 @@
+"""Turning the descriptions of older files into today's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+# MIGRATIONS[n] gives the description in version n + 1, and may add to the arrays. Adding, renaming
+# or reinterpreting a stored field needs a new version and an entry here.
+MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {}
+
+
+def migrate(version: int, description: Any, arrays: dict[str, np.ndarray]) -> Any:
+    for older in range(version, FORMAT_VERSION):
+        description = MIGRATIONS[older](description, arrays)
+    return description
