@@ -83,3 +83,33 @@ def pcgp(x, y, x_new) -> Forecast:
     mean[:, varies], variance[:, varies] = prediction.mean().T, prediction.var().T
     shape = len(x_new), *y.shape[1:]
     return Forecast(mean.reshape(shape), np.sqrt(variance).reshape(shape), np.inf)
+
+
+def spread(y):
+    """Each output's sd between runs, pooled over the times after the first; one for a whole field."""
+    variance = np.asarray(y)[:, 1:].var(axis=0).mean(axis=0)
+    if variance.size > 16:  # the last of two axes, if short, lists variables
+        by_variable = variance.ndim == 2 and variance.shape[1] <= 3
+        variance = variance.mean(axis=0 if by_variable else None)
+    return np.sqrt(variance)
+
+
+def pca_gp(x, y, x_new) -> Forecast:
+    """scikit-learn's Matern 5/2 GP, with a range for each input, on six principal components."""
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    (u, u_new), centre, unit = _unit_inputs(x, x_new), y.mean(axis=0), spread(y)
+    flat = ((y - centre) / unit).reshape(len(y), -1)
+    patterns = np.linalg.svd(flat, full_matrices=False)[2][:6]
+    scores = flat @ patterns.T
+    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(u.shape[1]), (1e-2, 1e3), nu=2.5)
+    model = GaussianProcessRegressor(
+        kernel + kernels.WhiteKernel(1e-4, (1e-10, 1)), normalize_y=True
+    )
+    means, sds = np.stack(
+        [model.fit(u, s).predict(u_new, return_std=True) for s in scores.T], axis=-1
+    )
+    variance = sds**2 @ patterns**2 + np.mean((flat - scores @ patterns) ** 2, axis=0)
+    shape = len(x_new), *y.shape[1:]
+    mean, std = (means @ patterns).reshape(shape), np.sqrt(variance).reshape(shape)
+    return Forecast(centre + unit * mean, unit * std, np.inf)

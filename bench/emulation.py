@@ -1,78 +1,134 @@
-"""Held-out accuracy of the default `fit`, beside linear lags, a parallel GP and surmise's PCGP.
+"""Held-out accuracy of the default `fit` over five designs, beside PCA-GP, a parallel GP and PCGP.
 
-Usage: python -m bench.emulation [system ...]
+Usage: python -m bench.emulation [--alone] [--develop] [suite or case ...]
+
+`--alone` leaves out the other emulators. `--develop` takes designs 1 to 5, on which the defaults
+were chosen, in place of 6 to 10. Only released calls are used, so older checkouts run this too.
 """
 
 import sys
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.stats
 
 jax.config.update("jax_enable_x64", True)
 
 import jaxmech as jm  # noqa: E402
 from bench import baselines, reference, report  # noqa: E402
+from bench.reference import Split  # noqa: E402
 from bench.systems import SYSTEMS  # noqa: E402
-from jaxmech.emulator import scaling  # noqa: E402
-from jaxmech.emulator.results import scores  # noqa: E402
-from jaxmech.emulator.results.report import regressors  # noqa: E402
+from bench.systems_general import GENERAL, System, blended, unit_cube  # noqa: E402
 
-NAMES = ["lv", "sir6", "sir32", "sir100", *SYSTEMS]
+WIDE = {f"{d} inputs, {n} runs": (d, n) for d, n in [(25, 20), (25, 40), (12, 20), (12, 40)]}
+SUITES = {
+    "ensembles": reference.ENSEMBLES,
+    "systems": ["lv", "sir6", "sir32", "sir100", *SYSTEMS],
+    "general": list(GENERAL),
+    "wide": list(WIDE),
+}
+OTHERS = {"PCA-GP": baselines.pca_gp, "parallel GP": baselines.parallel_gp, "PCGP": baselines.pcgp}
+_SIZES = {"lv": (50, 200), "sir32": (40, 30), "sir100": (40, 10)}
 
 
-def split(name: str) -> reference.Split:
-    if name not in SYSTEMS:
-        return reference.split(name)
-    simulator, prior = SYSTEMS[name]
-    x, x_test = (
-        jm.latin_hypercube(jax.random.key(0), prior, 40),
-        prior.sample(jax.random.key(1), 100),
+def drawn(system: System, seed: int, tests: int = 100) -> Split:
+    keys, rng = jax.random.split(jax.random.key(seed)), np.random.default_rng(seed)
+    x = np.repeat(
+        np.asarray(jm.latin_hypercube(keys[0], system.prior, system.runs)), system.repeats, 0
     )
-    y = jm.simulate(simulator, jnp.concatenate([x, x_test]))
-    return reference.Split(x, y[:40], x_test, y[40:])
+    x_test = np.asarray(system.prior.sample(keys[1], tests))
+    y = np.asarray(system.run(np.vstack([x, x_test]), rng))
+    return Split(x, y[: len(x)], x_test, y[len(x) :])
 
 
-def row(forecast, data: reference.Split) -> list:
-    def flat(values):
-        return jnp.asarray(values).reshape(len(values), values.shape[1], -1)
-
-    train = flat(data.y_train)
-    lively = scaling.lively(train, scaling.column_scale(train))
-    dof = jnp.minimum(jnp.asarray(forecast.dof, float), 1e4)
-    result = scores.score(flat(data.y_test - forecast.mean), flat(forecast.std), dof, lively, 0.95)
-    median = np.median(result.by_run.rmse)
-    return [result.rmse, median, result.crps, f"{result.coverage:.1%}", result.width]
-
-
-def rows(name: str) -> list[list]:
-    data = reference.Split(*map(np.asarray, split(name)))
-    found = []
-    for label, choice in ("default", None), ("pinned", jm.Lags(2)):
-        emulator = jm.fit(data.x_train, data.y_train, regressors=choice)
-        label += f": {regressors(emulator._recipe, emulator._learnt)}"
-        found.append([name, label, *row(emulator.predict(data.x_test), data)])
-    for label, baseline in ("parallel GP", baselines.parallel_gp), ("PCGP", baselines.pcgp):
-        try:
-            with warnings.catch_warnings():  # surmise resets the filters
-                found.append([name, label, *row(baseline(*data[:3]), data)])
-        except ImportError:
-            print(f"Skipping {label}: install the `bench` extra.", file=sys.stderr)
-    return found
+def split(name: str, seed: int) -> Split:
+    if name in (*reference.ENSEMBLES, "spdbl"):
+        return reference.permuted(reference.ensemble(name), seed)
+    if name == "sir6":
+        return reference.permuted(reference.authors(name) | {"n_train": 40}, seed)
+    if name in GENERAL:
+        return drawn(GENERAL[name], seed)
+    if name in WIDE:
+        inputs, runs = WIDE[name]
+        return drawn(System(blended(inputs, seed), unit_cube(inputs), runs), seed)
+    simulator = SYSTEMS[name][0] if name in SYSTEMS else reference.simulator(name)
+    runs, tests = _SIZES.get(name, (40, 100))
+    return drawn(System(lambda x, _: jm.simulate(simulator, x), simulator.prior, runs), seed, tests)
 
 
-def main(names: list[str]) -> None:
+class Result(NamedTuple):
+    error: float
+    rmse: float
+    coverage: float
+    optimism: float = np.nan  # the test RMSE over the cross-validated one
+    regressors: str = ""
+
+
+def judged(mean, low, high, data: Split) -> Result:
+    """Over the times after the first; coverage over the values that vary between the runs."""
+    mean, low, high, truth = (np.asarray(part)[:, 1:] for part in (mean, low, high, data.y_test))
+    train = np.asarray(data.y_train)[:, 1:]
+    varies = np.ptp(train, axis=0) > 1e-6 * train.std(axis=(0, 1))[None]
+    error = np.sqrt(np.mean(((truth - mean) / baselines.spread(data.y_train)) ** 2))
+    covered = ((low <= truth) & (truth <= high))[:, varies].mean()
+    return Result(error, np.sqrt(np.mean((truth - mean) ** 2)), covered)
+
+
+def ours(data: Split) -> Result:
+    emulator = jm.fit(data.x_train, data.y_train)
+    prediction = emulator.predict(data.x_test)
+    result = judged(prediction.mean, *prediction.interval(), data)
+    chosen = repr(emulator).split("regressors: ")[1].split("\n")[0]
+    return result._replace(
+        optimism=result.rmse / float(emulator.cross_validate().rmse), regressors=chosen
+    )
+
+
+def theirs(baseline: Callable, data: Split) -> Result:
+    with warnings.catch_warnings():  # surmise resets the filters
+        warnings.simplefilter("ignore")
+        mean, std, dof = baseline(*data[:3])
+    half = std * scipy.stats.t.ppf(0.975, min(dof, 1e6)) * np.sqrt(1 - 2 / dof)
+    return judged(mean, mean - half, mean + half, data)
+
+
+def with_range(values) -> str:
+    return f"{np.median(values):.3g} ({min(values):.2g} to {max(values):.2g})"
+
+
+def main(arguments: list[str]) -> None:
     warnings.simplefilter("ignore", jm.JaxmechWarning)
-    print(report.machine(), end="\n\n")
-    header = ["data", "emulator", "RMSE", "median run", "CRPS", "95% coverage", "width"]
-    print(report.table(header, []), end="")
-    for name in names:
+    seeds = range(1, 6) if "--develop" in arguments else range(6, 11)
+    others = {} if "--alone" in arguments else OTHERS
+    asked = [word for word in arguments if not word.startswith("--")] or list(SUITES)
+    header = ["data", "error", "95% coverage", "test / CV", *others, "regressors"]
+    print(report.machine(), report.table(header, []), sep="\n\n", end="")
+    ratios, optimism = {}, []
+    for name in (name for word in asked for name in SUITES.get(word, [word])):
         try:
-            print(report.table(header, rows(name)).split("\n", 2)[2], end="", flush=True)
+            splits = (split(name, seed) for seed in seeds)
+            results = [[ours(s), *(theirs(other, s) for other in others.values())] for s in splits]
         except reference.MissingReference as reason:
             print(f"Skipping {name}: {reason}", file=sys.stderr)
+            continue
+        own, *rest = (Result(*zip(*each, strict=True)) for each in zip(*results, strict=True))
+        row = [name, with_range(own.error), f"{np.mean(own.coverage):.1%}", np.median(own.optimism)]
+        row += [f"{np.median(each.error):.3g}, {np.mean(each.coverage):.0%}" for each in rest]
+        row.append(
+            ", ".join(sorted({kind for each in own.regressors for kind in each.split(" + ")}))
+        )
+        print(report.table(header, [row]).split("\n", 2)[2], end="", flush=True)
+        if name in reference.ENSEMBLES and rest:
+            ratios[name] = scipy.stats.gmean(np.divide(own.error, rest[0].error))
+            optimism += own.optimism
+    if ratios:
+        each = ", ".join(f"{name} {ratio:.3f}" for name, ratio in ratios.items())
+        print(f"\nError over PCA-GP's: {scipy.stats.gmean(list(ratios.values())):.3f} ({each}).")
+        print(f"Median of test RMSE over cross-validated RMSE: {np.median(optimism):.3f}.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or NAMES)
+    main(sys.argv[1:])

@@ -1,8 +1,7 @@
-"""The benchmarks' fixed designs, and the reference runs by the paper's authors.
+"""The benchmarks' fixed designs, the runs of the paper's authors, and published ensembles.
 
-The authors' runs (Banerjee, Chen, Frankenburg and Zhou) carry no licence, so they are not part of
-this project. They are read from the folder that JAXMECH_REFERENCE_DATA names, or else from
-`shared/data` beside the checkout.
+Other people's runs are not part of this project. They are read from the folder that
+JAXMECH_REFERENCE_DATA names, or else from `shared/data` beside the checkout.
 """
 
 import os
@@ -15,11 +14,12 @@ import numpy as np
 from jaxmech.simulators import LotkaVolterra, Simulator, SIRDiffusion, simulate
 
 _HERE = Path(__file__).resolve().parent
+ENSEMBLES = ["citycovid", "cu_flyer", "humanity", "jetscape", "sicopolis"]
 _TRAINING_ROWS = {"lv": 50, "sir32": 40, "sir100": 40}
 
 
 class MissingReference(FileNotFoundError):
-    """The authors' files are absent; the message says why and is fit to print when skipping."""
+    """A reference file is absent; the message says why and is fit to print when skipping."""
 
 
 class Split(NamedTuple):
@@ -44,17 +44,36 @@ def simulator(name: str) -> Simulator:
     }[name]
 
 
-def authors(name: str) -> dict[str, np.ndarray]:
-    """The arrays of the authors' "sir6" (x, y) or "sir100_run" (x, times, y)."""
+def data_file(name: str) -> Path:
     folder = os.environ.get("JAXMECH_REFERENCE_DATA", _HERE.parents[1] / "shared" / "data")
-    path = Path(folder) / f"authors_{name}.npz"
+    path = Path(folder) / name
     if not path.is_file():
         raise MissingReference(
-            f"{path.name}, by the paper's authors, has no licence and is not distributed with "
-            "jaxmech. Set JAXMECH_REFERENCE_DATA to a folder that holds it."
+            f"{name} is other people's work, and is not distributed with jaxmech. Set "
+            "JAXMECH_REFERENCE_DATA to a folder that holds it."
         )
-    with np.load(path) as arrays:
+    return path
+
+
+def _arrays(name: str) -> dict[str, np.ndarray]:
+    with np.load(data_file(name)) as arrays:
         return dict(arrays)
+
+
+def authors(name: str) -> dict[str, np.ndarray]:
+    """The arrays of the authors' "sir6" (x, y) or "sir100_run" (x, times, y)."""
+    return _arrays(f"authors_{name}.npz")
+
+
+def ensemble(name: str) -> dict[str, np.ndarray]:
+    """A published ensemble: x, y and n_train, and any measurements."""
+    return _arrays(f"ensembles/{name}.npz")
+
+
+def permuted(runs: dict[str, np.ndarray], seed: int) -> Split:
+    order = np.random.default_rng(seed).permutation(len(runs["x"]))
+    train, test = np.split(order, [int(runs["n_train"])])
+    return Split(*(runs[name][rows].astype(float) for rows in (train, test) for name in "xy"))
 
 
 def split(name: str) -> Split:

@@ -154,3 +154,8 @@ def psd_factor(compact: Compact) -> Compact:
     fixed = jax.lax.stop_gradient(compact)
     is_safe = jnp.all(diagonal(cholesky(fixed)) ** 2 > tolerance * diagonal(fixed))
     return jax.lax.cond(is_safe, cholesky, from_eigenvectors, compact)
+
+
+def squared_distances(a: Float[Array, "n k"], b: Float[Array, "m k"]) -> Float[Array, "n m"]:
+    """Between the rows, from one matrix product. Only a smooth kernel can bear its rounding."""
+    return jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)[None] - 2 * a @ b.T

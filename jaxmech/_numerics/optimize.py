@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import linalg
 
 _LONGEST_STEP = 2.0
 
 
-def minimize(objective: Callable[[Any], Array], start: Any, evaluations: int) -> tuple[Any, Array]:
+def minimize(objective: Callable[[Any], Array], start: Any, evaluations: Any) -> tuple[Any, Array]:
     """The best parameters that L-BFGS finds within a budget, and their value.
 
     Each turn of the loop evaluates the objective once, as a new step or as a backtrack. optax's own
@@ -50,19 +50,20 @@ def minimize(objective: Callable[[Any], Array], start: Any, evaluations: int) ->
 
 
 def pooled_deviance(
-    covariance: Float[Array, "n n"], columns: Float[Array, "n k"]
+    covariance: Float[Array, "n n"], columns: Float[Array, "n k"], used: Bool[Array, " n"]
 ) -> Float[Array, ""]:
-    """Minus the restricted log likelihood per column, up to a constant.
+    """Minus the restricted log likelihood per column of the `used` rows, up to a constant.
 
     Each column has its own unknown mean, and all share `covariance` times one unknown variance.
     """
+    covariance = jnp.where(jnp.outer(used, used), covariance, jnp.eye(len(used)))
     whitener = linalg.inverse_factor(jax.lax.stop_gradient(covariance))
     inverse = linalg.inner(whitener, whitener)
-    ones = whitener.sum(axis=1)
+    ones = whitener @ used.astype(float)
     along_mean = ones @ whitener
-    white = whitener @ columns
+    white = whitener @ jnp.where(used[:, None], columns, 0)
     white -= jnp.outer(ones, ones @ white) / (ones @ ones)
-    squares, freedom = jnp.sum(white**2) + 1e-300, len(columns) - 1
+    squares, freedom = jnp.sum(white**2) + 1e-300, used.sum() - 1
     value = (freedom * jnp.log(squares) + jnp.log(ones @ ones)) / 2 - linalg.log_det(whitener)
     # The gradient in closed form costs a fraction of differentiating the factorisation.
     dual = linalg.inner(whitener, white)

@@ -1,21 +1,15 @@
 """What the analyses share: matching named inputs to an emulator's, and sizing chunks."""
 
-from typing import Any
-
 import numpy as np
+
+from jaxmech.emulator.base import AbstractEmulator
 
 _CHUNK_NUMBERS = 2**23  # 64 MB of float64
 
 
-def require_emulator(emulator: Any) -> None:
-    """Stop unless `emulator` has an emulator's face."""
-    if not hasattr(emulator, "predict"):
-        raise TypeError(f"`emulator` must be the result of `fit`, not a {type(emulator).__name__}.")
-
-
-def column_order(model: Any, names: tuple[str, ...], argument: str) -> np.ndarray:
-    """For each input of an emulator or function, its place in `names`: by name, else by order."""
-    own = getattr(model, "input_names", None)
+def column_order(emulator: AbstractEmulator, names: tuple[str, ...], argument: str) -> np.ndarray:
+    """For each input of an emulator, its place in `names`: by name, else by order."""
+    own, count = emulator.input_names, emulator._extent.shape[1]
     if own is not None:
         if set(own) != set(names):
             raise ValueError(
@@ -23,10 +17,10 @@ def column_order(model: Any, names: tuple[str, ...], argument: str) -> np.ndarra
                 "add or drop inputs so that the two agree."
             )
         return np.array([names.index(name) for name in own])
-    if hasattr(model, "inputs") and model.inputs.shape[1] != len(names):
+    if count != len(names):
         raise ValueError(
-            f"`{argument}` has {len(names)} inputs {list(names)}, but the emulator has "
-            f"{model.inputs.shape[1]}. Give one for each column of its inputs, in order."
+            f"`{argument}` has {len(names)} inputs {list(names)}, but the emulator has {count}. "
+            "Give one for each column of its inputs, in order."
         )
     return np.arange(len(names))
 

@@ -10,9 +10,9 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech.analysis.arguments import chunk_rows, column_order, require_emulator
+from jaxmech.analysis.arguments import chunk_rows, column_order
 from jaxmech.data.arrays import as_float_array
-from jaxmech.data.tables import as_inputs
+from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior, require_prior
 from jaxmech.progress import progress as progress_bar
 
@@ -60,7 +60,7 @@ class HistoryMatch(eqx.Module):
 
 def history_match(
     key: PRNGKeyArray,
-    emulator: Any,
+    emulator: EmulatorLike,
     z: Any,
     prior: Prior,
     *,
@@ -77,7 +77,7 @@ def history_match(
     The other arguments are those of `implausibility`.
     """
     require_prior(prior)
-    require_emulator(emulator)
+    emulator = as_emulator(emulator)
     order = column_order(emulator, prior.names, "prior")
     threshold = as_float_array(threshold, "threshold")
     if threshold.ndim or not (checks.is_traced(threshold) or threshold > 0):
@@ -103,7 +103,7 @@ def history_match(
 
 
 def implausibility(
-    emulator: Any,
+    emulator: EmulatorLike,
     x: Any,
     z: Any,
     *,
@@ -127,8 +127,8 @@ def implausibility(
             such as 0.95 rules out more; 1.0, their maximum, suits only a handful of observations.
         progress: whether to show a bar; by default only in a terminal or notebook.
     """
-    require_emulator(emulator)
-    x = as_inputs(x, "x", emulator.input_names, emulator.inputs.shape[1])
+    emulator = as_emulator(emulator)
+    x = emulator._read_inputs(x)
     if quantile is not None and not 0 < quantile <= 1:
         raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
     z = _field_data(emulator, z)
@@ -159,13 +159,13 @@ def implausibility(
     return jnp.asarray(distances)
 
 
-def _aligned(emulator: Any, value: Any, name: str) -> Array:
+def _aligned(emulator: AbstractEmulator, value: Any, name: str) -> Array:
     if emulator.labels is not None:
         value = emulator.labels.align(value, name)
     return as_float_array(value, name)
 
 
-def _field_data(emulator: Any, z: Any) -> Array:
+def _field_data(emulator: AbstractEmulator, z: Any) -> Array:
     z, shape = _aligned(emulator, z, "z"), (emulator.times, *emulator.space)
     if z.shape != shape:
         raise ValueError(
@@ -180,7 +180,7 @@ def _field_data(emulator: Any, z: Any) -> Array:
     return z
 
 
-def _variance(emulator: Any, value: Any, name: str, z: Array) -> Array:
+def _variance(emulator: AbstractEmulator, value: Any, name: str, z: Array) -> Array:
     variance = _aligned(emulator, value, name)
     try:
         variance = jnp.broadcast_to(variance, z.shape)
@@ -197,7 +197,11 @@ def _variance(emulator: Any, value: Any, name: str, z: Array) -> Array:
 
 @eqx.filter_jit
 def _distances(
-    emulator: Any, x: Any, z: Float[Array, "T S"], variance: Array, quantile: float | None
+    emulator: AbstractEmulator,
+    x: Any,
+    z: Float[Array, "T S"],
+    variance: Array,
+    quantile: float | None,
 ) -> Float[Array, " M"]:
     prediction = emulator.predict(x)
     mean, std = (part.reshape(len(x), -1) for part in (prediction.mean, prediction.std))

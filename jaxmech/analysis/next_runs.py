@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech.analysis.arguments import column_order, require_emulator
-from jaxmech.data.tables import as_inputs
+from jaxmech.analysis.arguments import column_order
+from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior
 
 # A run is taken to leave this share of the error at its own input, which keeps the updates stable.
@@ -17,7 +17,7 @@ _NUGGET = 1e-4
 
 
 def propose(
-    key: PRNGKeyArray, emulator: Any, over: Any, n: int, *, candidates: int = 1000
+    key: PRNGKeyArray, emulator: EmulatorLike, over: Any, n: int, *, candidates: int = 1000
 ) -> Float[Array, "n d"]:
     """Choose `n` spread-out inputs whose runs would most reduce the emulator's uncertainty.
 
@@ -36,7 +36,7 @@ def propose(
         The inputs, most useful first, with columns in the emulator's order: ready for `simulate`
         and then `emulator.update`.
     """
-    require_emulator(emulator)
+    emulator = as_emulator(emulator)
     n = checks.require_count(n, "n")
     candidates = checks.require_count(candidates, "candidates", n)
     pool = _candidates(key, emulator, over, candidates)
@@ -50,7 +50,9 @@ def propose(
     return pool[_choose(emulator, pool, n)]
 
 
-def _candidates(key: PRNGKeyArray, emulator: Any, over: Any, count: int) -> Float[Array, "C d"]:
+def _candidates(
+    key: PRNGKeyArray, emulator: AbstractEmulator, over: Any, count: int
+) -> Float[Array, "C d"]:
     if isinstance(over, Prior):
         return over.sample(key, count)[:, column_order(emulator, over.names, "over")]
     if isinstance(over, eqx.Module) and hasattr(over, "prior"):
@@ -58,7 +60,7 @@ def _candidates(key: PRNGKeyArray, emulator: Any, over: Any, count: int) -> Floa
         order = column_order(emulator, result.input_names, "over")
         draws = result.inputs.reshape(-1, len(order))[:, order]
     else:
-        draws = as_inputs(over, "over", emulator.input_names, emulator.inputs.shape[1])
+        draws = emulator._read_inputs(over, "over")
     return draws if len(draws) <= count else jax.random.choice(key, draws, (count,), replace=False)
 
 
@@ -72,7 +74,7 @@ def _nearness(pool: Float[Array, "C d"], n: int) -> Float[Array, "C C"]:
 
 
 @eqx.filter_jit
-def _choose(emulator: Any, pool: Float[Array, "C d"], n: int) -> Int[Array, " n"]:
+def _choose(emulator: AbstractEmulator, pool: Float[Array, "C d"], n: int) -> Int[Array, " n"]:
     variance = emulator.uncertainty(pool)
     variance = variance / jnp.maximum(variance.max(), jnp.finfo(variance.dtype).tiny) + 1e-12
     covariance = jnp.sqrt(jnp.outer(variance, variance)) * emulator.error_correlation(pool, pool)

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech.analysis.arguments import column_order, require_emulator
 from jaxmech.analysis.next_runs import propose
 from jaxmech.calibration import Posterior, calibrate
+from jaxmech.emulator import Emulator
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.simulators import Simulator, simulate
@@ -23,7 +23,7 @@ from jaxmech.simulators import Simulator, simulate
 class Refinement(eqx.Module):
     """The final emulator and posterior, and the new runs in order; a failed one is NaN."""
 
-    emulator: Any
+    emulator: Emulator
     posterior: Posterior
     inputs: Float[Array, "runs d"]
     outputs: Float[Array, "runs ..."]
@@ -34,7 +34,7 @@ class Refinement(eqx.Module):
 
 def refine_with_simulator(
     key: PRNGKeyArray,
-    emulator: Any,
+    emulator: Emulator,
     z: Any,
     prior: Prior,
     simulator: Callable,
@@ -59,7 +59,8 @@ def refine_with_simulator(
         progress: whether to show bars; by default only in a terminal or notebook.
         **calibration: passed on to `calibrate`, such as `bias`, `noise` and `draws`.
     """
-    require_emulator(emulator)
+    if not isinstance(emulator, Emulator):
+        raise TypeError(f"`emulator` must be the result of `fit`, not a {type(emulator).__name__}.")
     budget, batch = checks.require_count(budget, "budget"), checks.require_count(batch, "batch")
     if not callable(simulator):
         raise TypeError(f"`simulator` must be callable, but is a {type(simulator).__name__}.")
@@ -93,8 +94,11 @@ def refine_with_simulator(
     return Refinement(emulator, posterior, *map(jax.numpy.concatenate, (inputs, outputs)))
 
 
-def _run(simulator: Callable, emulator: Any, x: Array, executor: Any, folder: Any) -> np.ndarray:
+def _run(
+    simulator: Callable, emulator: Emulator, x: Array, executor: Any, folder: Any
+) -> np.ndarray:
     own = simulator.input_names if isinstance(simulator, Simulator) else None
-    if own is not None and set(own) == set(emulator.input_names or ()):
-        x = x[:, column_order(simulator, emulator.input_names, "emulator")]
+    names = emulator.input_names or ()
+    if own is not None and set(own) == set(names):
+        x = x[:, np.array([names.index(name) for name in own])]
     return np.asarray(simulate(simulator, x, executor=executor, folder=folder, progress=False))

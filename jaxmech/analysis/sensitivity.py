@@ -13,6 +13,7 @@ from scipy.stats import qmc
 from jaxmech import checks
 from jaxmech.analysis.arguments import chunk_rows, column_order
 from jaxmech.data.labels import Labels
+from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior, require_prior
 from jaxmech.progress import progress as progress_bar
 
@@ -24,8 +25,8 @@ class SobolIndices(eqx.Module):
     """The result of `sobol`. The first axis of each index follows `input_names`.
 
     `first` is the share of a cell's variance that an input explains alone, and `total` the share
-    in which it takes any part. The pooled indices weight every time and location by its
-    `variance`. Each `_error` is a Monte Carlo standard error.
+    in which it takes any part. A pooled index weights each output's times by their
+    `variance`, and all outputs alike, so that units do not matter. Each `_error` is a Monte Carlo standard error.
     """
 
     first: Float[Array, "d *cells"]
@@ -59,7 +60,7 @@ class SobolIndices(eqx.Module):
 
 def sobol(
     key: PRNGKeyArray,
-    emulator: Any,
+    emulator: EmulatorLike,
     prior: Prior,
     *,
     samples: int | None = None,
@@ -79,8 +80,9 @@ def sobol(
         progress: whether to show a bar; by default only in a terminal or notebook.
     """
     require_prior(prior)
+    emulator = as_emulator(emulator, prior.names)
     order, d = column_order(emulator, prior.names, "prior"), prior.size
-    shape = _output_shape(emulator, d)
+    shape = emulator._shape
     cells = math.prod(shape)
     if samples is None:
         samples = min(max(2**26 // cells, 512), 8192)
@@ -94,37 +96,22 @@ def sobol(
     # Sums about a point near the mean lose no precision to a large offset.
     centre = _evaluate(emulator, chunks[0, 0], order).mean(axis=(0, 1))
     moments = _Moments.zeros(d, cells)
+    shares = _pooling(_sums(emulator, chunks[0], order, centre)[1], centre, shape)
     if checks.is_traced(chunks, emulator):
-        add = lambda moments, points: (moments.add(_sums(emulator, points, order, centre)), None)
+        add = lambda moments, points: (
+            moments.add(_sums(emulator, points, order, centre), shares),
+            None,
+        )
         moments = jax.lax.scan(add, moments, chunks)[0]
     else:
         with progress_bar(_REPLICATES * size, "Sobol indices", progress) as bar:
             for points in chunks:
-                moments = jax.block_until_ready(moments.add(_sums(emulator, points, order, centre)))
+                moments = jax.block_until_ready(
+                    moments.add(_sums(emulator, points, order, centre), shares)
+                )
                 bar.update(size)
         _require_finite(moments)
-    return _indices(moments, centre, shape, prior.names, getattr(emulator, "labels", None))
-
-
-def _outputs(model: Any, x: Float[Array, "M d"]) -> Array:
-    if hasattr(model, "predict"):
-        return model.mean(x)
-    return jax.vmap(lambda row: jnp.asarray(model(row), float))(x)
-
-
-def _output_shape(model: Any, d: int) -> tuple[int, ...]:
-    if not (hasattr(model, "predict") or callable(model)):
-        raise TypeError(
-            "`emulator` must be the result of `fit` or a JAX function of one input vector, not a "
-            f"{type(model).__name__}."
-        )
-    try:
-        return eqx.filter_eval_shape(_outputs, model, jnp.zeros((1, d))).shape[1:]
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "`emulator` is a function that JAX cannot trace. Write it with jax.numpy, or run it "
-            "through `simulate` and `fit` and pass that emulator."
-        ) from error
+    return _indices(moments, centre, shape, prior.names, emulator.labels)
 
 
 @eqx.filter_jit
@@ -139,17 +126,22 @@ def _points(key: PRNGKeyArray, prior: Prior, size: int) -> Float[Array, "R size 
 
 
 @eqx.filter_jit
-def _evaluate(model: Any, pairs: Float[Array, "n 2 d"], order: Any) -> Float[Array, "k n cells"]:
+def _evaluate(
+    model: AbstractEmulator, pairs: Float[Array, "n 2 d"], order: Any
+) -> Float[Array, "k n cells"]:
     """The outputs at A, at B, and at A with each input in turn taken from B."""
     n, _, d = pairs.shape
     from_b = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)]).astype(bool)
     x = jnp.where(from_b[:, None], pairs[None, :, 1], pairs[None, :, 0])
-    return _outputs(model, x.reshape(-1, d)[:, order]).reshape(d + 2, n, -1)
+    return model.mean(x.reshape(-1, d)[:, order]).reshape(d + 2, n, -1)
 
 
 @eqx.filter_jit
 def _sums(
-    model: Any, chunks: Float[Array, "chunks n 2 d"], order: Any, centre: Float[Array, " cells"]
+    model: AbstractEmulator,
+    chunks: Float[Array, "chunks n 2 d"],
+    order: Any,
+    centre: Float[Array, " cells"],
 ) -> tuple[Array, Array, Array]:
     """One replicate's partial variances (Saltelli's and Jansen's estimators) and variance.
 
@@ -175,8 +167,21 @@ def _sums(
     return jnp.stack([first, total]), square - mean**2, finite
 
 
+def _varies(variance: Array, centre: Array) -> Array:
+    """False where a cell moves by rounding alone, or is masked."""
+    return variance > (100 * jnp.finfo(centre.dtype).eps * centre) ** 2
+
+
+@eqx.filter_jit
+def _pooling(variance: Array, centre: Array, shape: tuple[int, ...]) -> Float[Array, " cells"]:
+    """Each cell's weight in the pooled indices: one over its output's variance at all times."""
+    variance = jnp.where(_varies(variance, centre), variance, 0).reshape(*shape[:1], -1)
+    whole = variance.sum(axis=0, keepdims=True)
+    return jnp.where(variance > 0, 1 / jnp.where(whole > 0, whole, 1), 0).ravel()
+
+
 class _Moments(eqx.Module):
-    """Means over replicates of partial variances p and variances v. The last cell is their sum."""
+    """Means over replicates of partial variances p and variances v. The last cell pools them."""
 
     p: Array
     v: Array
@@ -191,9 +196,9 @@ class _Moments(eqx.Module):
         return cls(p, v, p, p, v, jnp.zeros(cells))
 
     @eqx.filter_jit
-    def add(self, replicate: tuple[Array, Array, Array]) -> "_Moments":
+    def add(self, replicate: tuple[Array, Array, Array], shares: Array) -> "_Moments":
         p, v, finite = replicate
-        p, v = (jnp.append(a, a.sum(axis=-1, keepdims=True), axis=-1) for a in (p, v[None, None]))
+        p, v = (jnp.append(a, (a @ shares)[..., None], axis=-1) for a in (p, v[None, None]))
         new = _Moments(p, v, p * p, p * v, v * v, finite)
         return jax.tree.map(lambda old, more: old + more / _REPLICATES, self, new)
 
@@ -211,8 +216,7 @@ def _require_finite(moments: _Moments) -> None:
 def _indices(
     m: _Moments, centre: Array, shape: tuple[int, ...], names: tuple[str, ...], labels: Any
 ) -> SobolIndices:
-    rounding = (100 * jnp.finfo(centre.dtype).eps * centre) ** 2
-    varies = m.v[0, 0, :-1] > rounding  # false where the cell is masked, too
+    varies = _varies(m.v[0, 0, :-1], centre)
     varies = jnp.append(varies, varies.any())[None, None]
     variance = jnp.where(varies, m.v, 1)
     index = jnp.where(varies, m.p / variance, 0)

@@ -15,15 +15,16 @@ from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.inputs import match_inputs
 from jaxmech.calibration.model.noise import Noise
 from jaxmech.calibration.model.observations import read_data, residual_models
-from jaxmech.calibration.model.problem import Problem, is_emulator
+from jaxmech.calibration.model.problem import Problem
 from jaxmech.calibration.results.diagnostics import warn_of_doubts
 from jaxmech.calibration.results.draws import default_keep, draw, require_room
 from jaxmech.calibration.results.posterior import Posterior
+from jaxmech.emulator.base import EmulatorLike
 
 
 def calibrate(
     key: PRNGKeyArray,
-    emulator: Any,
+    emulator: EmulatorLike,
     z: Any,
     prior: Any,
     *,
@@ -78,13 +79,13 @@ def calibrate(
     if not isinstance(sampler, AbstractSampler):
         raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {sampler!r}.")
 
-    inputs = match_inputs(emulator, prior, fixed)
+    emulator, inputs = match_inputs(emulator, prior, fixed)
     data, labels, sites = read_data(emulator, inputs, z, coordinates)
     keep = default_keep(chains, data.size) if keep is None else checks.require_count(keep, "keep")
     source = sites.source(emulator, sites.used)
     observations, models = residual_models(source, inputs, data, sites, bias, noise)
     entries = observations.size
-    error_rank = min(error_rank, 2 * entries, error_paths(entries) // 2) * is_emulator(emulator)
+    error_rank = min(error_rank, 2 * entries, error_paths(entries) // 2) * (not emulator._is_exact)
     problem = Problem(inputs, observations, models, sampler, error_rank)
     require_room(problem, sites, chains, draws, min(keep, draws))
 

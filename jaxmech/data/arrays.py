@@ -9,6 +9,14 @@ from jaxtyping import Array, Float
 
 from jaxmech.checks import holds_tracer, is_traced, require_memory
 
+# Codes of netCDF, CMIP, GIS rasters, short integers and station records.
+_FILL_CODES = np.array(
+    [9.969209968386869e36, 1e20, -1e20, 1e30, -1e30, 1e35, 1e36, -9.99e8, -9.99e33, -32767, -32768]
+    + [-2147483647, -99999, -9999, -9999.9, -999, -999.9, -999.99, -99.9, -99.99, 9999, 9999.9]
+    + [999.9, 99999, np.finfo(np.float32).max, np.finfo(np.float32).min],
+    np.float32,
+)
+
 
 def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
     """Convert lists and NumPy, JAX, pandas or xarray data to JAX's default floating type.
@@ -89,3 +97,19 @@ def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:
             "positive weight where there is one."
         )
     return weights
+
+
+def fill_values(values: np.ndarray) -> np.ndarray:
+    """Which entries are a file's code for a missing value, and stand well apart from the rest."""
+    with np.errstate(over="ignore"):
+        coded = np.isin(values.astype(np.float32), _FILL_CODES)
+    coded &= np.isfinite(values)
+    if not coded.any():
+        return coded
+    others = values[~coded & np.isfinite(values)]
+    if not others.size:
+        return coded
+    low, high = others.min(), others.max()
+    # A code within reach of the other values may be a true one, unless it alone is negative.
+    apart = (values < low - (high - low)) | (values > high + (high - low))
+    return coded & (apart | ((values < 0) & (low >= 0)))

@@ -55,6 +55,10 @@ class Columns(eqx.Module):
         """As much of left' right as `update` needs. Scatters add over rows."""
         return linalg.inner(left, right)
 
+    def reduced(self, scatter: Float[Array, "S S"]) -> Array:
+        """As much of a whole scatter matrix as `update` needs."""
+        return scatter
+
     @abc.abstractmethod
     def update(self, scatter: Array, rows: Array) -> "Columns":
         """The posterior after `rows` rows with this scatter."""
@@ -231,6 +235,9 @@ class Diagonal(Columns):
 
     def scatter(self, left: Float[Array, "n S"], right: Float[Array, "n S"]) -> Array:
         return jnp.sum(left * right, axis=0)
+
+    def reduced(self, scatter: Float[Array, "S S"]) -> Array:
+        return linalg.diagonal(scatter)
 
     def update(self, scatter: Array, rows: Array) -> "Columns":
         return eqx.tree_at(lambda c: (c.n, c.d), self, (self.n + rows / 2, self.d + scatter / 2))

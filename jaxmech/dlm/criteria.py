@@ -5,13 +5,13 @@ dropped inside one backward scan.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
@@ -77,11 +77,32 @@ def waic(key: PRNGKeyArray, filtered: Filtered, draws: Any = 100) -> WAIC:
 
     The standard error comes from the spread of the steps that have data; it is inf if only one has.
     """
-    return _waic(key, filtered, _checked_draws(filtered, draws, "dlm.waic"))
+    return waic_terms(key, filtered, _checked_draws(filtered, draws, "dlm.waic")).total()
+
+
+class WAICTerms(NamedTuple):
+    """Each step's part of the WAIC."""
+
+    lppd: Float[Array, " T"]
+    sampled_lppd: Float[Array, " T"]
+    penalty: Float[Array, " T"]
+    has_data: Bool[Array, " T"]
+
+    def total(self) -> WAIC:
+        return _total(self)
 
 
 @eqx.filter_jit
-def _waic(key: PRNGKeyArray, filtered: Filtered, draws: int) -> WAIC:
+def _total(steps: WAICTerms) -> WAIC:
+    terms = -2 * (steps.lppd - steps.penalty)
+    count = jnp.sum(steps.has_data, dtype=terms.dtype)
+    spread = jnp.sqrt(count * jnp.var(terms, ddof=1, where=steps.has_data))
+    sums = (part.sum() for part in (steps.lppd, steps.sampled_lppd, steps.penalty))
+    return WAIC(terms.sum(), jnp.where(count > 1, spread, jnp.inf), *sums, terms)
+
+
+@eqx.filter_jit
+def waic_terms(key: PRNGKeyArray, filtered: Filtered, draws: int) -> WAICTerms:
     column_key, state_key = jax.random.split(key)
     columns, size = filtered.columns, filtered.columns.size
     factors = column_factors(column_key, filtered, draws)
@@ -111,11 +132,7 @@ def _waic(key: PRNGKeyArray, filtered: Filtered, draws: int) -> WAIC:
         sampled = logsumexp(log_likelihood) - math.log(draws)
         return exact, sampled, jnp.var(log_likelihood, ddof=1), step.rows > 0
 
-    exact, sampled, penalty, has_data = map_fitted(filtered, step_terms)
-    terms = -2 * (exact - penalty)
-    count = jnp.sum(has_data, dtype=terms.dtype)
-    error = jnp.where(count > 1, jnp.sqrt(count * jnp.var(terms, ddof=1, where=has_data)), jnp.inf)
-    return WAIC(terms.sum(), error, exact.sum(), sampled.sum(), penalty.sum(), terms)
+    return WAICTerms(*map_fitted(filtered, step_terms))
 
 
 @eqx.filter_jit

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
-from jaxmech.dlm.columns import Columns
+from jaxmech.dlm.columns import Columns, Known
 from jaxmech.dlm.gains import Gain, cheaper_gain
 from jaxmech.dlm.model import Model, Steps, as_matrices, require_same_steps, simplified
 from jaxmech.dlm.steps import Matrices, Step, step_shape
@@ -90,6 +90,24 @@ def _filter(model: Model, Y: Matrices) -> tuple[Array, Array, Array, Columns, Ga
     rows = jnp.asarray(rows, steps.dtype)
     log_evidence = columns.log_marginal(scatter, rows) - columns.size * log_det / 2
     return log_evidence, mean, linalg.symmetrize(cov), columns.update(scatter, rows), *stacks
+
+
+def scatter_by_part(model: Model, Y: Matrices, part: Array, count: int) -> tuple[Array, Array]:
+    """The innovations' scatter matrix and the count of rows, for the steps in each `part`."""
+    steps, size = Steps(model, Y), model.columns.size
+    whole = Known(jnp.eye(size, dtype=steps.dtype))
+
+    def forward(carry: tuple, i: Array) -> tuple:
+        mean, cov, scatter, rows = carry
+        step, own = steps.at(i), part[i].astype(int)
+        prior = step.evolve(cov)
+        gain = cheaper_gain(step, prior)
+        mean, innovation = advance(step, gain, mean, step.Y)
+        scatter = scatter.at[own].add(gain.scatter(step, innovation, whole))
+        return (mean, gain.posterior(prior), scatter, rows.at[own].add(step.rows)), None
+
+    sums = jnp.zeros((count, size, size), steps.dtype), jnp.zeros(count, steps.dtype)
+    return jax.lax.scan(forward, (steps.m0, steps.M0, *sums), steps.indices)[0][2:]
 
 
 @eqx.filter_jit

@@ -5,12 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmech import dlm
+from jaxmech import checks, dlm
 from jaxmech.emulator.emulator import Emulator
 from jaxmech.emulator.results import report
 from jaxmech.emulator.results.scores import Scores
+from jaxmech.emulator.scales import Bounded
 
 _HEADER = "emulator", "RMSE", "CRPS", "coverage", "WAIC", "se", "lppd", "p_WAIC", "G", "P", "D"
 
@@ -18,7 +20,8 @@ _HEADER = "emulator", "RMSE", "CRPS", "coverage", "WAIC", "se", "lppd", "p_WAIC"
 class Comparison(eqx.Module):
     """Cross-validation `scores`, `waic` and predictive `loss`, in the order of `names`.
 
-    The last two are None for an emulator with learnt dynamics. Lower is better for all three.
+    The last two are None for an emulator with learnt dynamics or a curved `transform`, whose
+    figures would not be those of the same values. Lower is better for all three.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -56,7 +59,7 @@ def compare(
     models = list(emulators.values()) if isinstance(emulators, Mapping) else emulators
     if not isinstance(models, list | tuple) or not all(isinstance(m, Emulator) for m in models):
         raise TypeError("`emulators` must be a dict or a list of results of `fit`.")
-    if len({(*m.inputs.shape, m.times, m.space) for m in models}) != 1:
+    if not models or not all(_same_runs(models[0], other) for other in models[1:]):
         raise ValueError(
             "`emulators` must hold one or more emulators of the same runs, or their criteria "
             "cannot be compared. Score emulators of different runs on one test set with `score`."
@@ -65,10 +68,36 @@ def compare(
         f"{report.regressors(m._recipe, m._learnt)}, {type(m.columns).__name__}" for m in models
     ]
     key = jax.random.key(0) if key is None else key
-    criteria = [(None, None) if m._field.members else m._criteria(key, draws) for m in models]
+    alike = _score_alike(models)
+    criteria = [
+        m._criteria(key, draws) if ok else (None, None) for m, ok in zip(models, alike, strict=True)
+    ]
     return Comparison(
         tuple(map(str, emulators if isinstance(emulators, Mapping) else names)),
         tuple(model.cross_validate() for model in models),
         tuple(waic for waic, _ in criteria),
         tuple(loss for _, loss in criteria),
     )
+
+
+def _same_runs(one: Emulator, other: Emulator) -> bool:
+    if (one.inputs.shape, one.times, one.space) != (other.inputs.shape, other.times, other.space):
+        return False
+    if checks.is_traced(one, other):
+        return True
+    return np.allclose(np.sort(one.inputs, axis=None), np.sort(other.inputs, axis=None), 1e-6, 0)
+
+
+def _score_alike(models: Any) -> list[bool]:
+    """Which models' one-step criteria are of the same values, in the same units."""
+    linear = [not m._has_dynamics and isinstance(m._field.scale, Bounded | None) for m in models]
+    fewest = max(
+        (len(m._dropped_cells) for m, ok in zip(models, linear, strict=True) if ok), default=0
+    )
+    alike = [ok and len(m._dropped_cells) == fewest for m, ok in zip(models, linear, strict=True)]
+    if alike != linear:
+        checks.warn(
+            "Some of `emulators` have no WAIC here, since their own `episodes` or matrices make them "
+            "model constant or masked cells that the others leave out. Drop those cells from `y`."
+        )
+    return alike

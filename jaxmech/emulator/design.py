@@ -12,8 +12,7 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.tables import as_inputs
 from jaxmech.emulator.kriging.warp import Warp
 
-_NEAR = 0.1  # ranges beyond the design, from which intervals widen further
-_FAR = 0.5  # and from which there is a warning
+_FAR = 0.5  # ranges beyond the design, from which there is a warning
 
 
 class Design(eqx.Module):
@@ -33,8 +32,12 @@ class Design(eqx.Module):
         """A user's inputs, checked and in the training order."""
         return as_inputs(x, name, self.names, len(self.constant))
 
+    @property
+    def extent(self) -> Float[Array, "2 d"]:
+        return jnp.stack([self.warp.low, self.warp.low + self.warp.span * ~self.constant])
+
     def modelled(self, x: Float[Array, "M d"]) -> Float[Array, "M used"]:
-        return x if len(self.used) == x.shape[1] else x[:, np.array(self.used)]
+        return x if self.used == tuple(range(x.shape[1])) else x[:, np.array(self.used)]
 
     def beyond(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         """How many ranges each input is outside the design; one at least if it never varied."""
@@ -44,10 +47,10 @@ class Design(eqx.Module):
     def far(self, x: Float[Array, "M d"]) -> Bool[Array, "M d"]:
         return self.beyond(x) > _FAR
 
-    def widen(self, doubt: Float[Array, " M"], x: Float[Array, "M d"]) -> Float[Array, " M"]:
+    def widen(self, row_variance: Float[Array, " M"], x: Float[Array, "M d"]) -> Float[Array, " M"]:
         """A kernel's variance levels off far from the runs, but the error does not."""
-        excess = jnp.maximum(self.beyond(x).max(axis=1) - _NEAR, 0)
-        return doubt * (1 + excess) ** 2 + excess**2
+        excess = self.beyond(x).max(axis=1)
+        return row_variance * (1 + excess) ** 2 + excess**2
 
     def warn_if_far(self, x: Float[Array, "M d"], far: Bool[Array, "M d"]) -> None:
         if checks.is_traced(far) or not far.is_fully_addressable:
@@ -64,5 +67,4 @@ class Design(eqx.Module):
 
 @quick_jit
 def _extent(x: Float[Array, "N d"]) -> tuple[Warp, Array]:
-    straight = Warp.straight(x)
-    return straight.bent(straight.evening_bend(x)), jnp.ptp(x, axis=0) == 0
+    return Warp.even(x), jnp.ptp(x, axis=0) == 0

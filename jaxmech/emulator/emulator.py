@@ -9,22 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks, dlm
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.labels import Labels
 from jaxmech.data.tables import as_inputs
-from jaxmech.emulator import learning, runs
+from jaxmech.emulator import runs, scales
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.lags.space import interpolate
-from jaxmech.emulator.learning import Learnt, Recipe
 from jaxmech.emulator.predictor import Predictor, Sensors
 from jaxmech.emulator.readout import Readout
+from jaxmech.emulator.recipe import Learnt, Recipe, Study
 from jaxmech.emulator.results import report, scores
 from jaxmech.emulator.results.prediction import Prediction
 from jaxmech.emulator.results.scores import Scores
-from jaxmech.emulator.scaling import lively
+from jaxmech.emulator.units import varying
 
 
 class Emulator(Predictor):
@@ -42,7 +43,9 @@ class Emulator(Predictor):
     _readout: Readout | None
     _recipe: Recipe
     _learnt: Learnt
-    _y: Array | None  # the modelled columns; None where they are the field's remainder
+    _y: Float[Array, "N T modelled"]  # in the order in which the runs are modelled
+    _given_order: Int[Array, " N"]  # puts them in the order of `inputs`
+    _rows: Int[Array, " N_and_one"]  # each input's row among those given, and then their count
     _dropped_cells: tuple[int, ...] = eqx.field(static=True)
 
     @property
@@ -50,8 +53,8 @@ class Emulator(Predictor):
         return self._learnt.field
 
     @property
-    def _data(self) -> Array:
-        return self._field.remainder if self._y is None else self._y
+    def _places(self) -> Float[Array, "S k"]:
+        return self.coordinates
 
     @property
     def _modelled(self) -> np.ndarray:
@@ -60,41 +63,46 @@ class Emulator(Predictor):
     @property
     def outputs(self) -> Float[Array, "N T *space"]:
         """The training outputs that were kept."""
-        return self._shaped(self._data if self._readout is None else self._readout.mean(self._data))
+        return self._shaped(self._read_out(self._y[self._given_order]))
 
     @property
     def columns(self) -> dlm.Columns:
         """The posterior of the column covariance, on the scale that the filter works in."""
-        return self._learnt.columns
+        return self._learnt.lags.columns
 
     def __repr__(self) -> str:
         return report.describe(self._recipe, self._learnt, self._design, self.inputs, self.space)
 
     def cross_validate(self, level: float = 0.95) -> Scores:
-        """Scores of free-running predictions of the training runs, each left out in turn.
+        """Scores of free-running predictions of the training runs, each left out with its twins.
 
-        Hyperparameters are not learnt again. Of more than 100 runs, 100 are left out.
+        The hyperparameters, weights and intervals that serve a run come from the other folds. Of
+        more than 100 runs, 100 are left out; the scores' `rows` say which.
         """
-        model = self._field.errors
-        errors, std = (
-            self._whole(part * model.unit[None, None])
-            for part in (model.left_out, self._learnt.left_out_std)
-        )
-        return scores.score(errors, std, model.gains.dof, self._lively(), level)
+        truth, margins, rows = _left_out(self)
+        prediction = self._prediction(*margins, self._field.errors.gains.dof)
+        return scores.score(truth, prediction, _varying(self), rows, level)
 
     def score(self, x: Any, y: Any, level: float = 0.95) -> Scores:
         """Scores of free-running predictions of held-out runs. NaN in `y` is skipped."""
         x, y = self._read_runs(x, y)
+        rows = np.arange(len(x))
         if not checks.is_traced(x, y):
             usable = np.isfinite(np.asarray(y)).reshape(len(y), -1).any(axis=1)
             if not usable.any():
                 raise ValueError("`y` holds no finite value. Give runs that did not fail.")
             if not usable.all():
                 checks.warn(f"Dropped the failed runs {np.flatnonzero(~usable).tolist()} of `y`.")
-                x, y = x[usable], y[usable]
-        prediction, shape = self.predict(x), (len(y), self.times, -1)
-        errors, std = (y - prediction.mean).reshape(shape), prediction.std.reshape(shape)
-        return scores.score(errors, std, prediction.dof, self._lively(), level)
+                x, y, rows = x[usable], y[usable], rows[usable]
+        return scores.score(y, self.predict(x), _varying(self), rows, level)
+
+    def filtered(self) -> dlm.Filtered:
+        """The lag model's forward filter, for `dlm.smooth`, `dlm.sample` and the rest of the core.
+
+        It has one step for each episode of each time after the start. After `fit`, its data are
+        centred and scaled, and are what any learnt dynamics leave.
+        """
+        return self._learnt.lags.model.filter(_lagged(self))
 
     def forecast_from_known_lags(self, x: Any, y: Any) -> Prediction:
         """The paper's one-step forecast: each time of new runs, given their true earlier times.
@@ -105,10 +113,9 @@ class Emulator(Predictor):
         known = y.reshape(len(y), self.times, -1)[..., self._modelled]
         if not checks.is_traced(known) and not jnp.isfinite(known).all():
             raise ValueError("`y` holds NaN or inf, but every lag must be known. Drop those runs.")
-        mean, std, dof = _forecast(self._learnt, self._design.modelled(x), known)
-        if self._readout is not None:
-            mean, std = self._readout.mean(mean), self._readout.std(std)
-        return Prediction(self._shaped(mean), self._shaped(std), dof, self.labels)
+        if not checks.is_traced(known):
+            self._recipe.require_domain(known)
+        return self._prediction(*_one_step(self, self._design.modelled(x), known))
 
     def waic(self, key: PRNGKeyArray, draws: int = 20) -> dlm.WAIC:
         """WAIC of the training data under the linear-lag model, with one term an episode."""
@@ -119,34 +126,47 @@ class Emulator(Predictor):
         return self._criteria(jax.random.key(0), 2)[1]
 
     def _criteria(self, key: PRNGKeyArray, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
-        if self._field.members:
+        if self._has_dynamics:
             raise ValueError(
                 "WAIC and the predictive loss judge one step ahead under linear lags, but this "
                 "emulator has learnt dynamics. Use `cross_validate`, or `regressors=Lags()`."
             )
-        return _criteria(self._learnt, key, checks.require_count(draws, "draws", 2))
+        return _criteria(self, key, checks.require_count(draws, "draws", 2))
 
-    def update(self, x: Any, y: Any) -> "Emulator":
-        """An emulator of these runs as well, which keeps the hyperparameters and the weights."""
+    @property
+    def _has_dynamics(self) -> bool:
+        return any(member.varies is not None for member in self._field.members)
+
+    def update(self, x: Any, y: Any, *, trusted: Any = ()) -> "Emulator":
+        """An emulator of these runs as well, which keeps the hyperparameters and the weights.
+
+        `trusted` lists rows of `x` to keep even if their outputs look wild.
+        """
         x, y = self._read_runs(x, y)
-        design = self._design
+        design, old, given = self._design, len(self.inputs), self._rows[-1]
+        trusted = [*range(old), *(old + row for row in runs.read_rows(trusted, len(x)))]
+        rows = jnp.concatenate([self._rows[:-1], given + jnp.arange(len(x) + 1)])
+        groups = jnp.append(self._learnt.groups[self._given_order], jnp.full(len(x), -1))
         x, y = jnp.concatenate([self.inputs, x]), jnp.concatenate([self.outputs, y])
-        more = runs.tidy(x, y, design.names, like=(design.used, self._modelled))
+        more = runs.tidy(x, y, design.names, trusted, like=(design.used, self._modelled), first=old)
         if checks.is_traced(x, y):
             more = more._replace(y=more.y[..., self._modelled], readout=self._readout)
         else:
-            self._require_still_constant(more.x, y)
+            self._require_still_constant(more.x, y[more.rows])
         recipe = dataclasses.replace(self._recipe, lags=self._recipe.lags.for_runs(len(more.x)))
+        recipe.require_domain(more.y)
         places = self.coordinates[self._modelled]
-        learnt = learning.relearn(recipe, self._learnt, design.modelled(more.x), more.y, places)
+        study = Study.of(design.modelled(more.x), more.y, places, groups[more.rows])
         return dataclasses.replace(
             self,
             inputs=more.x,
             _design=Design.of(more.x, design.names, design.used),
             _readout=more.readout,
             _recipe=recipe,
-            _learnt=learnt,
-            _y=more.y if learnt.field.members else None,
+            _learnt=recipe.relearn(study, self._learnt),
+            _y=study.y,
+            _given_order=study.given_order,
+            _rows=rows[np.append(more.rows, -1)],
         )
 
     def _require_still_constant(self, x: Array, y: Array) -> None:
@@ -158,22 +178,13 @@ class Emulator(Predictor):
                 "this emulator was fitted, and so was left out of it. Call `fit` on all the runs."
             )
 
-    def at_cells(self, cells: Any) -> Sensors:
-        """The emulator at some cells only, given as indices into the flattened field."""
-        cells, total = np.asarray(cells), math.prod(self.space)
-        if cells.ndim != 1 or cells.dtype.kind not in "iu" or not cells.size:
-            raise ValueError(
-                f"`cells` must be a vector of whole numbers, but has shape {cells.shape} and type "
-                f"{cells.dtype}. Use np.ravel_multi_index or np.flatnonzero to make one."
-            )
-        if cells.min() < 0 or cells.max() >= total:
-            raise ValueError(f"`cells` must lie in 0..{total - 1}, the cells of {self.space}.")
-        spread = jnp.zeros((self.times, len(cells)))
-        return self._sensors(cells[:, None], jnp.ones((len(cells), 1)), spread)
+    def _at_cells(self, cells: np.ndarray) -> Sensors:
+        weights, spread = jnp.ones((len(cells), 1)), jnp.zeros((self.times, len(cells)))
+        return self._sensors(cells[:, None], weights, spread, self.coordinates[cells])
 
     def at_coordinates(self, points: Any) -> Sensors:
         """The emulator at locations (n, k) that need not have been simulated."""
-        kernel, width = self._learnt.spatial, self.coordinates.shape[1]
+        kernel, width = self._learnt.lags.spatial, self.coordinates.shape[1]
         if kernel is None:
             raise ValueError(
                 "This emulator has no spatial kernel, so it knows only its own cells. Fit it with "
@@ -183,20 +194,20 @@ class Emulator(Predictor):
         kernel.require_points(points, "points")
         outputs = self.outputs.reshape(len(self.inputs), self.times, -1)
         cells, weights, spread = _interpolate(kernel, self.coordinates, outputs, points)
-        return self._sensors(cells, weights, spread.T)
+        return self._sensors(cells, weights, spread.T, points)
 
-    def _sensors(self, cells: Any, weights: Array, spread: Array) -> Sensors:
+    def _sensors(self, cells: Any, weights: Array, spread: Array, places: Array) -> Sensors:
         modelled, field = self._modelled, self._field
         whole = self._readout or Readout.of(modelled, np.zeros((self.times, len(modelled))))
         readout = whole.at(jnp.asarray(cells), weights, spread)
         if not isinstance(cells, Tracer):
             columns = np.maximum(np.cumsum(modelled) - 1, 0)[np.asarray(cells)]
-            needed, places = np.unique(columns, return_inverse=True)
+            needed, among = np.unique(columns, return_inverse=True)
             field = field.select(needed, self._recipe.lags.episodes)
             readout = dataclasses.replace(
-                readout, columns=jnp.asarray(places.reshape(columns.shape))
+                readout, columns=jnp.asarray(among.reshape(columns.shape))
             )
-        return Sensors(self._design, field, readout, (len(cells),))
+        return Sensors(self._design, field, readout, (len(cells),), None, places)
 
     def _read_runs(self, x: Any, y: Any) -> tuple[Array, Array]:
         x = checks.gathered(self._design.read(x))
@@ -204,23 +215,44 @@ class Emulator(Predictor):
             y = self.labels.align(y, "y", leading=max(y.ndim - len(self.labels.dims), 0))
         return x, runs.read_outputs(y, x, (self.times, *self.space))
 
-    def _whole(self, values: Array) -> Array:
-        return values if self._readout is None else self._readout.linear(values)
 
-    def _lively(self) -> Array:
-        return self._whole(lively(self._data, self._field.errors.unit)[None].astype(float))[0] > 0
+@quick_jit
+def _varying(emulator: Emulator) -> Array:
+    cells, readout = varying(emulator._y), emulator._readout
+    return cells if readout is None else readout.linear(cells[None].astype(float))[0] > 0
+
+
+@quick_jit
+def _left_out(emulator: Emulator) -> tuple[Array, tuple, Array]:
+    """The judged runs, the margins predicted for them, and their rows; all in the user's order."""
+    validation, field = emulator._learnt.validation, emulator._field
+    places = jnp.argsort(emulator._given_order)[validation.runs]
+    order = jnp.argsort(places)
+    truth, unit = emulator._y[validation.runs[order]], validation.unit[None, None]
+    centre = scales.forward(field.scale, truth) - validation.errors[order] * unit
+    margins = emulator._margins(centre, validation.std[order] * unit, field.errors.gains.dof)
+    return emulator._shaped(emulator._read_out(truth)), margins, emulator._rows[places[order]]
 
 
 @eqx.filter_jit
-def _forecast(learnt: Learnt, x: Array, known: Array) -> tuple[Array, Array, Array]:
-    trend = learnt.field.trend(x)[0]
-    mean, std, dof = learnt.lags.forecast(learnt.field.remainder, x, known - trend)
-    return mean + trend, std, dof
+def _lagged(emulator: Emulator) -> Float[Array, "N T S"]:
+    """What the lag model was filtered on."""
+    field, x = emulator._field, emulator._design.modelled(emulator.inputs)
+    return scales.forward(field.scale, emulator._y[emulator._given_order]) - field.trend(x)
 
 
 @eqx.filter_jit
-def _criteria(learnt: Learnt, key: Array, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
-    return learnt.lags.criteria(key, learnt.field.remainder, draws)
+def _one_step(emulator: Emulator, x: Array, known: Array) -> tuple:
+    field, lags = emulator._field, emulator._learnt.lags.model
+    trend = field.trend(x)
+    mean, std, dof = lags.forecast(_lagged(emulator), x, scales.forward(field.scale, known) - trend)
+    centre = scales.within_bounds(field.scale, mean + trend)
+    return *emulator._margins(centre, std, jnp.clip(dof, 3, 1e4)), dof
+
+
+@eqx.filter_jit
+def _criteria(emulator: Emulator, key: Array, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
+    return emulator._learnt.lags.model.criteria(key, _lagged(emulator), draws)
 
 
 @eqx.filter_jit

@@ -1,20 +1,24 @@
-"""`fit` and `fit_published`: the checks and tidying around `learning`."""
+"""`fit` and `fit_published`: the checks and tidying around a recipe."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxmech import checks, dlm
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.labels import Labels
 from jaxmech.data.tables import as_inputs, column_names
-from jaxmech.emulator import learning, runs, settings
+from jaxmech.emulator import runs, settings
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.emulator import Emulator
+from jaxmech.emulator.kriging.tuning import KernelSettings
 from jaxmech.emulator.lags.model import Lags
+from jaxmech.emulator.published import Published
+from jaxmech.emulator.recipe import Recipe, Stacked, Study
+from jaxmech.emulator.results import report
+from jaxmech.emulator.settings import LagArguments
 from jaxmech.emulator.trends.custom import Regressors
 from jaxmech.kernels import Exponential, GraphKernel, Matern, SquaredExponential
 from jaxmech.progress import progress as progress_bar
@@ -36,11 +40,18 @@ def fit(
     G: Any = None,
     W: Any = None,
     M0: Any = 1.0,
+    transform: Any = None,
+    trusted: Any = (),
     progress: bool | None = None,
 ) -> Emulator:
     """Build an emulator from simulator runs. Whatever is not pinned is learnt.
 
     It passes through `jit` and `vmap`, where the runs must be finite and nothing is dropped.
+
+    The lag order, `columns`, `episodes`, `G`, `W` and `M0` describe the lag model. Run free, its
+    mean is kriging whatever they are, so they do not change `predict`. They change `filtered`,
+    `forecast_from_known_lags`, `waic`, `predictive_loss`, and how the draws of `sample` hang together
+    in time and space; a kernel for `columns` also gives `at_coordinates`.
 
     Args:
         x: inputs (N, d), as an array or a frame whose column names are then kept.
@@ -51,7 +62,7 @@ def fit(
         kernel: the lag model's kernel over the inputs; Matern 5/2 by default. A range, if it has
             one, is in the inputs' own units.
         nugget: added to that kernel's diagonal.
-        warp: whether that kernel sees each input through a learnt monotone warp.
+        warp: whether every kernel sees each input through a learnt monotone warp.
         columns: the covariance among an episode's locations. `dlm.InverseWishart`, `dlm.Diagonal`
             or `dlm.Known` (the identity) with a vague prior; an instance of one of these; or a
             spatial or graph kernel, for sigma^2 R.
@@ -59,12 +70,32 @@ def fit(
         episodes: (runs, locations) in one block of the filter; chosen by size by default.
         G, W, M0: the state's transition, innovation and prior covariance, as numbers or matrices.
             By default the state is static, since a moving one makes free-running paths explode.
+        transform: `Log()`, `Sqrt()`, `Logit(low, high)` or `Identity()`, to pin the scale on which
+            the outputs are modelled. By default it is learnt, and an output that no run has below
+            zero stays at or above zero.
+        trusted: rows to keep even if their outputs look wild.
         progress: show a bar; by default only in a terminal or a notebook.
     """
-    kernel = Matern() if kernel is None else kernel
-    state = {"G": G, "W": W, "M0": M0, "amplitude": 1.0}
-    parts = regressors, columns, coordinates, episodes, progress
-    return _fit(x, y, lambda _: kernel, nugget, state, *parts, warp=bool(warp), published=False)
+    given = _Given.read(x, y, columns, coordinates)
+    lags, dynamics, pinned = settings.read_regressors(regressors, given.space)
+    arguments = LagArguments(lags, columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
+    # A user's own function is laid out for every input and cell.
+    own = any(isinstance(item, Regressors) for item in dynamics or ())
+    kept = given.tidy(trusted, keep_all=own or arguments.is_laid_out)
+    dynamics = settings.default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
+    kernel = settings.read_kernel(
+        Matern() if kernel is None else kernel, given.x.shape[1], kept.used_inputs
+    )
+    recipe = Stacked(
+        *arguments.read(kept.y.shape, given.space, len(dynamics)),
+        KernelSettings(kernel, settings.read_nugget(nugget), bool(warp)),
+        dynamics,
+        pinned,
+        settings.read_transform(transform),
+    )
+    emulator = given.emulator(recipe, kept, progress)
+    report.warn_if_useless(emulator._learnt, emulator._y)
+    return emulator
 
 
 def fit_published(
@@ -84,6 +115,8 @@ def fit_published(
     (half the greatest distance between runs), `kernel` is `Exponential()` for the 1.1 exp(-beta d)
     + 1e-4 I of the authors' program, the default, or `SquaredExponential()` for the text's
     exp(-beta d^2). `regressors` is `Lags(order)`; the other arguments are those of `fit`.
+
+    `predict` holds Theta and Sigma at their posterior means. `sample` draws both for each path.
     """
     regressors = Lags(1) if regressors is None else regressors
     kernel = Exponential() if kernel is None else kernel
@@ -95,85 +128,69 @@ def fit_published(
         raise TypeError("`kernel` must be SquaredExponential() or Exponential() here. See `fit`.")
     power, amplitude, nugget = forms[type(kernel)]
 
-    def with_published_range(x: Any) -> Any:
-        farthest = jnp.linalg.norm(x[:, None] - x[None], axis=-1).max()
-        return kernel.with_range((farthest / 6) ** (1 / power)) if kernel.range is None else kernel
+    given = _Given.read(x, y, columns, coordinates)
+    arguments = LagArguments(regressors, columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
+    kept = given.tidy((), keep_all=arguments.is_laid_out)
+    if kernel.range is None:
+        farthest = jnp.linalg.norm(kept.x[:, None] - kept.x[None], axis=-1).max()
+        kernel = kernel.with_range((farthest / 6) ** (1 / power))
+    recipe = Published(
+        *arguments.read(kept.y.shape, given.space, 0),
+        settings.read_kernel(kernel, given.x.shape[1], kept.used_inputs),
+        jnp.asarray(np.float64(nugget / amplitude)),
+    )
+    return given.emulator(recipe, kept, progress)
 
-    state = {"G": None, "W": 1.0, "M0": 1.0, "amplitude": amplitude}
-    parts = state, regressors, columns, coordinates, episodes, progress
-    return _fit(x, y, with_published_range, nugget / amplitude, *parts, warp=False, published=True)
 
+class _Given(NamedTuple):
+    """The runs as the user gave them, as arrays with their names and places."""
 
-def _fit(
-    x: Any,
-    y: Any,
-    kernel_for: Callable[[Any], Any],
-    nugget: Any,
-    state: dict[str, Any],
-    regressors: Any,
-    columns: Any,
-    coordinates: Any,
-    episodes: Any,
-    progress: bool | None,
-    *,
-    warp: bool,
-    published: bool,
-) -> Emulator:
-    checks.require_float64("fit")
-    y = runs.named_axes_first(y)
-    names, labels = column_names(x), Labels.of(y)
-    one_input = names is None and as_float_array(x, "x").ndim == 1
-    x = checks.gathered(as_inputs(x, "x", names, 1 if one_input else None))
-    y = runs.read_outputs(y, x)
-    space = y.shape[2:]
-    lags, dynamics, pinned = settings.read_regressors(regressors, space)
-    places = settings.read_coordinates(coordinates, space, labels)
-    if isinstance(columns, GraphKernel):
-        columns.require_nodes(math.prod(space), "columns")
-        places = jnp.arange(math.prod(space), dtype=float)[:, None]
+    x: Array
+    y: Array
+    names: tuple[str, ...] | None
+    labels: Labels | None
+    places: Array
 
-    # A user's own function, matrices or blocks are laid out for every input and cell.
-    laid_out = isinstance(columns, dlm.Columns) or episodes is not None
-    laid_out |= any(isinstance(item, Regressors) for item in dynamics or ())
-    laid_out |= any(np.ndim(state[name]) for name in ("G", "W", "M0"))
-    kept = runs.tidy(x, y, names, keep_all=laid_out)
-    del y
-    dynamics = settings.default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
-    count, times, outputs = kept.y.shape
-    inputs = len(kept.used_inputs)
-    if pinned and dynamics and (reason := dynamics[0].obstacle(count, times, outputs, inputs)):
-        raise ValueError(
-            f"`regressors` is {dynamics[0]!r}, which cannot serve here: {reason}. Leave "
-            "`regressors` out to have suitable ones chosen."
+    @classmethod
+    def read(cls, x: Any, y: Any, columns: Any, coordinates: Any) -> "_Given":
+        checks.require_float64("fit")
+        y = runs.named_axes_first(y)
+        names, labels = column_names(x), Labels.of(y)
+        one_input = names is None and as_float_array(x, "x").ndim == 1
+        x = checks.gathered(as_inputs(x, "x", names, 1 if one_input else None))
+        y = runs.read_outputs(y, x)
+        places = settings.read_coordinates(coordinates, y.shape[2:], labels)
+        if isinstance(columns, GraphKernel):
+            columns.require_nodes(len(places), "columns")
+            places = jnp.arange(len(places), dtype=float)[:, None]
+        return cls(x, y, names, labels, places)
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        return self.y.shape[2:]
+
+    def tidy(self, trusted: Any, keep_all: bool) -> runs.Runs:
+        trusted = runs.read_rows(trusted, len(self.x))
+        return runs.tidy(self.x, self.y, self.names, trusted, keep_all=keep_all)
+
+    def emulator(self, recipe: Recipe, kept: runs.Runs, progress: bool | None) -> Emulator:
+        recipe.require_domain(kept.y)
+        design = Design.of(kept.x, self.names, kept.used_inputs)
+        places = self.places if kept.readout is None else self.places[kept.modelled]
+        study = Study.of(design.modelled(kept.x), kept.y, places)
+        with progress_bar(recipe.stages, "fit", progress) as bar:
+            learnt = recipe.learn(study, bar)
+        return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
+            inputs=kept.x,
+            coordinates=self.places,
+            labels=self.labels,
+            space=self.space,
+            _design=design,
+            _readout=kept.readout,
+            _recipe=recipe,
+            _learnt=learnt,
+            _y=study.y,
+            _given_order=study.given_order,
+            _rows=jnp.asarray(np.append(kept.rows, len(self.x))),
+            _dropped_cells=tuple(np.flatnonzero(~kept.modelled).tolist()),
         )
-    blocks = settings.read_episodes(episodes, kept.y.shape, space, columns)
-    settings.require_room(blocks, lags, times, len(dynamics), state)
-    prior, spatial = settings.read_columns(
-        columns, blocks.columns, 1.0 if published else _VAGUE_SCALE
-    )
-    recipe = learning.Recipe(
-        settings.read_lag_model(lags, prior, blocks, **state),
-        dynamics,
-        settings.read_kernel(kernel_for(kept.x), x.shape[1], kept.used_inputs),
-        settings.read_nugget(nugget),
-        spatial,
-        pinned,
-        warp,
-        published,
-    )
-    design = Design.of(kept.x, names, kept.used_inputs)
-    with progress_bar(len(dynamics) + 1, "fit", progress) as bar:
-        modelled_places = places if kept.readout is None else places[kept.modelled]
-        learnt = learning.learn(recipe, design.modelled(kept.x), kept.y, modelled_places, bar)
-    return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
-        inputs=kept.x,
-        coordinates=places,
-        labels=labels,
-        space=space,
-        _design=design,
-        _readout=kept.readout,
-        _recipe=recipe,
-        _learnt=learnt,
-        _y=kept.y if learnt.field.members else None,
-        _dropped_cells=tuple(np.flatnonzero(~kept.modelled).tolist()),
-    )

@@ -1,5 +1,6 @@
 """Predictions and draws in bounded memory, on one device or over a mesh."""
 
+import abc
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,18 +17,20 @@ from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import in_batches
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.labels import Labels
+from jaxmech.emulator import scales
+from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.emulator.design import Design
-from jaxmech.emulator.error.model import MOST_DOF
+from jaxmech.emulator.error.model import Forecast
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.readout import Readout
-from jaxmech.emulator.results.prediction import Prediction
+from jaxmech.emulator.results.prediction import Curve, Prediction
+from jaxmech.emulator.scales import Scale
 from jaxmech.simulators.compiled import run_sharding
 
 _NUMBERS_AT_ONCE = 10_000_000
-_KRIGED_BATCHES = 6  # kriging needs no working space, and is quicker on many inputs at once
 
 
-class Predictor(eqx.Module):
+class Predictor(AbstractEmulator):
     """What an emulator and a set of its sensors have in common.
 
     Inputs `x` have shape (M, d), or are a frame or dict matched by name; a vector counts as M = 1.
@@ -37,29 +40,34 @@ class Predictor(eqx.Module):
     _design: eqx.AbstractVar[Design]
     _field: eqx.AbstractVar[Field]
     _readout: eqx.AbstractVar[Readout | None]
-    space: eqx.AbstractVar[tuple[int, ...]]
-    labels: eqx.AbstractVar[Labels | None]
 
     @property
-    def times(self) -> int:
+    def times(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The number of stored times, the initial state included."""
-        return self._field.remainder.shape[1]
+        return self._field.errors.profile.shape[-2]
 
     @property
-    def input_names(self) -> tuple[str, ...] | None:
+    def input_names(self) -> tuple[str, ...] | None:  # pyright: ignore
         """The names of the inputs, if the training inputs had any."""
         return self._design.names
 
+    @property
+    def _extent(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._design.extent
+
+    def _read_inputs(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
+        return self._design.read(x, name)
+
     def mean(self, x: Any) -> Float[Array, "M T *space"]:
         """The predictive mean alone, which is the cheapest call. It never warns."""
-        return self._over_inputs(_mean, self._read(x, arrays=1), _KRIGED_BATCHES)
+        return self._over_inputs(_mean, self._read(x, arrays=1))
 
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
-        x = self._read(x, arrays=2)
-        mean, std, far = self._over_inputs(_moments, x)
+        x = self._read(x, arrays=3)
+        *margins, far = self._over_inputs(_moments, x)
         self._design.warn_if_far(x, far)
-        return Prediction(mean, std, self._field.errors.gains.dof, self.labels)
+        return self._prediction(*margins, self._field.errors.gains.dof)
 
     def sample(
         self, key: PRNGKeyArray, x: Any, n: Any, *, mesh: Mesh | None = None
@@ -103,17 +111,74 @@ class Predictor(eqx.Module):
         )
         return x
 
-    def _over_inputs(self, function: Callable, x: Array, batches: int = 1) -> Any:
-        return _over_inputs(function, self, x, batches * self._batch(), run_sharding(x))
+    def _over_inputs(self, function: Callable, x: Array) -> Any:
+        return _over_inputs(function, self, x, self._batch(), run_sharding(x))
+
+    @property
+    def _scale(self) -> Scale | None:
+        """The scale of each output that is asked for."""
+        scale, readout = self._field.scale, self._readout
+        return scale if scale is None or readout is None else scale.select(readout.main_columns)
+
+    def _read_out(self, mean: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
+        """From the modelled columns to the outputs, in the user's units."""
+        readout, scale = self._readout, self._scale
+        if readout is None:
+            return mean
+        mean = readout.mean(mean)
+        if scale is None or readout.columns.shape[1] == 1:
+            return mean
+        # Kriging between cells has negative weights, which can carry it across a bound.
+        return jnp.where(readout.weights.any(axis=1)[None, None], scale.confine(mean), mean)
+
+    def _between(self, mean: Float[Array, "M T n"]) -> Array:
+        """The sd of interpolating between cells, on the modelled scale."""
+        assert self._readout is not None
+        spread, scale = self._readout.spread[None], self._scale
+        return spread if scale is None else scale.forward(mean + spread) - scale.forward(mean)
+
+    def _margins(
+        self, centre: Array, spread: Array, dof: Array
+    ) -> tuple[Array, Array, Array | None]:
+        """From the modelled columns and scale to the mean, the sd, and the sd on a curved scale."""
+        mean, scale = self._read_out(scales.inverse(self._field.scale, centre)), self._scale
+        if self._readout is not None:
+            spread = self._readout.std(spread, self._between(mean))
+        if scale is None:
+            return self._shaped(mean), self._shaped(spread), None
+        std = Curve(scale, spread).std(mean, dof) + 0 * mean
+        return self._shaped(mean), self._shaped(std), spread
+
+    def _prediction(self, mean: Array, std: Array, spread: Array | None, dof: Array) -> Prediction:
+        scale = self._scale
+        curve = None if scale is None or spread is None else Curve(scale, spread)
+        return Prediction(mean, std, dof, self.labels, curve)
+
+    def at_cells(self, cells: Any) -> "Sensors":
+        """The emulator at some cells only, given as indices into the flattened field."""
+        cells, total = np.asarray(cells), math.prod(self.space)
+        if cells.ndim != 1 or cells.dtype.kind not in "iu" or not cells.size:
+            raise ValueError(
+                f"`cells` must be a vector of whole numbers, but has shape {cells.shape} and type "
+                f"{cells.dtype}. Use np.ravel_multi_index or np.flatnonzero to make one."
+            )
+        if cells.min() < 0 or cells.max() >= total:
+            raise ValueError(f"`cells` must lie in 0..{total - 1}, the cells of {self.space}.")
+        return self._at_cells(cells)
+
+    @abc.abstractmethod
+    def _at_cells(self, cells: np.ndarray) -> "Sensors": ...
 
     def _shaped(self, flat: Float[Array, "M T S"]) -> Float[Array, "M T *space"]:
         return flat.reshape(*flat.shape[:2], *self.space)
 
     def _batch(self, inputs: int = 1) -> int:
-        runs, times, columns = self._field.remainder.shape
+        runs, times, columns = self._field.members[0].values.shape
         read = 0 if self._readout is None else self._readout.columns.size
         # A flow map's basis is the widest thing that a small field computes for each input.
-        return max(_NUMBERS_AT_ONCE // (inputs * (times * max(columns, read) + runs + 2000)), 1)
+        return max(
+            _NUMBERS_AT_ONCE // (inputs * (times * max(columns, read) + 40 * runs + 2000)), 1
+        )
 
 
 class Sensors(Predictor):
@@ -123,7 +188,16 @@ class Sensors(Predictor):
     _field: Field
     _readout: Readout
     space: tuple[int, ...] = eqx.field(static=True)
-    labels: None = None
+    labels: Labels | None
+    _coordinates: Float[Array, "n k"] | None
+
+    @property
+    def _places(self) -> Float[Array, "S k"]:
+        return super()._places if self._coordinates is None else self._coordinates
+
+    def _at_cells(self, cells: np.ndarray) -> "Sensors":
+        readout = self._readout.rows(cells)
+        return Sensors(self._design, self._field, readout, (len(cells),), None, self._places[cells])
 
     def __repr__(self) -> str:
         return f"Sensors({self.space[0]} locations, {self.times} times)"
@@ -146,27 +220,21 @@ def _over_inputs(
     return _sharded(local, sharding)(x)
 
 
-def _state(predictor: Predictor, x: Array) -> tuple[Array, Array, list[Array]]:
-    """The doubt, the mean and the trends' gaps, on the modelled columns."""
+def _forecast(predictor: Predictor, x: Array) -> Forecast:
     design, field = predictor._design, predictor._field
     used = design.modelled(x)
-    return design.widen(field.doubt(used), x), *field.mean(used)
+    return field.forecast(used, design.widen(field.row_variance(used), x))
 
 
 def _mean(predictor: Predictor, x: Array) -> Array:
-    field, readout, used = predictor._field, predictor._readout, predictor._design.modelled(x)
-    mean = field.kriged(used)
-    if field.members:
-        mean = in_batches(lambda rows: field.trend(rows)[0], used, predictor._batch(), onto=mean)
-    return predictor._shaped(mean if readout is None else readout.mean(mean))
+    mean = predictor._field.mean(predictor._design.modelled(x))
+    return predictor._shaped(predictor._read_out(mean))
 
 
-def _moments(predictor: Predictor, x: Array) -> tuple[Array, Array, Array]:
-    state, readout = _state(predictor, x), predictor._readout
-    mean, std = state[1], predictor._field.errors.std(*state)
-    if readout is not None:
-        mean, std = readout.mean(mean), readout.std(std)
-    return predictor._shaped(mean), predictor._shaped(std), predictor._design.far(x)
+def _moments(predictor: Predictor, x: Array) -> tuple[Array, Array, Array | None, Array]:
+    forecast, errors = _forecast(predictor, x), predictor._field.errors
+    margins = predictor._margins(forecast.mean, errors.std(forecast), errors.gains.dof)
+    return *margins, predictor._design.far(x)
 
 
 def _uncertainty(predictor: Predictor, x: Array) -> Array:
@@ -180,31 +248,32 @@ def _outside(predictor: Predictor, x: Array) -> Array:
 @eqx.filter_jit
 def _correlation(predictor: Predictor, a: Array, b: Array) -> Array:
     design = predictor._design
-    return predictor._field.doubt.correlation(design.modelled(a), design.modelled(b))
+    return predictor._field.row_variance.correlation(design.modelled(a), design.modelled(b))
 
 
 @quick_jit
 def _sample(
     predictor: Predictor, key: PRNGKeyArray, x: Array, n: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:
-    field, readout, state = predictor._field, predictor._readout, _state(predictor, x)
-    std, rows = field.errors.std(*state), linalg.psd_factor(_correlation(predictor, x, x))
+    field, readout, forecast = predictor._field, predictor._readout, _forecast(predictor, x)
+    used, scale = predictor._design.modelled(x), predictor._scale
+    rows = linalg.psd_factor(field.row_variance.joint_correlation(used))
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
-    mean = state[1] if readout is None else readout.mean(state[1])
-
-    smooth_parts = len(field.errors.sizes) + 1 + len(state[2])
-    ends = np.cumsum([field.paths.normals, smooth_parts, MOST_DOF, mean.shape[2] * bool(readout)])
+    mean = predictor._read_out(scales.inverse(field.scale, forecast.mean))
+    draw_errors = field.draws.at(used, rows, field.errors, forecast)
 
     def draw(number: Array) -> Array:
-        # One call for all the normals, since each call is slow to compile.
-        normals = rows @ jax.random.normal(jax.random.fold_in(key, number), (len(x), int(ends[-1])))
-        rough, smooth, tails, between = jnp.split(normals, ends[:-1], axis=1)
-        errors = field.errors.sample(smooth, field.paths.sample(rough), *state)
-        errors = errors * std if readout is None else readout.errors(std, errors, between)
-        return predictor._shaped(mean + field.errors.tails(tails)[:, None, None] * errors)
+        errors, normals = draw_errors(
+            jax.random.fold_in(key, number), mean.shape[2] * bool(readout)
+        )
+        if readout is not None:
+            errors = readout.errors(field.errors.std(forecast), errors)
+            errors += predictor._between(mean) * normals[:, None]
+        return predictor._shaped(mean + errors if scale is None else scale.moved(mean, errors))
 
     def local(numbers: Array) -> Array:
-        return in_batches(jax.vmap(draw), numbers, predictor._batch(4 * len(x)))
+        most = max(_NUMBERS_AT_ONCE // (field.draws.working_space + 1), 1)
+        return in_batches(jax.vmap(draw), numbers, min(predictor._batch(4 * len(x)), most))
 
     sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec("draws"))
     return _sharded(local, sharding)(jnp.arange(n)), predictor._design.far(x)

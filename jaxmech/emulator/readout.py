@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmech.emulator.error.model import root
+from jaxmech.emulator.units import positive, root
 
 
 class Readout(eqx.Module):
@@ -35,16 +35,25 @@ class Readout(eqx.Module):
     def mean(self, values: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
         return self.linear(values) + self.offset[None]
 
-    def std(self, std: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
-        """Neighbouring columns are taken to err together."""
-        return root(self.linear(std) ** 2 + self.spread[None] ** 2) + 0 * self.offset[None]
+    @property
+    def main_columns(self) -> Int[Array, " n"]:
+        """The column that weighs most in each output."""
+        heaviest = jnp.argmax(jnp.abs(self.weights), axis=1, keepdims=True)
+        return jnp.take_along_axis(self.columns, heaviest, axis=1)[:, 0]
 
-    def errors(self, std: Array, unit_errors: Array, normals: Float[Array, "M n"]) -> Array:
-        """A draw with that standard deviation."""
-        carried = jnp.abs(self.linear(std)) * unit_errors[..., self.columns[:, 0]]
-        return carried + self.spread[None] * normals[:, None]
+    def std(self, std: Float[Array, "M T S"], between: Array) -> Float[Array, "M T n"]:
+        """Neighbouring columns are taken to err together. `between` is the interpolation's sd."""
+        return root(self.linear(std) ** 2 + between**2) + 0 * self.offset[None]
+
+    def errors(self, std: Array, errors: Array) -> Array:
+        """The columns' errors, which have that standard deviation, carried to the outputs."""
+        return jnp.abs(self.linear(std)) * (errors / positive(std))[..., self.main_columns]
 
     def at(self, cells: Array, weights: Float[Array, "n k"], spread: Array) -> "Readout":
         """Weighted sums of the cells of a whole field."""
         offset = jnp.where(weights[None] == 0, 0, self.offset[:, cells] * weights[None]).sum(-1)
         return Readout(self.columns[cells, 0], self.weights[cells, 0] * weights, offset, spread)
+
+    def rows(self, outputs: np.ndarray) -> "Readout":
+        parts = self.columns[outputs], self.weights[outputs]
+        return Readout(*parts, self.offset[:, outputs], self.spread[:, outputs])

@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array
+from jaxmech.data.arrays import as_float_array, fill_values
 from jaxmech.data.labels import Labels
+from jaxmech.emulator.folds import FEWEST_RUNS
 from jaxmech.emulator.readout import Readout
+from jaxmech.emulator.wild_runs import wild_runs
 
-FEWEST_RUNS = 4
+_RARE = 0.25  # of the runs
 
 
 class Runs(NamedTuple):
@@ -22,6 +24,7 @@ class Runs(NamedTuple):
     used_inputs: tuple[int, ...]
     modelled: np.ndarray
     readout: Readout | None
+    rows: np.ndarray
 
 
 def named_axes_first(y: Any) -> Any:
@@ -58,28 +61,80 @@ def read_outputs(y: Any, x: Array, shape: tuple[int, ...] | None = None) -> Floa
     return y
 
 
+def read_rows(trusted: Any, count: int) -> list[int]:
+    rows = np.atleast_1d(np.asarray(trusted))
+    if rows.size and (
+        rows.ndim > 1 or rows.dtype.kind not in "iu" or not np.isin(rows, range(count)).all()
+    ):
+        raise ValueError(
+            f"`trusted` must list row numbers from 0 to {count - 1}, but is {trusted!r}."
+        )
+    return rows.tolist()
+
+
 def _listed(items: Any) -> str:
     return ", ".join(map(str, items[:8])) + (", ..." if len(items) > 8 else "")
 
 
-def _usable_runs(x: np.ndarray, y: np.ndarray, finite: np.ndarray, notes: list[str]) -> np.ndarray:
-    """The runs that neither failed nor repeat an earlier one."""
-    usable = np.asarray((finite | ~finite.any(axis=0)).all(axis=(1, 2)) & finite.any())
+def _complete_runs(y: np.ndarray, first: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The runs that did not fail, and the values that they lack.
+
+    A value that few runs have is masked, so that one long run does not make the rest count as short.
+    """
+    finite = np.isfinite(y)
+    started = finite.any(axis=(1, 2))
+    have = finite.sum(axis=0)
+    masked = np.asarray(have < max(min(FEWEST_RUNS, started.sum() / 2), _RARE * started.sum(), 1))
+    usable = np.asarray((finite | masked).all(axis=(1, 2)) & started & ~masked.all())
     if not usable.all():
-        failed = np.flatnonzero(~usable)
+        failed = np.flatnonzero(~usable) - first
         notes.append(f"{len(failed)} failed run(s) with NaN or inf in `y` (rows {_listed(failed)})")
-    first, repeats = {}, []
-    for run in np.flatnonzero(usable):
-        earlier = first.setdefault(x[run].tobytes(), run)
-        if earlier != run and np.array_equal(y[run], y[earlier], equal_nan=True):
+    if (rare := masked & (have > 0)).any():
+        odd = np.flatnonzero((finite & rare).any(axis=(1, 2))) - first
+        notes.append(f"{rare.sum()} value(s) that only the run(s) in rows {_listed(odd)} have")
+    if (empty := masked & (have == 0)).any() and not first:
+        notes.append(f"{empty.sum()} of each run's {masked.size} values, masked in every run")
+    return usable, masked
+
+
+def _sound_runs(
+    x: np.ndarray, y: np.ndarray, rows: np.ndarray, trusted: list[int], first: int, notes: list[str]
+) -> np.ndarray:
+    """Of complete runs from these `rows`, those that neither repeat an earlier one nor are wild."""
+    earliest, repeats = {}, []
+    for run in range(len(x)):
+        earlier = earliest.setdefault(x[run].tobytes(), run)
+        if earlier != run and np.array_equal(y[run], y[earlier]):
             repeats.append(run)
+    # Replicates of a stochastic simulator may agree by chance, as when an epidemic never starts.
+    differing = len(x) - len(earliest) - len(repeats)
+    repeats = [] if differing else repeats
     if repeats:
-        usable[repeats] = False
-        notes.append(f"{len(repeats)} repeated run(s) (rows {_listed(repeats)})")
-    if usable.sum() < FEWEST_RUNS:
+        notes.append(f"{len(repeats)} repeated run(s) (rows {_listed(rows[repeats] - first)})")
+    wild = {run: cause for run, cause in wild_runs(y).items() if rows[run] not in trusted}
+    if wild:
+        causes = _listed([f"row {rows[run] - first} has {cause}" for run, cause in wild.items()])
+        notes.append(
+            f"{len(wild)} wild run(s): {causes}. The emulator knows nothing of what happened "
+            f"there; if the runs are right, pass trusted={(rows[list(wild)] - first).tolist()}"
+        )
+    return np.setdiff1d(np.arange(len(x)), [*repeats, *wild]).astype(int)
+
+
+def _require_enough(x: np.ndarray, notes: list[str]) -> None:
+    if len(x) >= FEWEST_RUNS and not np.ptp(x, axis=0).any():
+        raise ValueError("Every column of `x` is constant. Run the simulator at different inputs.")
+    if (distinct := len(np.unique(x, axis=0))) < FEWEST_RUNS:
+        at = " distinct inputs" * (distinct < len(x))
         dropped = f", after dropping {' and '.join(notes)}" if notes else ""
-        raise ValueError(_too_few(int(usable.sum()), dropped))
-    return usable
+        raise ValueError(_too_few(distinct, at + dropped))
+
+
+def _canonical_inputs(x: np.ndarray, columns: np.ndarray) -> tuple[int, ...]:
+    """These columns in an order that the order of the rows or of the columns does not change."""
+    u = (x[:, columns] - x[:, columns].min(axis=0)) / np.ptp(x[:, columns], axis=0)
+    key = np.round(np.exp(u).T @ np.sin(7 * np.exp(u).sum(axis=1)), 8)
+    return tuple(columns[np.argsort(key, kind="stable")].tolist())
 
 
 def _too_few(count: int, dropped: str = "") -> str:
@@ -100,42 +155,47 @@ def tidy(
     x: Array,
     y: Array,
     names: tuple[str, ...] | None,
+    trusted: list[int],
     *,
     keep_all: bool = False,
     like: tuple[tuple[int, ...], np.ndarray] | None = None,
+    first: int = 0,
 ) -> Runs:
-    """Drop failed and repeated runs, constant inputs, and constant and masked cells.
+    """Drop failed, repeated and wild runs, constant inputs, and constant and masked cells.
 
-    One warning lists what was lost. With `keep_all` no input or cell is dropped, and with `like`
-    the given ones are used. Under `jit`, where values are unknown, nothing is dropped.
+    One warning lists what was lost, counting rows from the `first`. With `keep_all` no input or cell
+    is dropped, and with `like` the given ones are used. Under `jit` nothing is dropped.
     """
     runs, times, everything = len(y), y.shape[1], tuple(range(x.shape[1]))
     if checks.is_traced(x, y):
         if runs < FEWEST_RUNS:
             raise ValueError(_too_few(runs))
         flat = y.reshape(runs, times, -1)
-        return Runs(x, flat, everything, np.ones(flat.shape[2], bool), None)
+        return Runs(x, flat, everything, np.ones(flat.shape[2], bool), None, np.arange(runs))
 
     notes: list[str] = []
     inputs, flat = np.asarray(x), np.asarray(y).reshape(runs, times, -1)
-    finite = np.isfinite(flat)
-    usable = _usable_runs(inputs, flat, finite, notes)
+    # A fill value in every run marks a mask, such as land on a sea grid.
+    if (filled := fill_values(flat).all(axis=0)).any():
+        flat = np.where(filled[None], np.nan, flat)
+    usable, masked = _complete_runs(flat, first, notes)
+    rows = np.flatnonzero(usable)
+    _require_enough(inputs[rows], notes)
     if not usable.all():
-        inputs, flat = inputs[usable], flat[usable]
-    masked = np.asarray(~finite.any(axis=0))
+        flat = flat[rows]
     if masked.any():
         flat = _fill_masked_times(flat, masked)
-    if masked.any() and like is None:
-        notes.append(f"{masked.sum()} of each run's {masked.size} values, masked in every run")
+    sound = _sound_runs(inputs[rows], flat, rows, trusted, first, notes)
+    if len(sound) < len(rows):
+        rows, flat = rows[sound], flat[sound]
+    inputs = inputs[rows]
+    _require_enough(inputs, notes)
 
-    varying = np.ptp(inputs, axis=0) > 0
-    if not varying.any():
-        raise ValueError("Every column of `x` is constant. Run the simulator at different inputs.")
-    modelled = np.ptp(flat, axis=(0, 1)) > 0
+    varying, modelled = np.ptp(inputs, axis=0) > 0, np.ptp(flat, axis=(0, 1)) > 0
     if not varying.all() and like is None:
         which = [names[j] if names else j for j in np.flatnonzero(~varying)]
         notes.append(f"the constant column(s) {_listed(which)} of `x`, whose effect is unknown")
-    used = tuple(np.flatnonzero(varying).tolist())
+    used = _canonical_inputs(inputs, np.flatnonzero(varying))
     if like is not None:
         used, modelled = like
     elif keep_all or not modelled.any():
@@ -147,4 +207,4 @@ def tidy(
     if masked.any() or not modelled.all():
         readout = Readout.of(modelled, np.where(masked, np.nan, np.where(modelled, 0, flat[0])))
         flat = flat[:, :, modelled]
-    return Runs(jnp.asarray(inputs), jnp.array(flat), used, modelled, readout)
+    return Runs(jnp.asarray(inputs), jnp.asarray(flat), used, modelled, readout, rows)

@@ -1,7 +1,7 @@
 """Turning the arguments of `fit` into checked parts of a model."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jaxmech.data.tables import as_inputs
 from jaxmech.dlm.model import as_covariances, as_matrices
 from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import Lags, LagSettings
+from jaxmech.emulator.scales import Transform
 from jaxmech.emulator.trends.base import Dynamics
 from jaxmech.emulator.trends.custom import Regressors
 from jaxmech.emulator.trends.flow_map import FlowMap
@@ -143,38 +144,71 @@ def read_columns(columns: Any, width: int, scale: float) -> tuple[dlm.Columns, K
     return columns, None
 
 
-def read_lag_model(
-    lags: Lags, columns: dlm.Columns, episodes: Episodes, G: Any, W: Any, M0: Any, amplitude: float
-) -> LagSettings:
-    """The fixed parts of the dynamic linear model."""
-    size = lags.order * episodes.columns
-
-    def is_number(value: Any, number: int) -> bool:
-        return value is None or (isinstance(value, int | float) and value == number)
-
-    return LagSettings(
-        lags,
-        columns,
-        None if is_number(G, 1) else jnp.asarray(as_matrices(G, "G", (size, size), number=True)),
-        None if is_number(W, 0) else jnp.asarray(as_covariances(W, "W", size, semi=True)),
-        jnp.asarray(as_covariances(M0, "M0", size, semi=True)),
-        jnp.asarray(amplitude, dtype=float),
-        episodes,
-    )
+def read_transform(transform: Any) -> Transform | None:
+    if not isinstance(transform, Transform | None):
+        raise TypeError(
+            f"`transform` is {transform!r}. Give Log(), Sqrt(), Logit(low, high) or Identity(), or "
+            "leave it out to have the scale learnt."
+        )
+    return transform
 
 
-def require_room(
-    episodes: Episodes, lags: Lags, times: int, candidates: int, state: dict[str, Any]
-) -> None:
-    """Refuse a fit that cannot fit in memory, and name the setting that would help."""
-    runs, size = episodes.runs, lags.order * episodes.columns
-    moving = state["G"] is not None or state["W"] is not None
-    steps = moving * episodes.count * times
-    needs = {
-        "Give narrower `episodes`, such as (40, 50), or leave `W` and `G` out.": 10 * size**2
-        + steps * (size + episodes.rows) * (episodes.columns + episodes.rows),
-        "Use fewer runs: kriging holds several matrices of runs by runs.": 8 * runs**2,
-        "Thin the times or locations of `y`, or pin `regressors=Lags(1)`.": (6 + 4 * candidates)
-        * (runs * times * episodes.locations),
-    }
-    checks.require_memory(8 * sum(needs.values()), "This fit", max(needs, key=needs.__getitem__))
+class LagArguments(NamedTuple):
+    """What was asked of the lag model. `scale` is that of a default prior on its columns."""
+
+    lags: Lags
+    columns: Any
+    episodes: Any
+    G: Any
+    W: Any
+    M0: Any
+    amplitude: float
+    scale: float
+
+    @property
+    def is_laid_out(self) -> bool:
+        """Whether the user's own matrices or blocks are laid out for every cell."""
+        matrices = any(np.ndim(part) for part in (self.G, self.W, self.M0))
+        return matrices or isinstance(self.columns, dlm.Columns) or self.episodes is not None
+
+    def read(
+        self, shape: tuple[int, ...], space: tuple[int, ...], candidates: int
+    ) -> tuple[LagSettings, Kernel | None]:
+        """The fixed parts of the dynamic linear model, and the kernel of R if it has one."""
+        episodes = read_episodes(self.episodes, shape, space, self.columns)
+        self._require_room(episodes, shape[1], candidates)
+        columns, spatial = read_columns(self.columns, episodes.columns, self.scale)
+        size, G, W = self.lags.order * episodes.columns, self.G, self.W
+
+        def is_number(value: Any, number: int) -> bool:
+            return value is None or (isinstance(value, int | float) and value == number)
+
+        settings = LagSettings(
+            self.lags,
+            columns,
+            None
+            if is_number(G, 1)
+            else jnp.asarray(as_matrices(G, "G", (size, size), number=True)),
+            None if is_number(W, 0) else jnp.asarray(as_covariances(W, "W", size, semi=True)),
+            jnp.asarray(as_covariances(self.M0, "M0", size, semi=True)),
+            jnp.asarray(self.amplitude, dtype=float),
+            episodes,
+        )
+        return settings, spatial
+
+    def _require_room(self, episodes: Episodes, times: int, candidates: int) -> None:
+        """Refuse a fit that cannot fit in memory, and name the setting that would help."""
+        runs, size = episodes.runs, self.lags.order * episodes.columns
+        steps = (self.G is not None or self.W is not None) * episodes.count * times
+        needs = {
+            "Give narrower `episodes`, such as (40, 50), or leave `W` and `G` out.": 10 * size**2
+            + steps * (size + episodes.rows) * (episodes.columns + episodes.rows),
+            "Use fewer runs: kriging holds several matrices of runs by runs.": 60 * runs**2,
+            "Thin the times or locations of `y`, or pin `regressors=Lags(1)`.": (
+                12 + 4 * candidates
+            )
+            * (runs * times * episodes.locations),
+        }
+        checks.require_memory(
+            8 * sum(needs.values()), "This fit", max(needs, key=needs.__getitem__)
+        )

@@ -2,13 +2,20 @@
 returns them. Matplotlib is imported only when a picture is drawn."""
 
 from jaxmech.plot.analysis import history_match, proposals, sobol
-from jaxmech.plot.calibration import bias_and_noise, calibrated, prior_posterior, traces
+from jaxmech.plot.calibration import (
+    bias_and_noise,
+    calibrated,
+    calibrated_fields,
+    prior_posterior,
+    traces,
+)
 from jaxmech.plot.emulation import coverage, heat_maps, predicted_true, trajectories, waic
 from jaxmech.plot.graph import network
 
 __all__ = [
     "bias_and_noise",
     "calibrated",
+    "calibrated_fields",
     "coverage",
     "heat_maps",
     "history_match",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmech.data.tables import as_inputs
+from jaxmech.emulator import Emulator
 from jaxmech.plot import canvas
 
 _MOST_POINTS = 3000
@@ -85,7 +86,7 @@ def history_match(match: Any, truth: Any = None, *, axes: Any = None) -> np.ndar
 
 
 def proposals(
-    emulator: Any, x: Any, *, names: Sequence[str] | None = None, axes: Any = None
+    emulator: Emulator, x: Any, *, names: Sequence[str] | None = None, axes: Any = None
 ) -> np.ndarray:
     """Every pair of inputs, with the proposed runs `x`, numbered in order, among the runs so far.
 

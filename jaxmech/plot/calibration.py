@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxmech.emulator.base import EmulatorLike, as_emulator
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
+from jaxmech.plot.maps import Maps
 
 
 def _sampled_inputs(posterior: Any) -> list[tuple[int, str, np.ndarray]]:
@@ -50,6 +52,36 @@ def calibrated(
     ax.set_ylabel("calibrated output" + " + bias" * biased)
     canvas.legend_above(ax, level, "field data")
     return ax
+
+
+def calibrated_fields(
+    posterior: Any,
+    emulator: EmulatorLike,
+    truth: Any = None,
+    *,
+    quantiles: Sequence[float] = (0.025, 0.975),
+    times: Sequence[int] | None = None,
+    label: str = "output",
+    axes: Any = None,
+) -> np.ndarray:
+    """The paper's figure: a row of heat maps with every input at each of its posterior `quantiles`.
+
+    The first row has the inputs at `truth`, if that is given. `emulator` may be the simulator
+    itself, if JAX can trace it. `times` and `label` are as for `heat_maps`.
+    """
+    _sampled_inputs(posterior)
+    if not len(quantiles) or not all(0 <= q <= 1 for q in quantiles):
+        raise ValueError(f"`quantiles` must list numbers from 0 to 1, but is {quantiles!r}.")
+    inputs, names = posterior._problem.inputs, [f"{100 * q:g}% quantiles" for q in quantiles]
+    x = np.quantile(np.asarray(posterior.inputs), quantiles, axis=(0, 1))
+    if (true := canvas.input_values(truth, posterior.input_names, "truth")) is not None:
+        x, names = np.vstack([true, x]), ["truth", *names]
+    emulator = as_emulator(emulator, inputs.names)
+    maps = Maps.of(np.asarray(emulator.mean(inputs.completed(x))), emulator.labels, times)
+    scale = {"vmin": np.nanmin(maps.frames), "vmax": np.nanmax(maps.frames), "cmap": "viridis"}
+    axes, meshes = maps.draw([(*row, scale) for row in zip(names, maps.frames, strict=True)], axes)
+    axes[0, 0].figure.colorbar(meshes[0], ax=axes, label=label, aspect=30, pad=0.02)
+    return axes
 
 
 def prior_posterior(posterior: Any, truth: Any = None, *, axes: Any = None) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmech.data.arrays import as_float_array
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
+from jaxmech.plot.maps import Maps
 
 
 def _truth(prediction: Any, truth: Any, run: int | None = None) -> np.ndarray:
@@ -78,26 +79,8 @@ def heat_maps(
     has one column, of location against time. Truth and emulation share a colour scale, `label`.
     """
     mean, true, labels = _mean(prediction, run), _truth(prediction, truth, run), prediction.labels
-    if mean.ndim not in (2, 3):
-        raise ValueError(
-            f"Heat maps need one or two space axes, but `prediction` has {mean.ndim - 1}. Use "
-            "`trajectories`."
-        )
-    stamps, time_name = canvas.coordinate(labels, 0, len(mean), "time step")
-    if mean.ndim == 2:
-        frames, titles = np.stack([true.T, mean.T])[:, None], [""]
-        across, up = (stamps, time_name), canvas.coordinate(labels, 1, mean.shape[1], "location")
-    else:
-        evenly = np.unique(np.ceil(np.linspace(0, len(mean) - 1, 5)[1:]).astype(int))
-        shown = list(evenly if times is None else times)
-        if not shown or not all(-len(mean) <= t < len(mean) for t in shown):
-            raise ValueError(f"`times` must list indices below {len(mean)}, but is {times!r}.")
-        frames = np.stack([true[shown], mean[shown]])
-        titles = [f"{time_name} {canvas.short(stamps[t])}" for t in shown]
-        up = canvas.coordinate(labels, 1, mean.shape[1], "row")
-        across = canvas.coordinate(labels, 2, mean.shape[2], "column")
-
-    axes = canvas.axes_grid(axes, 3, len(titles), (2.2, 2.0) if mean.ndim == 3 else (6.0, 1.9))
+    maps = Maps.of(np.stack([true, mean]), labels, times)
+    frames = maps.frames
     errors = frames[1] - frames[0]
     most = float(np.nanmax(np.abs(errors))) or 1.0
     values = {"vmin": np.nanmin(frames), "vmax": np.nanmax(frames), "cmap": "viridis"}
@@ -106,18 +89,7 @@ def heat_maps(
         ("emulator", frames[1], values),
         ("error", errors, {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}),
     ]
-    meshes = []
-    for panels, (name, images, scale) in zip(axes, rows, strict=True):
-        for ax, image in zip(panels, images, strict=True):
-            meshes.append(ax.pcolormesh(across[0], up[0], image, rasterized=True, **scale))
-            for axis, (ticks, _) in zip("xy", (across, up), strict=True):
-                if ticks.dtype.kind in "iu":
-                    ax.locator_params(axis=axis, integer=True)
-            ax.tick_params(labelleft=ax is panels[0], labelbottom=name == "error")
-        panels[0].set_ylabel(f"$\\bf{{{name}}}$\n{up[1]}")
-    for top, bottom, title in zip(axes[0], axes[2], titles, strict=True):
-        top.set_title(title, fontsize="medium")
-        bottom.set_xlabel(across[1])
+    axes, meshes = maps.draw(rows, axes)
     figure = axes[0, 0].figure
     figure.colorbar(meshes[0], ax=axes[:2], label=label, aspect=30, pad=0.02)
     figure.colorbar(meshes[-1], ax=axes[2], label="emulator − simulator", aspect=14, pad=0.02)

@@ -33,6 +33,8 @@ class NetworkSpread(Simulator):
             By default the paper's binary tree of 20 nodes.
         start: each node's activation at step 0; by default 10 at node 0 and none elsewhere.
         steps: how many steps to take.
+        per_node: give each node a retention of its own. The inputs are then (retention_0,
+            retention_1, ..., decay).
     """
 
     adjacency: Float[Array, "nodes nodes"]
@@ -40,7 +42,9 @@ class NetworkSpread(Simulator):
     steps: int = eqx.field(static=True)
     prior: Prior
 
-    def __init__(self, adjacency: Any = None, start: Any = None, steps: int = 10):
+    def __init__(
+        self, adjacency: Any = None, start: Any = None, steps: int = 10, *, per_node: bool = False
+    ):
         self.adjacency = as_adjacency(_binary_tree(20) if adjacency is None else adjacency)
         nodes = len(self.adjacency)
         self.start = as_float_array(10 * np.eye(1, nodes)[0] if start is None else start, "start")
@@ -50,10 +54,11 @@ class NetworkSpread(Simulator):
                 f"{self.start.shape}."
             )
         self.steps = require_count(steps, "steps")
-        self.prior = Prior(retention=Uniform(0, 1), decay=Uniform(0, 1))
+        names = [f"retention_{node}" for node in range(nodes)] if per_node else ["retention"]
+        self.prior = Prior(**dict.fromkeys([*names, "decay"], Uniform(0, 1)))
 
     def run(self, x: Float[Array, " d"]) -> Float[Array, "T nodes"]:
-        retention, decay = x
+        retention, decay = x[:-1], x[-1]
         weights = self.adjacency + jnp.diag(self.adjacency.sum(axis=1) == 0)
         shares = weights / weights.sum(axis=1, keepdims=True)
 

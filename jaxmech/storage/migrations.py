@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+from jaxmech.storage import version_1
+
+FORMAT_VERSION = 2
 
 # MIGRATIONS[n] gives the description in version n + 1, and may add to the arrays. Adding, renaming
 # or reinterpreting a stored field needs a new version and an entry here.
-MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {}
+MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], Any]] = {1: version_1.migrate}
 
 
 def migrate(version: int, description: Any, arrays: dict[str, np.ndarray]) -> Any:

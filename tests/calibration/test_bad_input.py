@@ -6,12 +6,13 @@ import pytest
 from jaxmech.calibration import Bias, KnownNoise, Noise, RandomWalk, Summary, calibrate
 from jaxmech.calibration.mcmc.chains import Tuning
 from jaxmech.calibration.mcmc.kernels import Geometry
+from jaxmech.calibration.model import inputs as matching
 from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.inputs import match_inputs
 from jaxmech.calibration.model.observations import _filter_for, read_data
 from jaxmech.calibration.results import diagnostics
 from jaxmech.checks import JaxmechWarning
 from jaxmech.data.labels import Labels
+from jaxmech.emulator.base import as_emulator
 from jaxmech.kernels import GraphKernel, Matern
 from jaxmech.priors import LogNormal, Normal, Prior
 from jaxmech.simulators import NetworkSpread
@@ -21,9 +22,13 @@ Z = np.arange(12.0).reshape(4, 3)
 
 
 def emulator(names=None, design=((1.0, 2.0), (-1.0, 3.0)), labels=None):
-    return LinearEmulator(
-        jnp.ones((4, 3, 2)), jnp.ones((4, 3, 1)), jnp.array(design), names, labels
+    return as_emulator(
+        LinearEmulator(jnp.ones((4, 3, 2)), jnp.ones((4, 3, 1)), jnp.array(design), names, labels)
     )
+
+
+def match_inputs(*arguments):
+    return matching.match_inputs(*arguments)[1]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +113,7 @@ def test_labelled_data_are_aligned_and_only_observed_cells_are_used():
     data, labels, sites = read_data(labelled, match_inputs(labelled, PRIOR, None), z, None)
     np.testing.assert_array_equal(data, np.where(np.outer([0, 1, 0, 1], [1, 0, 1]), Z, np.nan))
     assert labels.dims == ("year", "site") and sites.used.tolist() == [0, 2]
-    assert sites.source(labelled, sites.used).emulator.space == (2,)
+    assert sites.source(labelled, sites.used).space == (2,)
 
     inputs = match_inputs(labelled, PRIOR, None)
     np.testing.assert_array_equal(read_data(labelled, inputs, z.T.to_pandas(), None)[0], data)

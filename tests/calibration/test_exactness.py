@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from bench import calibration_ranks as proof
-from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, calibrate
+from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, RandomWalk, calibrate
+from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.noise import GAMMA_NORMALS, gamma
 from jaxmech.priors import Normal, Prior
 from tests.calibration.reference import (
@@ -90,6 +91,26 @@ def drifting():
     arguments = KEY, Linear(jnp.array(slopes)), z, Prior(a=Normal(0, 1))
     noise = Noise(8.0, 0.4, discount=0.8)
     return arguments, noise, calibrate(*arguments, bias=None, noise=noise)
+
+
+@pytest.mark.parametrize("leaps", [0, 0.9])
+def test_steps_and_leaps_each_leave_a_skewed_target_as_it_is(leaps):
+    class Skewed(Target):
+        def emulate(self, position):
+            return 4 * position[0]
+
+        def log_likelihood(self, position, mean):
+            return jax.scipy.stats.norm.logcdf(mean)
+
+    # Leaps land around a poor guess of the mode, so only Hastings' term can set them right.
+    target, geometry = Skewed(), Geometry(jnp.eye(1), jnp.array([[1.5]]), jnp.array(1))
+    sampler, keys = RandomWalk(40_000, leaps), jax.random.split(KEY, 40_001)
+    moved = jax.jit(
+        lambda: sampler.move(keys, target, target.at(jnp.zeros(1)), jnp.ones(()), geometry)
+    )()
+    assert_moments(
+        moved.positions, *[[v] for v in (stats.skewnorm(4).mean(), stats.skewnorm(4).std())], 0.05
+    )
 
 
 def test_discounted_variances_match_quadrature(drifting):

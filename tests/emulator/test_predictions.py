@@ -54,7 +54,7 @@ def test_cross_validation_equals_leaving_each_run_out():
         weights = np.linalg.solve(V[np.ix_(others, others)] + 1e4, V[others, run] + 1e4)
         error = toy.rmse(np.tensordot(weights, Y[others], 1)[None], Y[run][None])
         assert scores.by_run.rmse[run] == pytest.approx(error, rel=2e-3)
-    assert scores.coverage == pytest.approx(0.96, abs=0.005)
+    np.testing.assert_array_equal(scores.rows, np.arange(len(X)))
 
 
 def test_scores_are_what_they_are_called():
@@ -95,9 +95,12 @@ def test_update_adds_runs_and_keeps_the_kernel():
     fewer = toy.clean()
     more = fewer.update(X_NEW[:1], Y_NEW[0])
     assert more.inputs.shape == (21, 2) and more.outputs.shape == (21, 8, 2, 3)
-    np.testing.assert_array_equal(
-        more._field.kriging.kernel.range, fewer._field.kriging.kernel.range
-    )
+    np.testing.assert_array_equal(more._field.weights, fewer._field.weights)
+    ranges = (e._field.members[0].kriging.members.kernel.range for e in (more, fewer))
+    np.testing.assert_array_equal(*ranges)
+    # Each run stays in the fold whose hyperparameters never saw it.
+    groups = [e._learnt.groups[e._given_order] for e in (more, fewer)]
+    np.testing.assert_array_equal(groups[0], np.append(groups[1], 20))
     errors = [toy.rmse(e.mean(X_NEW)[:1], Y_NEW[:1]) for e in (fewer, more)]
     assert errors[1] < errors[0] / 20
 
@@ -112,7 +115,7 @@ def test_sensors_at_cells_are_slices_of_the_field(spatial):
     part = sensors.predict(X_NEW)
     for ours, theirs in (part.mean, whole.mean), (part.std, whole.std):
         np.testing.assert_allclose(ours, theirs.reshape(30, 8, 6)[..., [5, 4]], atol=1e-12)
-    assert sensors._field.remainder.shape[2] == 2 and sensors._field.paths.blocks == 1
+    assert sensors._field.members[0].values.shape[2] == 2 and sensors._field.draws.paths.blocks == 1
 
 
 def test_locations_that_were_never_simulated(spatial):
@@ -140,3 +143,12 @@ def test_compare_is_in_the_outputs_units_and_prefers_the_full_covariance():
     assert full.lppd - scaled.lppd == pytest.approx(Y[:, 1:].size * np.log(10), rel=0.02)
     assert table.loss[1].D == pytest.approx(100 * float(table.loss[0].D), rel=0.05)
     assert [line.split()[0] for line in repr(table).splitlines()[1:4]] == list(emulators)
+
+
+def test_compare_scores_each_value_once_whatever_the_blocks():
+    for episodes in (20, 4), (8, 5):
+        table = jm.compare([toy.quick_fit(y=unit * Y, episodes=episodes) for unit in (1, 1024)])
+        scored = (table.waic[0].lppd - table.waic[1].lppd) / np.log(1024)
+        assert scored == pytest.approx(Y[:, 1:].size, rel=1e-6)
+    with pytest.raises(ValueError, match="same runs"):
+        jm.compare([toy.clean(), toy.quick_fit(x=X + 1)])

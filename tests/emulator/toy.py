@@ -2,10 +2,13 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
 
 import jaxmech as jm
+from jaxmech.emulator.folds import Folds
+from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
 
 RUNS, TIMES, SPACE = 20, 8, (2, 3)
 
@@ -31,6 +34,12 @@ def quick_fit(x=X, y=Y, **settings):
 
 
 clean = functools.cache(quick_fit)
+
+
+def tuner(x, warp=True):
+    """For runs that each stand alone, run i in fold i mod 5."""
+    each = jnp.arange(len(x))
+    return Tuner(jnp.asarray(x), Folds(each, each, each), KernelSettings(jm.Matern(), None, warp))
 
 
 def rmse(a, b):

@@ -147,3 +147,9 @@ def test_new_settings_do_not_retrace():
 def test_bad_settings_are_refused(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def test_a_network_takes_a_retention_for_each_node():
+    pair = NetworkSpread([[0, 1], [1, 0]], [8.0, 4.0], steps=1, per_node=True)
+    assert pair.input_names == ("retention_0", "retention_1", "decay")
+    np.testing.assert_allclose(pair([0.75, 0.5, 0.1])[1], [6 + 0.9 * 2, 2 + 0.9 * 2])

@@ -11,7 +11,8 @@ from jaxmech.calibration.mcmc.gibbs import Nuisance
 from jaxmech.calibration.mcmc.kernels import Geometry
 from jaxmech.calibration.mcmc.modes import Optimum, distinct_modes, refine, screen
 from jaxmech.calibration.model.emulator_error import EmulatorError, mimicry
-from jaxmech.calibration.model.problem import BUDGET, AbstractSource, Problem
+from jaxmech.calibration.model.problem import BUDGET, Problem, flat_sample
+from jaxmech.emulator.base import AbstractEmulator
 
 ERROR_INPUTS = 16
 # Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
@@ -25,7 +26,7 @@ def error_paths(entries: int) -> int:
 
 @quick_jit
 def estimate_error(
-    key: PRNGKeyArray, source: AbstractSource, problem: Problem, positions: Float[Array, "m p"]
+    key: PRNGKeyArray, source: AbstractEmulator, problem: Problem, positions: Float[Array, "m p"]
 ) -> EmulatorError:
     """The emulator's error, averaged over the given positions. The field data play no part.
 
@@ -37,7 +38,7 @@ def estimate_error(
 
     def parts(key, position):
         mean, slopes = problem.emulate_nearby(source, position)
-        errors = source.sample(key, problem.inputs.arguments(position), paths) - mean[None]
+        errors = flat_sample(key, source, problem.inputs.arguments(position), paths) - mean[None]
         errors = jnp.where(jnp.isfinite(errors), errors, 0.0)
         like_inputs = mimicry(errors, slopes, covered)
         return like_inputs, errors - like_inputs
@@ -84,7 +85,7 @@ def _start_at_modes(
 
 
 def start(
-    key: PRNGKeyArray, source: AbstractSource, problem: Problem, count: int, search: int
+    key: PRNGKeyArray, source: AbstractEmulator, problem: Problem, count: int, search: int
 ) -> tuple[Chain, Tuning]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     key_screen, key_error = jax.random.split(key)
@@ -133,7 +134,7 @@ def _learn_geometry(
 
 def retune(
     key: PRNGKeyArray,
-    source: AbstractSource,
+    source: AbstractEmulator,
     problem: Problem,
     chains: Chain,
     tuning: Tuning,

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int, Key
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.gibbs import Nuisance, gibbs_update, marginal_update
-from jaxmech.calibration.mcmc.kernels import Geometry
+from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.likelihood import Basis
-from jaxmech.calibration.model.problem import AbstractSource, Problem
+from jaxmech.calibration.model.likelihood import Basis, Precision
+from jaxmech.calibration.model.problem import Problem
+from jaxmech.emulator.base import AbstractEmulator
 
 
 class Chain(eqx.Module):
@@ -73,9 +74,25 @@ def place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
 
 
+class Conditional(Target):
+    """The inputs' posterior given tau^2, rho and the holes, with error and bias integrated out."""
+
+    source: AbstractEmulator
+    problem: Problem
+    nuisance: Nuisance
+    precision: Precision
+
+    def emulate(self, position: Float[Array, " p"]) -> Float[Array, "T S"]:
+        return self.problem.emulate(self.source, position)
+
+    def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]:
+        model, data = self.problem.models[0], self.problem.data
+        return self.precision.log_density(self.nuisance.residual(model, data, mean))
+
+
 def _sweep(
     keys: Key[Array, " many"],
-    source: AbstractSource,
+    source: AbstractEmulator,
     problem: Problem,
     tuning: Tuning,
     chain: Chain,
@@ -88,15 +105,9 @@ def _sweep(
     state, basis, precision = marginal_update(
         keys[:2], model, chain.nuisance[0], bases[0], data, chain.mean, error, gain
     )
-    moved = problem.sampler.move(
-        keys[6:],
-        chain.position,
-        chain.mean,
-        lambda position: problem.emulate(source, position),
-        lambda mean: precision.log_density(state.residual(model, data, mean)),
-        jnp.exp(chain.log_step),
-        tuning.geometry,
-    )
+    target = Conditional(source, problem, state, precision)
+    start, step_size = target.at(chain.position, chain.mean), jnp.exp(chain.log_step)
+    moved = problem.sampler.move(keys[6:], target, start, step_size, tuning.geometry)
     after, parts = gibbs_update(keys[2], model, state, precision, data, moved.mean, error)
     nuisance, new_bases = (after,), (basis,)
 
@@ -118,7 +129,7 @@ def _sweep(
 @functools.partial(quick_jit, donate="all-except-first")
 def advance(
     given: tuple[
-        Key[Array, " chains"], AbstractSource, Problem, Tuning, Chain, Stretch, Mesh | None
+        Key[Array, " chains"], AbstractEmulator, Problem, Tuning, Chain, Stretch, Mesh | None
     ],
     record: Record,
 ) -> tuple[Key[Array, " chains"], Chain, Record]:

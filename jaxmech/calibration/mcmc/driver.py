@@ -14,7 +14,8 @@ from jaxtyping import PRNGKeyArray
 from jaxmech import checks
 from jaxmech.calibration.mcmc.adaptation import retune
 from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
-from jaxmech.calibration.model.problem import AbstractSource, Problem
+from jaxmech.calibration.model.problem import Problem
+from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.progress import progress
 
 # Shares of the warm-up. The proposal and the emulator's error are learnt after all but the last.
@@ -38,7 +39,7 @@ def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
 
 def run(
     key: PRNGKeyArray,
-    source: AbstractSource,
+    source: AbstractEmulator,
     problem: Problem,
     chains: Chain,
     tuning: Tuning,

@@ -1,5 +1,7 @@
 """Updates of tau^2 and rho, given the inputs."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,13 @@ class Nuisance(eqx.Module):
         return jnp.where(model.observed, data - mean, filled)
 
 
+class _Covariance(NamedTuple):
+    rho_position: Array
+    variance: Array
+    basis: Basis
+    precision: Precision
+
+
 def marginal_update(
     keys: Key[Array, " 2"],
     model: ResidualModel,
@@ -62,23 +71,25 @@ def marginal_update(
         return state, basis, precision
 
     residual = state.residual(model, data, mean)
-    key_step, key_accept = keys
-    step, coin = jax.random.normal(key_step, (2,))
-    moves_rho = coin > 0 if model.samples_rho and moves_variance else model.samples_rho
+    key_coin, key_move = keys
+    both = model.samples_rho and moves_variance
+    moves_rho = jax.random.bernoulli(key_coin) if both else model.samples_rho
     chosen = jnp.array([moves_rho, jnp.logical_not(moves_rho)])
-    shift = chosen * jnp.exp(state.log_step) * step
 
-    def log_density(point):
-        rho_position, variance, _, precision = point
-        log_prior = model.noise.log_density(variance) - rho_position**2 / 2
-        return precision.log_density(residual) + log_prior
+    def log_density(point: _Covariance) -> Array:
+        log_prior = model.noise.log_density(point.variance) - point.rho_position**2 / 2
+        return point.precision.log_density(residual) + log_prior
 
-    rho_position, variance = state.rho_position + shift[0], state.variance * jnp.exp(shift[1])
-    new_basis = model.basis(rho_position, error) if model.samples_rho else basis
-    current = state.rho_position, state.variance, basis, precision
-    proposal = rho_position, variance, new_basis, model.precision(new_basis, variance, error)
-    point, rate = metropolis(key_accept, current, proposal, log_density)
-    rho_position, variance, new_basis, precision = point
+    def propose(key: PRNGKeyArray, point: _Covariance) -> _Covariance:
+        shift = chosen * jnp.exp(state.log_step) * jax.random.normal(key)
+        rho_position, variance = point.rho_position + shift[0], point.variance * jnp.exp(shift[1])
+        moved = model.basis(rho_position, error) if model.samples_rho else basis
+        return _Covariance(rho_position, variance, moved, model.precision(moved, variance, error))
+
+    current = _Covariance(state.rho_position, state.variance, basis, precision)
+    (rho_position, variance, new_basis, precision), rate = metropolis(
+        key_move, current, log_density, propose
+    )
     if not model.samples_rho:  # so that vmapped chains go on sharing one basis
         new_basis, precision = basis, eqx.tree_at(lambda p: p.walk, precision, basis.walk)
     log_step = state.log_step + chosen * gain * (rate - _TARGET_ACCEPTANCE)

@@ -6,7 +6,7 @@ no longer choose its devices or call `jax.distributed.initialize`.
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,17 +19,47 @@ _LEAP_DOF = 6
 
 
 def metropolis(
-    key: PRNGKeyArray, current: Any, proposal: Any, log_density: Callable
+    key: PRNGKeyArray,
+    point: Any,
+    log_density: Callable,
+    propose: Callable,
+    proposal_log_density: Callable | None = None,
 ) -> tuple[Any, Float[Array, ""]]:
-    """Accept or refuse a symmetric proposal, and give the chance that it had.
+    """One Metropolis-Hastings step from `propose(key, point)`, and the chance that it had.
 
-    A position is any pytree, so what was costly to compute for it is kept along with it.
+    A point is any pytree, so what was costly to compute for it is kept along with it.
     """
     from blackjax.mcmc import random_walk
 
-    state = random_walk.init(current, log_density)
-    state, info = random_walk.build_rmh()(key, state, log_density, lambda *_: proposal)
+    state = random_walk.init(point, log_density)
+    state, info = random_walk.build_rmh()(key, state, log_density, propose, proposal_log_density)
     return state.position, jnp.asarray(info.acceptance_rate)
+
+
+class Point(NamedTuple):
+    """A position, the emulator's mean there, and the log posterior density."""
+
+    position: Float[Array, " p"]
+    mean: Any
+    log_density: Float[Array, ""]
+
+
+def log_density_of(point: Any) -> Float[Array, ""]:
+    return point.log_density
+
+
+class Target(eqx.Module):
+    """The posterior of the inputs, given all else."""
+
+    @abc.abstractmethod
+    def emulate(self, position: Float[Array, " p"]) -> Any: ...
+
+    @abc.abstractmethod
+    def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]: ...
+
+    def at(self, position: Float[Array, " p"], mean: Any = None) -> Point:
+        mean = self.emulate(position) if mean is None else mean
+        return Point(position, mean, self.log_likelihood(position, mean) - position @ position / 2)
 
 
 class Geometry(eqx.Module):
@@ -49,7 +79,7 @@ class Moved(eqx.Module):
     """The positions after each step of a sweep, and the emulator's mean at the last."""
 
     positions: Float[Array, "steps p"]
-    mean: Float[Array, "T S"]
+    mean: Any
     acceptance: Float[Array, ""]
     diverged: Bool[Array, ""]
 
@@ -72,14 +102,12 @@ class AbstractSampler(eqx.Module):
     def move(
         self,
         keys: Key[Array, " steps_and_one"],
-        position: Float[Array, " p"],
-        mean: Float[Array, "T S"],
-        emulate: Callable,
-        log_likelihood: Callable,
+        target: Target,
+        start: Point,
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
-        """Sample from log_likelihood(emulate(w)) - |w|^2 / 2, where `mean` is emulate(position)."""
+        """Moves from `start` that leave `target` as it is."""
 
 
 class RandomWalk(AbstractSampler):
@@ -110,44 +138,45 @@ class RandomWalk(AbstractSampler):
     def move(
         self,
         keys: Key[Array, " steps_and_one"],
-        position: Float[Array, " p"],
-        mean: Float[Array, "T S"],
-        emulate: Callable,
-        log_likelihood: Callable,
+        target: Target,
+        start: Point,
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
-        p, whitener = len(position), jnp.linalg.inv(geometry.scale)
-        normals = jax.random.normal(keys[0], (self.steps, p + _LEAP_DOF + 2))
-        shifts = normals[:, :p] @ geometry.scale.T
-        chance, choice = jax.lax.erfc(normals[:, -2:].T / 2**0.5) / 2
-        tails = jax.lax.rsqrt(jnp.mean(normals[:, p:-2] ** 2, axis=1, keepdims=True))
-        landings = geometry.modes[(choice * geometry.count).astype(int)] + tails * shifts
-        leaps = chance < self.leaps
+        p, whitener = len(start.position), jnp.linalg.inv(geometry.scale)
+        leaps = jax.random.bernoulli(keys[0], self.leaps, (self.steps,))
 
-        def point_at(position, mean):
-            distances = geometry.distances(position, whitener)
-            log_leap = jax.nn.logsumexp(-(_LEAP_DOF + p) / 2 * jnp.log1p(distances / _LEAP_DOF))
-            return position, mean, log_likelihood(mean) - position @ position / 2, log_leap
+        def step(point: Point, now: tuple[Array, Array]) -> tuple[Point, tuple[Array, Array]]:
+            key, leap = now
 
-        def step(point, now):
-            key, leap, landing, shift = now
+            def propose(key: PRNGKeyArray, point: Point) -> Point:
+                shift, tails, choice = jax.lax.split(
+                    jax.random.normal(key, (p + _LEAP_DOF + 1,)), (p, _LEAP_DOF, 1)
+                )
+                shift = geometry.scale @ shift
+                mode = geometry.modes[
+                    (jax.lax.erfc(choice[0] / 2**0.5) / 2 * geometry.count).astype(int)
+                ]
+                landing = mode + shift * jax.lax.rsqrt(jnp.mean(tails**2))
+                return target.at(jnp.where(leap, landing, point.position + step_size * shift))
 
-            def log_weight(point):  # Hastings' ratio for a leap divides by the leap's density
-                return point[2] - leap * point[3]
+            def proposal_log_density(origin: Any, destination: Any) -> Array:
+                """A leap's is a mixture of Student t's. A step is symmetric, so its own cancels."""
+                distances = geometry.distances(destination.position.position, whitener)
+                return leap * jax.nn.logsumexp(
+                    -(_LEAP_DOF + p) / 2 * jnp.log1p(distances / _LEAP_DOF)
+                )
 
-            position = jnp.where(leap, landing, point[0] + step_size * shift)
-            proposal = point_at(position, emulate(position))
-            point, acceptance = metropolis(key, point, proposal, log_weight)
-            return point, (point[0], acceptance)
+            point, acceptance = metropolis(
+                key, point, log_density_of, propose, proposal_log_density
+            )
+            return point, (point.position, acceptance)
 
-        (_, mean, *_), (positions, acceptance) = jax.lax.scan(
-            step, point_at(position, mean), (keys[1:], leaps, landings, shifts)
-        )
+        last, (positions, acceptance) = jax.lax.scan(step, start, (keys[1:], leaps))
         # Only the steps say whether the step size is right.
         excess = jnp.mean(~leaps * (acceptance - self.target_acceptance)) / (1 - self.leaps)
         acceptance = self.target_acceptance + excess
-        return Moved(positions, mean, acceptance, jnp.asarray(False))
+        return Moved(positions, last.mean, acceptance, jnp.asarray(False))
 
 
 class NUTS(AbstractSampler):
@@ -174,21 +203,19 @@ class NUTS(AbstractSampler):
     def move(
         self,
         keys: Key[Array, " steps_and_one"],
-        position: Float[Array, " p"],
-        mean: Float[Array, "T S"],
-        emulate: Callable,
-        log_likelihood: Callable,
+        target: Target,
+        start: Point,
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
         from blackjax.mcmc import nuts
 
         def log_density(position):
-            return log_likelihood(emulate(position)) - position @ position / 2
+            return target.at(position).log_density
 
         state, info = nuts.build_kernel()(
             keys[0],
-            nuts.init(position, log_density),
+            nuts.init(start.position, log_density),
             log_density,
             step_size,  # pyright: ignore[reportArgumentType]
             geometry.scale @ geometry.scale.T,
@@ -196,4 +223,6 @@ class NUTS(AbstractSampler):
         )
         position = jnp.asarray(state.position)
         acceptance = jnp.nan_to_num(info.acceptance_rate)
-        return Moved(position[None], emulate(position), acceptance, jnp.asarray(info.is_divergent))
+        return Moved(
+            position[None], target.emulate(position), acceptance, jnp.asarray(info.is_divergent)
+        )

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.likelihood import Precision
-from jaxmech.calibration.model.problem import AbstractSource, Problem, map_in_batches
+from jaxmech.calibration.model.problem import Problem, map_in_batches
+from jaxmech.emulator.base import AbstractEmulator
 
 MAX_MODES = 4
 _REFINED = 32
@@ -53,7 +54,7 @@ class _Objective(eqx.Module):
 
 @quick_jit
 def screen(
-    key: PRNGKeyArray, source: AbstractSource, problem: Problem, draws: int
+    key: PRNGKeyArray, source: AbstractEmulator, problem: Problem, draws: int
 ) -> tuple[Float[Array, "refined p"], Float[Array, " n"]]:
     """The best of `draws` draws from the prior, and the noise variance that they were judged at."""
     variance, _ = problem.models[0].noise.pooled(len(problem.data))
@@ -70,7 +71,7 @@ def screen(
 
 @quick_jit
 def refine(
-    source: AbstractSource,
+    source: AbstractEmulator,
     problem: Problem,
     positions: Float[Array, "refined p"],
     variance: Float[Array, " n"],

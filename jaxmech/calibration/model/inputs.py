@@ -8,8 +8,9 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxmech import checks
-from jaxmech.calibration.model.problem import Inputs, is_emulator
+from jaxmech.calibration.model.problem import Inputs
 from jaxmech.data.arrays import as_float_array
+from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior, require_prior
 
 
@@ -23,14 +24,11 @@ def _held_values(fixed: Any) -> dict[str, Any]:
     return held
 
 
-def _argument_names(emulator: Any, prior: Prior, held: dict[str, Any]) -> tuple[str, ...]:
+def _argument_names(
+    emulator: AbstractEmulator, prior: Prior, held: dict[str, Any]
+) -> tuple[str, ...]:
     """The name of each of the emulator's inputs, in its own order."""
-    own = emulator.input_names if is_emulator(emulator) else None
-    # A built-in simulator names its inputs in its own prior. Other names go by order.
-    built_in = getattr(emulator, "prior", None)
-    if own is None and isinstance(built_in, Prior) and {*built_in.names} == {*prior.names, *held}:
-        own = built_in.names
-    names = tuple(own or prior.names)
+    names = tuple(emulator.input_names or prior.names)
     if unknown := [name for name in held if name not in names]:
         raise ValueError(f"`fixed` names {unknown}, which are not among the inputs {list(names)}.")
     missing = [name for name in names if name not in prior.names and name not in held]
@@ -40,10 +38,10 @@ def _argument_names(emulator: Any, prior: Prior, held: dict[str, Any]) -> tuple[
             f"`prior` does not match the emulator's inputs {list(names)}: missing {missing}, "
             f"unknown {extra}. Give each input a prior, or a value in `fixed`."
         )
-    if is_emulator(emulator) and emulator.inputs.shape[1] != len(names):
+    if emulator._extent.shape[1] != len(names):
         raise ValueError(
             f"`prior` has {prior.size} inputs {list(names)} but the emulator has "
-            f"{emulator.inputs.shape[1]}. Give one prior for each column of its inputs, in order; "
+            f"{emulator._extent.shape[1]}. Give one prior for each column of its inputs, in order; "
             "`fixed` can then hold any of them."
         )
     return names
@@ -71,16 +69,17 @@ def _hold_constant_inputs(design: np.ndarray, names: tuple[str, ...], held: dict
         held.update(unlearnable)
 
 
-def match_inputs(emulator: Any, prior: Any, fixed: Any) -> Inputs:
+def match_inputs(emulator: EmulatorLike, prior: Any, fixed: Any) -> tuple[AbstractEmulator, Inputs]:
     """Work out which inputs are sampled, and where each goes among the emulator's."""
     require_prior(prior)
     held = _held_values(fixed)
+    emulator = as_emulator(emulator, tuple(dict.fromkeys([*prior.names, *held])))
     names = _argument_names(emulator, prior, held)
-    if is_emulator(emulator) and not isinstance(emulator.inputs, Tracer):
-        _hold_constant_inputs(np.asarray(emulator.inputs), names, held)
+    if not emulator._is_exact and not isinstance(emulator._extent, Tracer):
+        _hold_constant_inputs(np.asarray(emulator._extent), names, held)
     free = tuple(j for j, name in enumerate(prior.names) if name not in held)
     if not free:
         raise ValueError("Every input is held, so nothing is left to learn. Free one from `fixed`.")
     everything = prior.names + tuple(name for name in names if name not in prior.names)
     values = jnp.array([held.get(name, 0.0) for name in everything], float)
-    return Inputs(prior, values, free, tuple(everything.index(name) for name in names))
+    return emulator, Inputs(prior, values, free, tuple(everything.index(name) for name in names))

@@ -15,10 +15,11 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.calibration.model.noise import AbstractNoise
-from jaxmech.calibration.model.problem import AbstractSource, Inputs, Problem, Sites, is_emulator
+from jaxmech.calibration.model.problem import Inputs, Problem, Sites, flat_mean
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.labels import Labels
-from jaxmech.kernels import GraphKernel, grid_coordinates
+from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.kernels import GraphKernel
 
 _PROBES = 8
 # The chain fills in holes only while they hold little of the information, so that it still mixes.
@@ -27,42 +28,15 @@ _MOST_HOLES, _MOST_HOLES_AT_A_LOCATION, _FEWEST_LOCATIONS = 0.2, 0.4, 8
 
 @quick_jit
 def evaluate(
-    source: AbstractSource, inputs: Inputs, positions: Float[Array, "m p"]
+    source: AbstractEmulator, inputs: Inputs, positions: Float[Array, "m p"]
 ) -> Float[Array, "m T S"]:
     """The source's mean at each position."""
-    return jax.vmap(source.mean)(inputs.arguments(positions))
+    return jax.vmap(lambda x: flat_mean(source, x))(inputs.arguments(positions))
 
 
-def output_shape(emulator: Any, inputs: Inputs) -> tuple[int, ...]:
-    """(T, *space) of an emulator or a function."""
-    if is_emulator(emulator):
-        return (emulator.times, *emulator.space)
-    if not callable(emulator):
-        raise TypeError(
-            "`emulator` must be the result of `fit`, or a JAX function from the inputs (d,) to the "
-            f"outputs (T, *space), but is a {type(emulator).__name__}."
-        )
-    argument = jax.ShapeDtypeStruct((len(inputs.order),), jnp.result_type(float))
-    try:
-        shape = jax.eval_shape(lambda x: jnp.asarray(emulator(x)), argument).shape
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "`emulator` is a function that JAX cannot trace. Write it with jax.numpy, or run it "
-            "through `simulate` and `fit` and calibrate that emulator."
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"`emulator` failed on a vector of the {inputs.prior.size} inputs of `prior`, "
-            f"{list(inputs.prior.names)}: {error}. Give one prior for each of its inputs, in order."
-        ) from error
-    if not shape:
-        raise ValueError("`emulator` returns one number. It must return (T, *space), time first.")
-    return shape
-
-
-def require_same_face(emulator: Any, problem: Problem, sites: Sites) -> None:
+def require_same_shape(emulator: AbstractEmulator, problem: Problem, sites: Sites) -> None:
     """Check that a stored problem's shapes are this emulator's."""
-    times, *space = output_shape(emulator, problem.inputs)
+    times, *space = emulator.times, *emulator.space
     if (times, math.prod(space)) != (len(problem.data), sites.total_cells):
         raise ValueError(
             f"`emulator` has outputs of shape {(times, *space)}, so it is not the one that this "
@@ -107,13 +81,13 @@ def _align_frame(frame: Any, labels: Labels) -> Any:
 
 
 def read_data(
-    emulator: Any, inputs: Inputs, z: Any, coordinates: Any
+    emulator: AbstractEmulator, inputs: Inputs, z: Any, coordinates: Any
 ) -> tuple[Float[Array, "T *space"], Labels | None, Sites]:
     """The field data as an array, their labels, and where they were taken."""
-    shape = output_shape(emulator, inputs)
+    shape = (emulator.times, *emulator.space)
     total = math.prod(shape[1:])
-    at_sensors = coordinates is not None and is_emulator(emulator)
-    labels = emulator.labels if is_emulator(emulator) else None
+    at_sensors = coordinates is not None and not emulator._is_exact
+    labels = emulator.labels
     if labels is not None and at_sensors:  # only the time axis is the emulator's
         sensors = [str(dim) for dim in getattr(z, "dims", ()) if dim != labels.dims[0]] or [
             "sensor"
@@ -126,7 +100,7 @@ def read_data(
     # A pattern that is known while tracing still lets the cost follow the observed locations.
     with jax.ensure_compile_time_eval():
         data = as_float_array(z, "z")
-        grid = emulator.coordinates if is_emulator(emulator) else grid_coordinates(shape[1:])
+        grid = emulator._places
         points = grid
         if coordinates is not None:
             points = _as_points(coordinates, grid.shape[1] if at_sensors else None)
@@ -165,7 +139,7 @@ def read_data(
 
 @quick_jit
 def _measurements(
-    source: AbstractSource, inputs: Inputs, data: Float[Array, "T S"]
+    source: AbstractEmulator, inputs: Inputs, data: Float[Array, "T S"]
 ) -> tuple[Bool[Array, "T S"], Bool[Array, "T S"], Float[Array, ""]]:
     """Which entries are measurements, which the emulator never predicts, and the data's spread."""
     probes = np.random.default_rng(0).normal(size=(_PROBES, len(inputs.free)))
@@ -214,7 +188,7 @@ def _require_nodes(kernel: GraphKernel, coordinates: Any) -> None:
 
 
 def residual_models(
-    source: AbstractSource,
+    source: AbstractEmulator,
     inputs: Inputs,
     data: Float[Array, "T *space"],
     sites: Sites,

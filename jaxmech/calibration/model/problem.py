@@ -1,6 +1,5 @@
 """What a calibration is about: the free inputs, the field data, and what predicts them."""
 
-import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech.calibration.mcmc.kernels import AbstractSampler
 from jaxmech.calibration.model.likelihood import ResidualModel
+from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.priors import Prior
 
 Indices = Int[Array | np.ndarray, " _"]
@@ -33,6 +33,11 @@ class Inputs(eqx.Module):
     free: tuple[int, ...] = eqx.field(static=True)
     order: tuple[int, ...] = eqx.field(static=True)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the prior's inputs, and then a blank for each other one that is held."""
+        return self.prior.names + ("",) * (len(self.order) - self.prior.size)
+
     def _columns(self, position: Float[Array, "*batch p"]) -> list[Array]:
         columns = [jnp.broadcast_to(value, position.shape[:-1]) for value in self.values]
         for j, index in enumerate(self.free):
@@ -42,53 +47,14 @@ class Inputs(eqx.Module):
     def in_prior_order(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
         return jnp.stack(self._columns(position)[: self.prior.size], axis=-1)
 
+    def completed(self, x: Any) -> Float[Array, "M d"]:
+        """The simulator's arguments, from rows of inputs in the prior's order."""
+        held = jnp.tile(self.values[None, self.prior.size :], (len(x), 1))
+        return jnp.hstack([jnp.asarray(x), held])[:, np.array(self.order)]
+
     def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
         columns = self._columns(position)
         return jnp.stack([columns[index] for index in self.order], axis=-1)
-
-
-class AbstractSource(eqx.Module):
-    """Outputs at some locations, for one vector of arguments."""
-
-    @abc.abstractmethod
-    def mean(self, x: Float[Array, " d"]) -> Float[Array, "T S"]: ...
-
-    @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray, x: Float[Array, " d"], n: int) -> Float[Array, "n T S"]: ...
-
-
-class EmulatorSource(AbstractSource):
-    """An emulator, or its restriction to some locations."""
-
-    emulator: Any
-
-    def mean(self, x: Float[Array, " d"]) -> Float[Array, "T S"]:
-        mean = self.emulator.mean(x[None])[0]
-        return mean.reshape(len(mean), -1)
-
-    def sample(self, key: PRNGKeyArray, x: Float[Array, " d"], n: int) -> Float[Array, "n T S"]:
-        paths = self.emulator.sample(key, x[None], n)
-        return paths.reshape(n, paths.shape[2], -1)
-
-
-class FunctionSource(AbstractSource):
-    """A JAX function from (d,) to (T, *space), taken to be exact."""
-
-    function: Callable
-    cells: Indices | None
-
-    def mean(self, x: Float[Array, " d"]) -> Float[Array, "T S"]:
-        output = jnp.asarray(self.function(x), float)
-        output = output.reshape(len(output), -1)
-        return output if self.cells is None else output[:, self.cells]
-
-    def sample(self, key: PRNGKeyArray, x: Float[Array, " d"], n: int) -> Float[Array, "n T S"]:
-        return jnp.repeat(self.mean(x)[None], n, axis=0)
-
-
-def is_emulator(emulator: Any) -> bool:
-    """Whether it has an emulator's face; if not, it is a plain function."""
-    return all(hasattr(emulator, name) for name in ("mean", "sample", "at_cells"))
 
 
 class Sites(eqx.Module):
@@ -106,16 +72,27 @@ class Sites(eqx.Module):
     def unused(self) -> np.ndarray:
         return np.setdiff1d(np.arange(len(self.coordinates)), self.used)
 
-    def source(self, emulator: Any, columns: Indices) -> AbstractSource:
-        """The emulator or function, cut down to the given columns of the data."""
+    def source(self, emulator: AbstractEmulator, columns: Indices) -> AbstractEmulator:
+        """The emulator, cut down to the given columns of the data."""
         columns = np.asarray(columns)
         if self.cells is None:
-            return EmulatorSource(emulator.at_coordinates(self.coordinates[columns]))
+            return emulator.at_coordinates(self.coordinates[columns])
         cells = np.asarray(self.cells)[columns]
-        whole = np.array_equal(cells, np.arange(self.total_cells))
-        if is_emulator(emulator):
-            return EmulatorSource(emulator if whole else emulator.at_cells(cells))
-        return FunctionSource(emulator, None if whole else cells)
+        return (
+            emulator
+            if np.array_equal(cells, np.arange(self.total_cells))
+            else emulator.at_cells(cells)
+        )
+
+
+def flat_mean(source: AbstractEmulator, x: Float[Array, " d"]) -> Float[Array, "T S"]:
+    return source.mean(x[None]).reshape(source.times, -1)
+
+
+def flat_sample(
+    key: PRNGKeyArray, source: AbstractEmulator, x: Array, n: int
+) -> Float[Array, "n T S"]:
+    return source.sample(key, x[None], n).reshape(n, source.times, -1)
 
 
 class Problem(eqx.Module):
@@ -131,11 +108,13 @@ class Problem(eqx.Module):
     sampler: AbstractSampler
     error_rank: int = eqx.field(static=True)
 
-    def emulate(self, source: AbstractSource, position: Float[Array, " p"]) -> Float[Array, "T S"]:
-        return source.mean(self.inputs.arguments(position))
+    def emulate(
+        self, source: AbstractEmulator, position: Float[Array, " p"]
+    ) -> Float[Array, "T S"]:
+        return flat_mean(source, self.inputs.arguments(position))
 
     def emulate_nearby(
-        self, source: AbstractSource, position: Float[Array, " p"]
+        self, source: AbstractEmulator, position: Float[Array, " p"]
     ) -> tuple[Float[Array, "T S"], Float[Array, "p T S"]]:
         """The mean and its slopes. Differences serve any function, with derivatives or not."""
         offsets = _DIFFERENCE * jnp.eye(len(position) + 1, len(position), k=-1)

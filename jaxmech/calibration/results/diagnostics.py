@@ -8,9 +8,10 @@ import numpy as np
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.model.problem import Inputs, is_emulator
+from jaxmech.calibration.model.problem import Inputs
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
+from jaxmech.emulator.base import AbstractEmulator
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _REAL_SHARE = 0.05
@@ -79,16 +80,20 @@ def _mixing(summary: Summary, inputs: int) -> str | None:
 
 
 @quick_jit
-def _share_outside(emulator: Any, inputs: Inputs, positions: Any) -> Any:
+def _share_outside(emulator: AbstractEmulator, inputs: Inputs, positions: Any) -> Any:
     x = inputs.arguments(positions)
-    low, high = emulator.inputs.min(axis=0)[None], emulator.inputs.max(axis=0)[None]
+    low, high = emulator._extent[:, None]
     margin = _MARGIN * (high - low)
     beyond = (high > low) & ((x < low - margin) | (x > high + margin))
     return (beyond.any(axis=1) | emulator.outside(x)).mean()
 
 
 def warn_of_doubts(
-    emulator: Any, inputs: Inputs, draws: Draws, state: tuple[Chain, Tuning], summary: Summary
+    emulator: AbstractEmulator,
+    inputs: Inputs,
+    draws: Draws,
+    state: tuple[Chain, Tuning],
+    summary: Summary,
 ) -> None:
     """Warn of separate modes, poor mixing, divergences, and draws outside the design."""
     chains, tuning = state
@@ -100,7 +105,7 @@ def warn_of_doubts(
             f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
             "be missed. Raise `warmup`, or use the default sampler if the outputs are not smooth."
         )
-    if is_emulator(emulator):
+    if not emulator._is_exact:
         pooled = positions.reshape(-1, positions.shape[-1])
         spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
         if (share := float(_share_outside(emulator, inputs, spread))) > _REAL_SHARE:

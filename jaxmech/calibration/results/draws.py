@@ -14,7 +14,8 @@ from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Record, Tuning
 from jaxmech.calibration.mcmc.driver import kept_sweeps, run
-from jaxmech.calibration.model.problem import BUDGET, AbstractSource, Problem, Sites, map_in_batches
+from jaxmech.calibration.model.problem import BUDGET, Problem, Sites, flat_sample, map_in_batches
+from jaxmech.emulator.base import AbstractEmulator
 
 _MOST_KEPT = 100
 
@@ -76,7 +77,7 @@ def require_room(problem: Problem, sites: Sites, chains: int, draws: int, keep: 
 @quick_jit
 def _collect(
     key: PRNGKeyArray,
-    others: AbstractSource | None,
+    others: AbstractEmulator | None,
     problem: Problem,
     sites: Sites,
     unused: Int[Array, " m"],
@@ -98,7 +99,7 @@ def _collect(
         assert others is not None
         key_field, key_bias = jax.random.split(key)
         whole = jnp.zeros((times, len(sites.coordinates)))
-        rest = others.sample(key_field, problem.inputs.arguments(position), 1)[0]
+        rest = flat_sample(key_field, others, problem.inputs.arguments(position), 1)[0]
         field = whole.at[:, sites.used].set(field).at[:, unused].set(rest)
         if bias is not None:
             known, wanted = sites.coordinates[sites.used], sites.coordinates[unused]
@@ -126,8 +127,8 @@ def _collect(
 
 def draw(
     key: PRNGKeyArray,
-    emulator: Any,
-    source: AbstractSource,
+    emulator: AbstractEmulator,
+    source: AbstractEmulator,
     problem: Problem,
     sites: Sites,
     state: tuple[Chain, Tuning],

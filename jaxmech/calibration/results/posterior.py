@@ -13,13 +13,14 @@ from jaxmech import checks
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.mcmc.driver import chain_mesh
 from jaxmech.calibration.model.noise import KnownNoise
-from jaxmech.calibration.model.observations import evaluate, require_same_face
+from jaxmech.calibration.model.observations import evaluate, require_same_shape
 from jaxmech.calibration.model.problem import Problem, Sites
 from jaxmech.calibration.results.diagnostics import warn_of_doubts
 from jaxmech.calibration.results.draws import Draws, draw, require_room
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.data import export
 from jaxmech.data.labels import Labels
+from jaxmech.emulator.base import EmulatorLike, as_emulator
 from jaxmech.priors import Prior
 
 
@@ -123,7 +124,7 @@ class Posterior(eqx.Module):
     def resume(
         self,
         key: PRNGKeyArray,
-        emulator: Any,
+        emulator: EmulatorLike,
         draws: int = 5000,
         *,
         mesh: Mesh | None = None,
@@ -142,7 +143,8 @@ class Posterior(eqx.Module):
         count, done = self.inputs.shape[:2]
         mesh = chain_mesh(mesh, count)
         require_room(problem, sites, count, done + draws, 2 * self._keep)
-        require_same_face(emulator, problem, sites)
+        emulator = as_emulator(emulator, problem.inputs.names)
+        require_same_shape(emulator, problem, sites)
         source = sites.source(emulator, sites.used)
         means, before = np.asarray(evaluate(source, problem.inputs, chains.position)), chains.mean
         if not np.allclose(means, before, 0, 1e-4 * np.nanmax(np.abs(before)), equal_nan=True):

@@ -1,19 +1,20 @@
 """The size and shape of the emulator's error at a new input."""
 
+import dataclasses
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech.distributions import student
-from jaxmech.emulator.scaling import positive
+from jaxmech.emulator.error.level import Level
+from jaxmech.emulator.error.noise import RunNoise
+from jaxmech.emulator.units import at_columns, positive, root
 
 MOST_DOF = 200
-
-
-def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose gradient at zero is zero and not NaN."""
-    return jnp.where(variance > 0, jnp.sqrt(positive(variance)), 0.0)
 
 
 def slope(paths: Float[Array, "M T S"]) -> Float[Array, "M T S"]:
@@ -22,6 +23,17 @@ def slope(paths: Float[Array, "M T S"]) -> Float[Array, "M T S"]:
         [(paths[:, 2:] - paths[:, :-2]) / 2, paths[:, -1:] - paths[:, -2:-1]], 1
     )
     return jnp.pad(later, ((0, 0), (1, 0), (0, 0)))
+
+
+class Forecast(NamedTuple):
+    """What the error at some inputs depends on, on the modelled scale.
+
+    `gaps` holds each member's distance from the stack, times the root of its weight.
+    """
+
+    row_variance: Float[Array, " M"]
+    mean: Float[Array, "M T S"]
+    gaps: list[Array]
 
 
 class Gains(eqx.Module):
@@ -33,66 +45,77 @@ class Gains(eqx.Module):
     power: Float[Array, ""]
     dof: Float[Array, ""]
 
-    def growth(self, doubt: Float[Array, " M"]) -> Float[Array, "M 1 1"]:
-        return (doubt**self.power)[:, None, None]
+    def growth(self, row_variance: Float[Array, " M"]) -> Float[Array, "M 1 1"]:
+        return (row_variance**self.power)[:, None, None]
 
-    def variance(self, doubt: Array, profile: Array, slopes: Array, disagreement: Array) -> Array:
-        """From squares: of the left-out errors, of the mean's slope and of the trends' gaps."""
-        growth = self.growth(doubt)
+    def variance(self, row_variance: Array, profile: Array, slopes: Array, gaps: Array) -> Array:
+        """From squares: of the left-out errors, of the mean's slope and of the members' gaps."""
+        growth = self.growth(row_variance)
         shared = self.pattern[None, :, None] * profile + self.timing[None, :, None] * slopes
-        return growth * shared + jnp.minimum(growth, 1) * self.disagreement * disagreement
+        return growth * shared + jnp.minimum(growth, 1) * self.disagreement * gaps
 
 
 class ErrorModel(eqx.Module):
-    """A Student t error. Its variance grows with `doubt`, an input's distance from the runs.
+    """A Student t error, whose variance grows with an input's row variance, plus any `noise`.
 
     The error is a blend of the left-out runs' errors, a shift in time, and the gaps between the
-    stacked trends. A `rough` share of its variance follows the linear-lag model's own paths
-    instead, which reach directions that those few cannot. `left_out` is in single precision and in
+    stack's members. A `rough` share of its variance follows the linear-lag model's own paths
+    instead, which reach directions that those few cannot. `patterns` is in single precision and in
     `unit`s; divided by the runs' `sizes`, it has mean square `profile`.
     """
 
     gains: Gains
-    left_out: Float[Array, "n T S"]
+    patterns: Float[Array, "patterns T S"]
     sizes: Float[Array, " n"]
     unit: Float[Array, " S"]
     profile: Float[Array, "T S"]
     rough: Float[Array, ""]
+    level: Level | None
+    noise: RunNoise | None
 
-    def std(self, doubt: Array, mean: Array, gaps: list[Array]) -> Float[Array, "M T S"]:
-        """`gaps` holds each trend's distance from the stack, times the root of its weight."""
-        disagreement = sum((gap**2 for gap in gaps), start=jnp.zeros(()))
-        profile = self.profile[None]
-        variance = self.gains.variance(doubt, profile, slope(mean) ** 2, disagreement)
-        return root(jnp.where(profile > 0, variance, 0))
+    def _level(self, mean: Array) -> Array:
+        return jnp.ones(()) if self.level is None else jax.vmap(self.level.factor)(mean)
 
-    def sample(
-        self, normals: Array, rough: Array, doubt: Array, mean: Array, gaps: list[Array]
-    ) -> Float[Array, "M T S"]:
-        """A Gaussian error over its standard deviation, from a normal for each of its parts."""
-        gains, count, std = self.gains, len(self.sizes), self.std(doubt, mean, gaps)
+    def _own_variance(self, forecast: Forecast) -> Float[Array, "M T S"]:
+        """Without the noise."""
+        gaps = sum((gap**2 for gap in forecast.gaps), start=jnp.zeros(()))
+        profile, slopes = self.profile[None] * self._level(forecast.mean), slope(forecast.mean) ** 2
+        return jnp.where(
+            profile > 0, self.gains.variance(forecast.row_variance, profile, slopes, gaps), 0
+        )
+
+    def std(self, forecast: Forecast) -> Float[Array, "M T S"]:
+        noise = 0 if self.noise is None else self.noise.variance(forecast.mean)
+        return root(self._own_variance(forecast) + noise)
+
+    def smooth_normals(self, forecast: Forecast) -> int:
+        return len(self.sizes) + 1 + len(forecast.gaps)
+
+    def sample(self, normals: Array, rough: Array, forecast: Forecast) -> Float[Array, "M T S"]:
+        """A Gaussian error without the noise, from a normal for each part and a `rough` unit path."""
+        gains, count, std = self.gains, len(self.sizes), root(self._own_variance(forecast))
         shares = normals[:, :count] / (self.sizes[None] * count**0.5)
-        blend = jnp.tensordot(shares, self.left_out.astype(float), axes=1)
+        blend = jnp.tensordot(shares, self.patterns.astype(float), axes=1)
+        blend *= self.unit[None, None] * jnp.sqrt(self._level(forecast.mean))
         clock, *sides = normals[:, count:].T[:, :, None, None]
-        shared = root(gains.pattern)[None, :, None] * self.unit[None, None] * blend
-        shared += root(gains.timing)[None, :, None] * slope(mean) * clock
-        growth = gains.growth(doubt)
+        shared = root(gains.pattern)[None, :, None] * blend
+        shared += root(gains.timing)[None, :, None] * slope(forecast.mean) * clock
+        growth = gains.growth(forecast.row_variance)
         smooth = root(growth) * shared
-        for side, gap in zip(sides, gaps, strict=True):
+        for side, gap in zip(sides, forecast.gaps, strict=True):
             smooth += root(jnp.minimum(growth, 1) * gains.disagreement) * side * gap
-        return root(1 - self.rough) * smooth / positive(std) + root(self.rough) * rough
+        return root(1 - self.rough) * smooth * (std > 0) + root(self.rough) * rough * std
 
     def tails(self, normals: Float[Array, "M most_dof"]) -> Float[Array, " M"]:
         """The factor that turns a whole Gaussian path into a Student t path of equal variance."""
         dof = self.gains.dof
         chi_square = jnp.sum(normals**2, axis=1, where=(jnp.arange(MOST_DOF) < dof)[None])
-        return jnp.sqrt((dof - 2) / chi_square)
+        return jnp.sqrt((dof - 2) / positive(chi_square))
 
     def select(self, columns: np.ndarray) -> "ErrorModel":
-        left_out, unit, profile = (
-            a[..., columns] for a in (self.left_out, self.unit, self.profile)
-        )
-        return ErrorModel(self.gains, left_out, self.sizes, unit, profile, self.rough)
+        level, noise = (part and part.select(columns) for part in (self.level, self.noise))
+        chosen = at_columns(self, columns, "patterns", "unit", "profile")
+        return dataclasses.replace(chosen, level=level, noise=noise)
 
 
 def half_width(level: float | Array, dof: Float[Array, ""]) -> Float[Array, ""]:

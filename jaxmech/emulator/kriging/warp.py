@@ -1,11 +1,11 @@
 """Monotone warps that carry each input's range in the design to the unit interval."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_NEAREST_POLE = 0.02  # of the way from the pole to the design's lower end
-_FARTHEST_CURVE = 0.5  # ranges outside the design, beyond which the warp is a straight line
+_FLATTEST, _STEEPEST = 0.1, 10.0  # slopes outside the design; the unbent warp's is one
 
 
 def exprel(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -19,7 +19,7 @@ class Warp(eqx.Module):
     """The Box-Cox curve (u + offset)^power of each input's position u within the design.
 
     A power of one is a straight line, a power of zero is log1p(u / offset), and a power above one
-    bends the other way.
+    bends the other way. Outside the design the curve goes on straight, and so never nears its pole.
     """
 
     low: Float[Array, " d"]
@@ -35,17 +35,23 @@ class Warp(eqx.Module):
         offset = jnp.where(low > 0, jnp.clip(low / span, 1e-9, 1), jnp.where(low == 0, 0.02, 1.0))
         return cls(low, span, offset, jnp.ones_like(low))
 
-    def bent(self, bend: Float[Array, " d"], shift: Float[Array, " d"] | float = 0.0) -> "Warp":
-        """This warp with a learnt `bend` (0 is straight, about 1 a logarithm) and a moved pole."""
-        offset = self.offset * jnp.exp(shift)
-        width = jnp.log1p(1 / offset)
-        return Warp(self.low, self.span, offset, 1 - bend * jnp.maximum(width, 2) / width)
+    @classmethod
+    def even(cls, x: Float[Array, "N d"]) -> "Warp":
+        """The warp under which the runs are most evenly spread."""
+        straight = cls.straight(x)
+        return straight.bent(straight.evening_bend(x))
+
+    def bent(self, bend: Float[Array, " d"]) -> "Warp":
+        """This warp with a learnt `bend`: 0 is straight, and about 1 a logarithm."""
+        width = jnp.log1p(1 / self.offset)
+        return Warp(self.low, self.span, self.offset, 1 - bend * jnp.maximum(width, 2) / width)
 
     def evening_bend(self, x: Float[Array, "N d"]) -> Float[Array, " d"]:
         """Of a few bends, the one that spreads the design most evenly: a start for the search."""
         bends = jnp.array([0.0, 0.5, 1.0])
-        imbalance = [(self.bent(jnp.full(x.shape[1], b))(x) - 0.5).mean(axis=0) for b in bends]
-        return bends[jnp.argmin(jnp.abs(jnp.stack(imbalance)), axis=0)]
+        centres = jax.vmap(lambda b: self.bent(jnp.full(x.shape[1], b))(x).mean(axis=0))(bends)
+        # The second term keeps rounding from bending an input that has only two values.
+        return bends[jnp.argmin(jnp.abs(centres - 0.5) + 1e-9 * bends[:, None], axis=0)]
 
     def position(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         """0 at the design's lower end and 1 at its upper end, with no bend."""
@@ -53,7 +59,10 @@ class Warp(eqx.Module):
 
     def __call__(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         offset, power, u = self.offset[None], self.power[None], self.position(x)
-        lowest = -jnp.minimum((1 - _NEAREST_POLE) * offset, _FARTHEST_CURVE)
-        curved = jnp.clip(u, lowest, 1 + _FARTHEST_CURVE)
-        log, width = jnp.log1p(curved / offset), jnp.log1p(1 / offset)
-        return log * exprel(power * log) / (width * exprel(power * width)) + (u - curved)
+        inside = jnp.where(u < 0, 0, jnp.where(u > 1, 1, u))  # `clip` halves the slope at the ends
+        log, width = jnp.log1p(inside / offset), jnp.log1p(1 / offset)
+        height = width * exprel(power * width)
+        slope = jnp.exp((power - 1) * log) / (offset * height)
+        return log * exprel(power * log) / height + (u - inside) * jnp.clip(
+            slope, _FLATTEST, _STEEPEST
+        )

@@ -1,169 +1,184 @@
-"""Gaussian-process interpolation between runs: the kernel V of the paper, and its tuning."""
+"""Kriging: weights over the training runs for any input. Its kernel is the paper's V."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech._numerics import lapack, linalg
-from jaxmech._numerics.compiling import quick_jit
-from jaxmech._numerics.optimize import minimize, pooled_deviance
+from jaxmech._numerics import linalg
+from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.kernels import Matern, StationaryKernel
+from jaxmech.emulator.units import column_scale, positive
+from jaxmech.kernels import StationaryKernel
 
-_SMALLEST_NUGGET = 1e-10
-_MOST_TUNING_RUNS = 300
-
-
-def spread_subset(total: int, most: int) -> np.ndarray:
-    """At most `most` of `total` indices, one from each equal stretch, with no common period."""
-    if total <= most:
-        return np.arange(total)
-    edges = np.arange(most + 1) * total // most
-    within = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
-    return edges[:-1] + (within * np.diff(edges)).astype(int)
+SMALLEST_NUGGET = 1e-10
+_SMALLEST_SCALE = 1e-3  # of a cell beside the typical cell, so that rounding is not blown up
 
 
-class Kriging(eqx.Module):
-    """Weights over the training runs for any input, and the variance that they leave.
+class AbstractKriging(eqx.Module):
+    """Weights over the training runs, and the row covariance that they leave, without the nugget."""
 
-    With `centred`, each column's mean is unknown and the weights sum to one; without, it is zero.
-    """
+    nugget: eqx.AbstractVar[Float[Array, ""]]
+
+    @abc.abstractmethod
+    def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]: ...
+
+    @abc.abstractmethod
+    def variance(self, x: Float[Array, "M d"]) -> Float[Array, " M"]: ...
+
+    @abc.abstractmethod
+    def covariance(self, a: Float[Array, "M d"], b: Float[Array, "L d"]) -> Float[Array, "M L"]: ...
+
+    @abc.abstractmethod
+    def left_out(self, folds: Folds) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
+        """For each judged run, the weights and the variance that the other groups give it."""
+
+    @abc.abstractmethod
+    def refitted(
+        self, x: Array, values: Float[Array, "N *rest"], folds: Folds
+    ) -> "AbstractKriging":
+        """The same hyperparameters over other runs, whose `values` are in comparable units."""
+
+    @abc.abstractmethod
+    def interpolating(self, x: Float[Array, "N d"]) -> "AbstractKriging":
+        """Kriging with no nugget, and ranges short enough for its variance to outweigh rounding."""
+
+    @abc.abstractmethod
+    def single(self) -> "Kriging":
+        """One kernel that stands for this kriging."""
+
+    def for_variance(self) -> "AbstractKriging":
+        """As much of it as the variance needs."""
+        return self
+
+
+def coordinates(warp: Warp, directions: Array | None, x: Float[Array, "M d"]) -> Array:
+    """What a kernel sees: the warped inputs, then their blends along the learnt directions."""
+    warped = warp(x)
+    return warped if directions is None else jnp.hstack([warped, (warped - 0.5) @ directions])
+
+
+class Kriging(AbstractKriging):
+    """Kriging under one kernel. A subclass says what is known of each column's mean."""
 
     warp: Warp
+    directions: Float[Array, "d k"] | None
     kernel: StationaryKernel
     nugget: Float[Array, ""]
-    points: Float[Array, "N d"]
+    points: Float[Array, "N coordinates"]
     whitener: Float[Array, "N N"]
-    centred: bool = eqx.field(static=True)
 
     @classmethod
     def over(
-        cls, x: Array, warp: Warp, kernel: StationaryKernel, nugget: Any, centred: bool = True
+        cls, x: Array, warp: Warp, kernel: StationaryKernel, nugget: Any, directions: Any = None
     ) -> "Kriging":
         """Kriging from the runs at `x`, with given hyperparameters."""
-        points, nugget = warp(x), jnp.asarray(nugget, dtype=float)
+        points, nugget = coordinates(warp, directions, x), jnp.asarray(nugget, dtype=float)
         whitener = linalg.inverse_factor(linalg.plus(kernel.matrix(points), nugget))
-        return cls(warp, kernel, nugget, points, whitener, centred)
+        return cls(warp, directions, kernel, nugget, points, whitener)
 
-    @eqx.filter_jit
-    def moved_to(self, x: Float[Array, "n d"]) -> "Kriging":
-        """The same hyperparameters over other runs."""
-        return Kriging.over(x, self.warp, self.kernel, self.nugget, self.centred)
-
-    def interpolating(self, x: Float[Array, "N d"]) -> "Kriging":
-        """Kriging with no nugget, and ranges short enough for its variance to outweigh rounding."""
-        ranges = jnp.asarray(self.kernel.range)
-        kernel = self.kernel.with_range(ranges / jnp.maximum(ranges.min() / 2, 1))
-        return Kriging.over(x, self.warp, kernel, _SMALLEST_NUGGET)
+    @classmethod
+    def pinned(cls, x: Float[Array, "N d"], kernel: StationaryKernel, nugget: Any) -> "Kriging":
+        """Kriging under a kernel whose range is in the inputs' own units."""
+        warp = Warp.straight(x)
+        ranges = jnp.broadcast_to(jnp.asarray(kernel.range), warp.span.shape) / warp.span
+        return cls.over(x, warp, kernel.with_range(ranges), nugget)
 
     @property
-    def mean_weights(self) -> Float[Array, " N"]:
-        """The weights of the generalised least-squares mean."""
-        along_mean = self.whitener.sum(axis=1) @ self.whitener
-        return along_mean / along_mean.sum()
+    @abc.abstractmethod
+    def mean_gain(self) -> Float[Array, " N"]:
+        """The whitened unit vector along which the mean is learnt; zero if it is known."""
+
+    @abc.abstractmethod
+    def standardising(self, y: Float[Array, "N T S"]) -> tuple[Array, Array]:
+        """The centre and the scale of each time and location, for the lag model."""
+
+    def moved_to(self, x: Float[Array, "n d"]) -> "Kriging":
+        return self.over(x, self.warp, self.kernel, self.nugget, self.directions)
+
+    def refitted(self, x: Array, values: Float[Array, "N *rest"], folds: Folds) -> "Kriging":
+        return self.moved_to(x)
+
+    def interpolating(self, x: Float[Array, "N d"]) -> "Kriging":
+        ranges = jnp.asarray(self.kernel.range)
+        kernel = self.kernel.with_range(ranges / jnp.maximum(ranges.min() / 2, 1))
+        return self.over(x, self.warp, kernel, SMALLEST_NUGGET, self.directions)
+
+    def single(self) -> "Kriging":
+        return self
+
+    def stacked(self) -> "Kriging":
+        """As the members of a committee of one."""
+        return jax.tree.map(lambda leaf: leaf[None], self)
 
     def _project(self, x: Float[Array, "M d"]) -> tuple[Array, Array, Array]:
-        """Warped inputs, their whitened correlations with the runs, and what the mean adds."""
-        points = self.warp(x)
+        """The kernel's points, their whitened correlations with the runs, and what the mean adds."""
+        points = coordinates(self.warp, self.directions, x)
         white = self.kernel.matrix(points, self.points) @ self.whitener.T
         ones = self.whitener.sum(axis=1)
-        return points, white, self.centred * (1 - white @ ones) / jnp.linalg.norm(ones)
+        return points, white, (1 - white @ ones) * (self.mean_gain @ ones) / (ones @ ones)
 
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]:
         _, white, gap = self._project(x)
-        ones = self.whitener.sum(axis=1)
-        return (white + jnp.outer(gap, ones / jnp.linalg.norm(ones))) @ self.whitener
+        return (white + jnp.outer(gap, self.mean_gain)) @ self.whitener
 
     def variance(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
-        """The row variance of a new run given the training runs."""
         _, white, gap = self._project(x)
-        return jnp.maximum(1 - jnp.sum(white**2, axis=1) + gap**2, 0) + self.nugget
+        return jnp.maximum(1 - jnp.sum(white**2, axis=1) + gap**2, 0)
 
     def covariance(self, a: Float[Array, "M d"], b: Float[Array, "L d"]) -> Float[Array, "M L"]:
-        """The row covariance of new runs. Equal inputs share a nugget, as they share a run."""
         (at_a, white_a, gap_a), (at_b, white_b, gap_b) = self._project(a), self._project(b)
-        same = jnp.all(a[:, None] == b[None], axis=-1)
-        prior = self.kernel.matrix(at_a, at_b) + self.nugget * same
-        return prior - white_a @ white_b.T + jnp.outer(gap_a, gap_b)
+        return self.kernel.matrix(at_a, at_b) - white_a @ white_b.T + jnp.outer(gap_a, gap_b)
 
-    def left_out(self, runs: np.ndarray) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
-        """For each of `runs`, the weights and the variance that the other runs give it."""
-        precision = linalg.inner(self.whitener[:, runs], self.whitener)
-        if self.centred:
-            along_mean = self.whitener.sum(axis=1) @ self.whitener
-            precision -= jnp.outer(along_mean[runs], along_mean) / along_mean.sum()
-        own = precision[np.arange(len(runs)), runs]
-        return jax.nn.one_hot(runs, len(self.points)) - precision / own[:, None], 1 / own
+    def left_out(self, folds: Folds) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
+        """With the precision P, a group's errors are P_gg^-1 (P y)_g, of covariance P_gg^-1."""
+        projected = self.whitener - jnp.outer(self.mean_gain, self.mean_gain @ self.whitener)
+        precision, runs = linalg.inner(projected, projected), folds.judged
+        own = jax.nn.one_hot(runs, len(precision))
+        covariance = linalg.solve_positive(jnp.where(folds.together, precision, 0), own.T).T
+        weights = jnp.where(folds.together[runs], 0, -covariance @ precision)
+        return weights, jnp.maximum(jnp.sum(covariance * own, axis=1) - self.nugget, 0)
+
+
+class OrdinaryKriging(Kriging):
+    """Each column's mean is unknown, so the weights sum to one."""
+
+    @property
+    def mean_gain(self) -> Float[Array, " N"]:
+        ones = self.whitener.sum(axis=1)
+        return ones / jnp.linalg.norm(ones)
+
+    def standardising(self, y: Float[Array, "N T S"]) -> tuple[Array, Array]:
+        """Generalised least-squares means and spreads."""
+        along_mean = self.whitener.sum(axis=1) @ self.whitener
+
+        def moments(time: Array) -> tuple[Array, Array]:
+            values = y[:, time]
+            centre = values[0] + along_mean @ (values - values[:1]) / along_mean.sum()
+            white = self.whitener @ (values - centre[None])
+            return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (len(y) - 1))
+
+        centre, scale = jax.lax.map(moments, jnp.arange(y.shape[1]))
+        unit = column_scale(y)[None]
+        typical = positive(jnp.sqrt(jnp.mean((scale / unit) ** 2)))
+        return centre, jnp.maximum(scale, _SMALLEST_SCALE * typical * unit)
+
+
+class SimpleKriging(Kriging):
+    """Each column's mean is zero and its scale one, as in the paper."""
+
+    @property
+    def mean_gain(self) -> Float[Array, " N"]:
+        return jnp.zeros(len(self.points))
+
+    def standardising(self, y: Float[Array, "N T S"]) -> tuple[Array, Array]:
+        return jnp.zeros(y.shape[1:]), jnp.ones(y.shape[1:])
 
 
 def krige(weights: Float[Array, "M N"], values: Float[Array, "N *rest"]) -> Float[Array, "M *rest"]:
     """Weighted sums of per-run values of any shape."""
     flat = weights @ values.reshape(len(values), -1)
     return flat.reshape(len(weights), *values.shape[1:])
-
-
-def gram(values: Float[Array, "N *rest"]) -> Float[Array, "n n"]:
-    """All that tuning needs of per-run values: products of the tuning runs about their mean."""
-    flat = values.reshape(len(values), -1)
-    if len(flat) > _MOST_TUNING_RUNS:
-        flat = flat[spread_subset(len(flat), _MOST_TUNING_RUNS)]
-    flat = flat - flat[:1]
-    centring = jnp.eye(len(flat)) - 1 / len(flat)
-    return centring @ (flat @ flat.T) @ centring
-
-
-def tune(
-    x: Float[Array, "N d"],
-    products: Float[Array, "n n"],
-    kernel: StationaryKernel | None = None,
-    nugget: Float[Array, ""] | None = None,
-    warp: bool = True,
-) -> Kriging:
-    """Learn the ranges, nugget and warps that are not given, from the `gram` of some values.
-
-    Given ranges are in the inputs' own units, so they also rule out a warp.
-    """
-    return _tune(x, products, Matern() if kernel is None else kernel, nugget, warp)
-
-
-@quick_jit
-def _tune(
-    x: Array, products: Array, kernel: StationaryKernel, nugget: Array | None, warp: bool
-) -> Kriging:
-    straight, d = Warp.straight(x), x.shape[1]
-    pinned = None if kernel.range is None else jnp.broadcast_to(kernel.range, (d,)) / straight.span
-    bends = warp and pinned is None
-    tuning = x[spread_subset(len(x), _MOST_TUNING_RUNS)]
-    values, vectors = lapack.eigh(products / (jnp.trace(products) + 1e-300))
-    # A trace of every direction keeps the likelihood bounded where the values are constant.
-    columns = vectors * jnp.sqrt(jnp.maximum(values, 0) + 1e-15)[None]
-
-    def settings(free: dict[str, Array]) -> tuple[Warp, StationaryKernel, Array]:
-        return (
-            straight.bent(free["bend"], free["shift"]) if bends else straight,
-            kernel.with_range(jnp.exp(free["range"]) if pinned is None else pinned),
-            _SMALLEST_NUGGET + jnp.exp(free["nugget"]) if nugget is None else nugget,
-        )
-
-    def objective(free: dict[str, Array]) -> Array:
-        warp, kernel, nugget = settings(free)
-        deviance = pooled_deviance(linalg.plus(kernel.matrix(warp(tuning)), nugget), columns)
-        weak_priors = free["bend"] ** 2 / 20 + free["shift"] ** 2 / 4 + free["range"] ** 2 / 1000
-        return deviance + weak_priors.sum() + free["nugget"] ** 2 / 1e4
-
-    def search(scale: Array) -> tuple[Any, Array]:
-        start = {
-            "bend": straight.evening_bend(x),
-            "shift": jnp.zeros(d),
-            "range": jnp.full(d, scale),
-            "nugget": -6 - 3 * scale,
-        }
-        return minimize(objective, start, 120)
-
-    found, deviances = jax.lax.map(search, jnp.array([-0.7, 1.0]))
-    best = jax.tree.map(lambda tried: tried[jnp.argmin(deviances)], found)
-    return Kriging.over(x, *settings(best))

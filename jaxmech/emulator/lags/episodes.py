@@ -35,7 +35,8 @@ class Episodes(eqx.Module):
         columns = locations
         if locations > _WIDEST_AUTOMATIC_BLOCK:
             widths = range(_WIDEST_AUTOMATIC_BLOCK, _NARROWEST_AUTOMATIC_BLOCK - 1, -1)
-            columns = next((width for width in widths if line % width == 0), 32)
+            dividing = (w for whole in (line, locations) for w in widths if whole % w == 0)
+            columns = next((width for width in dividing if locations % width == 0), 32)
         row_blocks = -(-runs // _TALLEST_AUTOMATIC_BLOCK)
         return cls(runs, locations, -(-runs // row_blocks), columns)
 
@@ -51,6 +52,11 @@ class Episodes(eqx.Module):
     def count(self) -> int:
         """Episodes per time: the paper's K."""
         return self.row_blocks * self.column_blocks
+
+    @property
+    def overlap(self) -> int:
+        """How many locations the last column block shares with its neighbour."""
+        return -self.locations % self.columns
 
     @property
     def first_columns(self) -> np.ndarray:

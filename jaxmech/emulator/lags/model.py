@@ -9,11 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
 from jaxmech._numerics import linalg
+from jaxmech.dlm.criteria import waic_terms
 from jaxmech.emulator.kriging.weights import Kriging
+from jaxmech.emulator.lags import overlap
 from jaxmech.emulator.lags.episodes import Episodes, KernelBlocks, LagBlocks, OutputBlocks
-from jaxmech.emulator.scaling import column_scale, positive
-
-_SMALLEST_SCALE = 1e-3  # of a cell beside the typical cell, so that rounding is not blown up
 
 
 class Lags(eqx.Module):
@@ -54,27 +53,14 @@ class LagModel(eqx.Module):
     centre: Float[Array, "T S"]
     scale: Float[Array, "T S"]
 
-    @classmethod
-    def of(cls, settings: LagSettings, kriging: Kriging, y: Float[Array, "N T S"]) -> "LagModel":
-        """Centred kriging brings generalised least-squares centres and scales; other, none."""
-        if not kriging.centred:
-            return cls(settings, kriging, jnp.zeros(y.shape[1:]), jnp.ones(y.shape[1:]))
-        mean_weights = kriging.mean_weights
-
-        def moments(time: Array) -> tuple[Array, Array]:
-            values = y[:, time]
-            centre = values[0] + mean_weights @ (values - values[:1])
-            white = kriging.whitener @ (values - centre[None])
-            return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (len(y) - 1))
-
-        centre, scale = jax.lax.map(moments, jnp.arange(y.shape[1]))
-        unit = column_scale(y)[None]
-        typical = positive(jnp.sqrt(jnp.mean((scale / unit) ** 2)))
-        return cls(settings, kriging, centre, jnp.maximum(scale, _SMALLEST_SCALE * typical * unit))
-
     def standardised(self, y: Float[Array, "n times S"]) -> Float[Array, "n times S"]:
         """Outputs at the first so many times, as the filter sees them."""
         return (y - self.centre[None, : y.shape[1]]) / self.scale[None, : y.shape[1]]
+
+    def known_start(self, y: Float[Array, "N T S"]) -> Float[Array, " S"]:
+        """The standardised start where all runs share it, and zero elsewhere."""
+        start = self.standardised(y[:, :1])[:, 0]
+        return jnp.where(jnp.ptp(start, axis=0) == 0, start[0], 0)
 
     def filter(self, y: Float[Array, "N T S"]) -> dlm.Filtered:
         """Walk the episodes of the training data."""
@@ -88,15 +74,23 @@ class LagModel(eqx.Module):
             M0=settings.M0,
             columns=settings.columns,
         )
-        return dlm.filter(model, OutputBlocks(settings.episodes, data))
+        filtered = dlm.filter(model, OutputBlocks(settings.episodes, data))
+        if not settings.episodes.overlap:
+            return filtered
+        columns = overlap.columns_posterior(filtered, settings.episodes)
+        return dataclasses.replace(filtered, columns=columns)
 
     def states(self, filtered: dlm.Filtered) -> Float[Array, "#steps #blocks p c"]:
         """The posterior mean of the state in each time and column block, after all its rows."""
         if filtered.model.is_static:
             return filtered.mean[None, None]
+        return self.by_block(dlm.smoothed_mean(filtered))
+
+    def by_block(self, states: Float[Array, "all p c"]) -> Float[Array, "steps blocks p c"]:
+        """Of Theta_0 and the states of all steps, the last in each time and column block."""
         episodes = self.settings.episodes
-        means = dlm.smoothed_mean(filtered)[episodes.row_blocks :: episodes.row_blocks]
-        return means.reshape(-1, episodes.column_blocks, *means.shape[1:])
+        states = states[episodes.row_blocks :: episodes.row_blocks]
+        return states.reshape(-1, episodes.column_blocks, *states.shape[1:])
 
     def forecast(
         self, y: Float[Array, "N T S"], x: Float[Array, "M d"], known: Float[Array, "M T S"]
@@ -108,7 +102,7 @@ class LagModel(eqx.Module):
         # A new row's regressors less the kriged ones are all that the state still has to act on.
         new = Episodes(count, episodes.locations, count, episodes.columns)
         gaps = LagBlocks(new, self.standardised(known) - kriged, settings.lags.order)
-        noise = jnp.diag(settings.amplitude * self.kriging.variance(x))
+        noise = jnp.diag(settings.amplitude * (self.kriging.variance(x) + self.kriging.nugget))
         rows = dlm.predict(filtered, F=_Repeated(gaps, episodes.row_blocks), V=noise)
 
         def as_field(blocks: Array) -> Array:
@@ -122,31 +116,29 @@ class LagModel(eqx.Module):
         return mean.at[:, 0].set(known[:, 0]), std, filtered.columns.entry_dof
 
     def criteria(self, key: Array, y: Array, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
-        """WAIC and the Gelfand-Ghosh loss, both in the outputs' own units."""
+        """WAIC and the Gelfand-Ghosh loss of each value once, in the outputs' own units."""
         filtered, episodes = self.filter(y), self.settings.episodes
         steps = jnp.arange(len(filtered.innovations))
         times, blocks, row_blocks = episodes.locate(steps)
         scales = self.scale[times[:, None], jnp.asarray(episodes.block_columns)[blocks]]
         own_rows = jax.vmap(episodes.rows_of)(row_blocks)[1]
 
-        waic = dlm.waic(key, filtered, draws)
-        stretch = own_rows.sum(axis=1) * jnp.log(scales).sum(axis=1)
-        terms = waic.terms + 2 * stretch
-        waic = dlm.WAIC(
-            value=terms.sum(),
-            standard_error=jnp.sqrt(len(terms) * terms.var(ddof=1)),
-            lppd=waic.lppd - stretch.sum(),
-            sampled_lppd=waic.sampled_lppd - stretch.sum(),
-            penalty=waic.penalty,
-            terms=terms,
-        )
+        last = overlap.in_last_block(episodes, len(steps))
+        own_columns = ~last[:, None] | (jnp.arange(episodes.columns) >= episodes.overlap)[None]
 
-        fitted = dlm.fitted(filtered)
+        terms = waic_terms(key, filtered, draws)
+        if episodes.overlap:
+            alone = waic_terms(key, overlap.own_columns(filtered, episodes), draws)
+            terms = jax.tree.map(lambda own, whole: jnp.where(last, own, whole), alone, terms)
+        stretch = own_rows.sum(axis=1) * jnp.log(scales).sum(axis=1, where=own_columns)
+        terms = terms._replace(lppd=terms.lppd - stretch, sampled_lppd=terms.sampled_lppd - stretch)
+
+        fitted, scales = dlm.fitted(filtered), scales * own_columns
         misfit = (jax.vmap(filtered.Y.at)(steps) - fitted.mean) * scales[:, None]  # pyright: ignore
         noise = self.settings.amplitude * (1 + self.kriging.nugget)
         rows = jnp.sum(linalg.diagonal(fitted.row_cov) + noise, axis=1, where=own_rows)
         G, P = jnp.nansum(misfit**2), rows @ scales**2 @ filtered.columns.entry_variance
-        return waic, dlm.PredictiveLoss(G, P, G + P)
+        return terms.total(), dlm.PredictiveLoss(G, P, G + P)
 
 
 class _Repeated(dlm.PerStep):

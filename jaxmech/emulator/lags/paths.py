@@ -1,5 +1,8 @@
 """Free-running paths of the linear-lag model: how its errors hang together in time and space."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack, linalg
 from jaxmech.emulator.lags.episodes import Episodes
-from jaxmech.emulator.scaling import positive
+from jaxmech.emulator.units import positive
+
+_WIDEST_DRAW = 1e3  # times the paths' spread at the mean state; a drawn state may be explosive
 
 
 def _at_step(states: Float[Array, "#steps #blocks p c"], step: Array) -> Array:
@@ -81,13 +86,13 @@ class LagPaths(eqx.Module):
         return self._as_field(self.spread)
 
     def _run(
-        self, start: Float[Array, "M blocks c"], shocks: Array
+        self, start: Float[Array, "M blocks c"], shocks: Array, limit: Any = jnp.inf
     ) -> Float[Array, "T M blocks c"]:
         def advance(lags: Array, inputs: tuple) -> tuple[Array, Array]:
             step, shock, damping = inputs
             state = _at_step(self.states, step)
             moved = lags @ state[0] if len(state) == 1 else jnp.einsum("mbp,bpc->mbc", lags, state)
-            latest = (moved + shock) * damping[None]
+            latest = jnp.clip((moved + shock) * damping[None], -limit, limit)
             return _pushed(lags, latest), latest
 
         order = self.states.shape[2] // len(self.factor)
@@ -105,13 +110,26 @@ class LagPaths(eqx.Module):
         """How many standard normals make one path."""
         return len(self.spread) * self.blocks * len(self.factor)
 
-    def sample(self, normals: Float[Array, "M normals"]) -> Float[Array, "M T S"]:
-        """Paths of unit variance."""
+    def _shocks(self, normals: Float[Array, "M normals"]) -> tuple[Array, Array]:
+        """The start's, of unit variance, and the later times'."""
         shape = len(normals), len(self.spread), self.blocks, len(self.factor)
         shocks = (normals.reshape(shape) @ self.factor.T).swapaxes(0, 1)
-        first = shocks[0] / jnp.linalg.norm(self.factor, axis=1)[None, None]
-        paths = self._run(first * self.spread[:1], shocks[1:]) / positive(self.spread)[:, None]
+        return shocks[0] / jnp.linalg.norm(self.factor, axis=1)[None, None], shocks[1:]
+
+    def sample(self, normals: Float[Array, "M normals"]) -> Float[Array, "M T S"]:
+        """Paths of unit variance."""
+        first, shocks = self._shocks(normals)
+        paths = self._run(first * self.spread[:1], shocks) / positive(self.spread)[:, None]
         return self._as_field(paths.at[0].set(first)).swapaxes(0, 1)
+
+    def given(self, states: Array, factor: Array, start: Array, normals: Array) -> Array:
+        """Undamped paths (M, T, S) from about `start`, under a draw of the states and of Sigma."""
+        damping = jnp.ones_like(self.damping)
+        drawn = dataclasses.replace(self, states=states, factor=factor, damping=damping)
+        first, shocks = drawn._shocks(normals)
+        limit = _WIDEST_DRAW * jnp.maximum(self.spread.max(), jnp.abs(start).max())
+        paths = drawn._run(start + first * self.spread[:1], shocks, limit)
+        return self._as_field(paths).swapaxes(0, 1)
 
     def select(self, columns: np.ndarray, episodes: Episodes) -> "LagPaths":
         """The paths of some columns, which need only the blocks that hold them."""

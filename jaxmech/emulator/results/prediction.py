@@ -1,27 +1,68 @@
 """What an emulator predicts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech.data import export
 from jaxmech.data.labels import Labels
 from jaxmech.emulator.error.model import half_width
+from jaxmech.emulator.scales import Scale
+from jaxmech.emulator.units import root
+
+_NODES = np.sinh(np.linspace(-3.2, 3.2, 32))
+
+
+class Curve(eqx.Module):
+    """Values that are Student t, with standard deviation `spread`, on a curved or bounded scale."""
+
+    scale: Scale
+    spread: Float[Array, "M T S"]
+
+    def quantile(self, mean: Array, z: Any) -> Array:
+        """The values that lie z standard deviations from `mean` on the scale."""
+        return self.scale.moved(mean.reshape(self.spread.shape), z * self.spread).reshape(
+            mean.shape
+        )
+
+    def std(self, mean: Array, dof: Array) -> Array:
+        """The root mean square distance from `mean`."""
+        return root(over_student(lambda z, _: (self.quantile(mean, z) - mean) ** 2, dof))
+
+
+def over_student(function: Callable[[Array, Array], Array], dof: Array) -> Array:
+    """The mean of function(z, P(Z < z)) for a Student t of unit variance. It is exact for z^2."""
+    weights = np.hypot(1, _NODES) * (1 + _NODES**2 / (dof - 2)) ** (-(dof + 1) / 2)
+    weights /= weights.sum()
+    nodes = _NODES / jnp.sqrt(weights @ _NODES**2), jnp.cumsum(weights) - weights / 2, weights
+
+    def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
+        return total + node[2] * function(*node[:2]), None
+
+    return jax.lax.scan(add, jnp.zeros(jax.eval_shape(function, dof, dof).shape), nodes)[0]
 
 
 class Prediction(eqx.Module):
-    """The mean and standard deviation of each output, which is Student t with `dof` degrees."""
+    """The mean and standard deviation of each output, which is Student t with `dof` degrees.
+
+    An output that is never negative is cut off at zero, and under a pinned `transform` it is
+    Student t on that scale. There `mean` is the median, and `std` is taken about it.
+    """
 
     mean: Float[Array, "M T *space"]
     std: Float[Array, "M T *space"]
     dof: Float[Array, ""]
     labels: Labels | None = None
+    _curve: Curve | None = None
 
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of the central interval with probability `level`."""
-        half = half_width(level, self.dof) * self.std
-        return self.mean - half, self.mean + half
+        return _interval(self, half_width(level, self.dof))
 
     def to_xarray(self, level: float = 0.95) -> Any:
         """A Dataset of `mean`, `std`, `low` and `high`, with the outputs' own coordinates."""
@@ -35,3 +76,11 @@ class Prediction(eqx.Module):
         inputs, times, *space = self.mean.shape
         where = f", space {tuple(space)}" if space else ""
         return f"Prediction({inputs} inputs, {times} times{where}: .mean, .std, .interval(level))"
+
+
+@eqx.filter_jit
+def _interval(prediction: Prediction, half: Array) -> tuple[Array, Array]:
+    mean, curve = prediction.mean, prediction._curve
+    if curve is None:
+        return mean - half * prediction.std, mean + half * prediction.std
+    return curve.quantile(mean, -half), curve.quantile(mean, half)

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc, betaln
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech import checks
-from jaxmech.emulator.error.model import half_width
-from jaxmech.emulator.scaling import positive
+from jaxmech.emulator.results.prediction import Curve, Prediction, over_student
+from jaxmech.emulator.units import positive
 
 _TABLE_SIZE, _TABLE_END = 4001, 40.0
 
@@ -27,7 +27,8 @@ class Breakdown(eqx.Module):
 class Scores(eqx.Module):
     """Scores over times 1..T-1. `coverage` and `width` are those of the interval at `level`.
 
-    Coverage counts only the cells that vary between the training runs.
+    Coverage counts only the cells that vary between the training runs. `rows` says which row of
+    the runs, as they were given, each entry of `by_run` is.
     """
 
     rmse: Float[Array, ""]
@@ -36,6 +37,7 @@ class Scores(eqx.Module):
     width: Float[Array, ""]
     by_time: Breakdown
     by_run: Breakdown
+    rows: Int[Array, " n"]
     level: float = eqx.field(static=True)
 
     def __repr__(self) -> str:
@@ -44,8 +46,9 @@ class Scores(eqx.Module):
         runs = np.asarray(self.by_run.rmse)
         return (
             f"Scores on {len(runs)} runs: RMSE {self.rmse:.3g} (median run {np.median(runs):.3g}, "
-            f"worst {runs.max():.3g}), CRPS {self.crps:.3g}; {self.level:.0%} intervals cover "
-            f"{self.coverage:.1%} at a mean width of {self.width:.3g}"
+            f"worst {runs.max():.3g} in row {self.rows[runs.argmax()]}), CRPS {self.crps:.3g}; "
+            f"{self.level:.0%} intervals cover {self.coverage:.1%} at a mean width of "
+            f"{self.width:.3g}"
         )
 
 
@@ -63,35 +66,47 @@ def student_crps(errors: Array, std: Array, dof: Float[Array, ""]) -> Array:
     return jnp.abs(errors) + scale * (excess[knot] + (place - knot) * jnp.diff(excess)[knot])
 
 
+def _curved_crps(truth: Array, prediction: Prediction, curve: Curve) -> Array:
+    """The Student t's score, and by quadrature what the curve changes of its quantile losses."""
+    mean, std = prediction.mean, prediction.std
+
+    def change(z: Array, level: Array) -> Array:
+        misses = truth - curve.quantile(mean, z), truth - mean - z * std
+        bent, straight = (2 * miss * (level - (miss < 0)) for miss in misses)
+        return bent - straight
+
+    straight = student_crps(truth - mean, std, prediction.dof)
+    return jnp.maximum(straight + over_student(change, prediction.dof), 0)
+
+
 def score(
-    errors: Float[Array, "M T S"],
-    std: Float[Array, "M T S"],
-    dof: Float[Array, ""],
-    lively: Bool[Array, "T S"],
+    truth: Float[Array, "M T *space"],
+    prediction: Prediction,
+    varying: Bool[Array, "T S"],
+    rows: Int[Array | np.ndarray, " M"],
     level: Any,
 ) -> Scores:
-    """Score errors against their predicted spread, skipping NaN."""
-    return _score(errors, std, dof, lively, half_width(level, dof), float(level))
+    """Score a prediction of the runs in these `rows`, skipping NaN."""
+    ends = prediction.interval(level)
+    return _score(truth, prediction, ends, varying, jnp.asarray(rows), float(level))
 
 
 @eqx.filter_jit
 def _score(
-    errors: Array, std: Array, dof: Array, lively: Array, half: Array, level: float
+    truth: Array, prediction: Prediction, ends: tuple, varying: Array, rows: Array, level: float
 ) -> Scores:
-    errors, std = errors[:, 1:], std[:, 1:]
+    errors = truth - prediction.mean
+    if prediction._curve is None:
+        crps = student_crps(errors, prediction.std, prediction.dof)
+    else:
+        crps = _curved_crps(truth, prediction, prediction._curve)
+    parts = errors, crps, ends[1] - ends[0], (truth < ends[0]) | (truth > ends[1])
+    errors, crps, widths, missed = (p.reshape(*truth.shape[:2], -1)[:, 1:] for p in parts)
     seen = jnp.isfinite(errors)
-    counted = seen & lively[None, 1:]
-    errors, std = jnp.where(seen, errors, 0), jnp.where(seen, std, 0)
+    counted = seen & varying[None, 1:]
     squares, crps, widths, missed, seen, counted = (
-        jnp.sum(part, axis=2, dtype=float)
-        for part in (
-            errors**2,
-            student_crps(errors, std, dof),
-            2 * half * std,
-            counted & (jnp.abs(errors) > half * std),
-            seen,
-            counted,
-        )
+        jnp.sum(part, axis=2, dtype=float, where=seen)
+        for part in (errors**2, crps, widths, counted & missed, seen, counted)
     )
 
     def over(axis: int | None) -> tuple[Array, Array, Array, Array]:
@@ -104,4 +119,4 @@ def _score(
             widths.sum(axis) / cells,
         )
 
-    return Scores(*over(None), Breakdown(*over(0)), Breakdown(*over(1)), level)
+    return Scores(*over(None), Breakdown(*over(0)), Breakdown(*over(1)), rows, level)

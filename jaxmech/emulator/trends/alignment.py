@@ -1,7 +1,5 @@
 """Aligning curves on the moment that they rise, and reading them back on the common clock."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.kriging.weights import spread_subset
-from jaxmech.emulator.scaling import column_scale, extremes, mean_over_runs
+from jaxmech.emulator.units import at_columns, column_scale, extremes, mean_over_runs
 
 CLOCK_OFFSET = 0.5  # keeps the logarithm of an arrival at the start finite
 _LEVEL = 0.3  # of an output's largest excursion; the front arrives when it first gets there
@@ -77,8 +75,7 @@ class Aligned(eqx.Module):
     times: int = eqx.field(static=True)
 
     def select(self, columns: np.ndarray) -> "Aligned":
-        per_output = "origin", "height", "size", "arrivals", "late", "courses"
-        return dataclasses.replace(self, **{n: getattr(self, n)[..., columns] for n in per_output})
+        return at_columns(self, columns, "origin", "height", "size", "arrivals", "late", "courses")
 
     @property
     def since(self) -> Array:
@@ -167,6 +164,11 @@ def _fit_edge(curves: Float[Array, "T S"], arrivals: Float[Array, " S"], weights
     return lapack.solve(information, target @ design)
 
 
+def reached_by_all(arrivals: Float[Array, "N S"], times: int) -> Float[Array, " S"]:
+    """Weights under which the other cells count only where there is nothing else."""
+    return jnp.where(arrivals.max(axis=0) < times, 1, 1e-6)
+
+
 def align(y: Float[Array, "N T S"]) -> Aligned:
     """Find every curve's arrival, and take its course from there."""
     _, times, outputs = y.shape
@@ -190,8 +192,7 @@ def align(y: Float[Array, "N T S"]) -> Aligned:
 
     edges, courses = jax.lax.map(one_run, (curves, arrivals))
     log_arrivals = jnp.log(arrivals + CLOCK_OFFSET)
-    # Cells that every run reaches set the pace; the rest only where there is nothing else.
-    arrived = size * jnp.where(arrivals.max(axis=0) < times, 1, 1e-6)
+    arrived = size * reached_by_all(arrivals, times)
     pace = log_arrivals @ arrived / (arrived.sum() + 1e-300)
     # A run that peaked below the level has no arrival, but one still rising has a late one.
     late = (arrivals == times) & jax.lax.map(lambda run: run[-1] >= run.max(axis=0), curves)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,18 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.emulator.kriging.weights import Kriging, gram, krige, spread_subset, tune
-from jaxmech.emulator.scaling import column_scale
-from jaxmech.kernels import Matern
-
-_MOST_JUDGED_RUNS = 100
-
-
-def judged_runs(runs: int) -> np.ndarray:
-    """The runs that are left out, one at a time, to judge a model."""
-    return spread_subset(runs, _MOST_JUDGED_RUNS)
+from jaxmech.emulator.folds import Folds
+from jaxmech.emulator.kriging.tuning import Tuner, gram, refitted
+from jaxmech.emulator.kriging.weights import AbstractKriging, krige
+from jaxmech.emulator.units import column_scale
 
 
 class Trend(eqx.Module):
@@ -29,7 +24,7 @@ class Trend(eqx.Module):
     `kriging` says how far an input is from the training runs, as these dynamics see it.
     """
 
-    kriging: eqx.AbstractVar[Kriging]
+    kriging: eqx.AbstractVar[AbstractKriging]
 
     @abc.abstractmethod
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
@@ -40,8 +35,41 @@ class Trend(eqx.Module):
         """The same dynamics, giving only these outputs."""
 
 
+class Averaged(Trend):
+    """The average of trends whose hyperparameters were tuned on different runs."""
+
+    stacked: Trend
+
+    @classmethod
+    def of(cls, trends: list[Trend]) -> "Averaged":
+        return cls(_stack(trends))
+
+    @property
+    def trends(self) -> list[Trend]:
+        count = len(jax.tree.leaves(self.stacked)[0])
+        return [jax.tree.map(lambda leaf, k=k: leaf[k], self.stacked) for k in range(count)]
+
+    @property
+    def kriging(self) -> AbstractKriging:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.trends[0].kriging
+
+    def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
+        return jax.vmap(lambda trend: trend.path(x))(self.stacked).mean(axis=0)
+
+    def select(self, columns: np.ndarray) -> "Averaged":
+        return Averaged(jax.vmap(lambda trend: trend.select(columns))(self.stacked))
+
+
+@quick_jit
+def _stack(trends: list[Trend]) -> Trend:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trends)
+
+
 class Dynamics(eqx.Module):
     """A kind of regressors from which a `Trend` is learnt."""
+
+    # Whether the outputs may be put on a learnt scale first.
+    takes_any_scale: ClassVar[bool] = True
 
     def obstacle(self, runs: int, times: int, outputs: int, inputs: int) -> str | None:
         """Why these regressors cannot serve data of this size, if they cannot."""
@@ -53,7 +81,7 @@ class Dynamics(eqx.Module):
 
     @abc.abstractmethod
     def learn(
-        self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: Trend | None = None
+        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: Trend | None = None
     ) -> tuple[Trend, Float[Array, "n T S"]]:
         """The trend, and its free-running path for each judged run with that run left out.
 
@@ -64,14 +92,14 @@ class Dynamics(eqx.Module):
 class Start(eqx.Module):
     """The state at time 0, which may depend on the inputs."""
 
-    kriging: Kriging
+    kriging: AbstractKriging
     states: Float[Array, "N k"]
 
     def __call__(self, x: Float[Array, "M d"]) -> Float[Array, "M k"]:
         return self._weigh(self.kriging.weights(x))
 
-    def left_out(self) -> Float[Array, "n k"]:
-        return self._weigh(self.kriging.left_out(judged_runs(len(self.states)))[0])
+    def left_out(self, folds: Folds) -> Float[Array, "n k"]:
+        return self._weigh(self.kriging.left_out(folds)[0])
 
     def _weigh(self, weights: Array) -> Array:
         return self.states[:1] + krige(weights, self.states - self.states[:1])
@@ -82,9 +110,14 @@ def _start_products(y: Float[Array, "N T S"]) -> Array:
     return gram((y[:, 0] - y[:1, 0]) / column_scale(y)[None])
 
 
-def start_kriging(x: Array, y: Array, tuned: Start | None) -> Kriging:
+def start_kriging(tuner: Tuner, y: Array, tuned: Start | None) -> AbstractKriging:
     """Kriging for the initial state, which is usually far smoother than the later ones."""
-    return tune(x, _start_products(y)) if tuned is None else tuned.kriging.moved_to(x)
+    products = _start_products(y)
+    if not checks.is_traced(products) and not np.asarray(products).any():
+        return tuner.plain()
+    if tuned is None:
+        return tuner.committee(products)
+    return refitted(tuned.kriging, tuner, y[:, 0])
 
 
 def state_bounds(states: Float[Array, "N T k"], margin: float) -> Float[Array, "2 k"]:
@@ -119,9 +152,3 @@ def roll_out(
 
     _, states = jax.lax.scan(step, jnp.tile(start[None], (order, 1)), jnp.arange(1, times))
     return jnp.concatenate([start[None], states])
-
-
-def plain_kriging(x: Float[Array, "N d"]) -> Kriging:
-    """A measure of distance from the runs, for dynamics that learn no ranges of their own."""
-    straight = Warp.straight(x)
-    return Kriging.over(x, straight.bent(straight.evening_bend(x)), Matern().with_range(2.0), 1e-8)

@@ -1,7 +1,7 @@
 """Regressors of the user's own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.emulator.kriging.weights import Kriging
-from jaxmech.emulator.scaling import positive
+from jaxmech.emulator.kriging.tuning import Tuner
+from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.trends import base, regression
+from jaxmech.emulator.units import positive
 
 _SMALLEST_NOISE = 1e-9
 _MARGIN = 1.0
@@ -25,6 +26,7 @@ class Regressors(base.Dynamics):
     the time being predicted from 1. The coefficients are shared by all runs and times.
     """
 
+    takes_any_scale: ClassVar[bool] = False
     function: Callable | None
     order: int = eqx.field(static=True)
     space: tuple[int, ...] | None = eqx.field(static=True)
@@ -55,17 +57,18 @@ class Regressors(base.Dynamics):
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in jax.tree.leaves(row)])
 
     def learn(
-        self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
     ) -> tuple["CustomTrend", Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, CustomTrend)
-        F = _design(self, x, y)
+        F = _design(self, tuner.x, y)
         if not checks.is_traced(F) and not jnp.isfinite(F).all():
             run, step, column = np.argwhere(~np.isfinite(F))[0]
             raise ValueError(
-                f"`regressors` gave NaN or inf as regressor {column} of run {run} at time "
-                f"{step + 1}. Make the function finite over the range of the outputs."
+                f"`regressors` gave NaN or inf as regressor {column} at time {step + 1} of the run "
+                f"with inputs {np.asarray(tuner.x)[run]}. Make the function finite over the range "
+                "of the outputs."
             )
-        return _learn(self, x, y, F, base.start_kriging(x, y, tuned and tuned.start))
+        return _learn(self, tuner, y, F, base.start_kriging(tuner, y, tuned and tuned.start))
 
 
 class CustomTrend(base.Trend):
@@ -102,7 +105,7 @@ def _design(regressors: Regressors, x: Array, y: Array) -> Float[Array, "N steps
 
 @eqx.filter_jit
 def _learn(
-    regressors: Regressors, x: Array, y: Array, F: Array, start: Kriging
+    regressors: Regressors, tuner: Tuner, y: Array, F: Array, start: AbstractKriging
 ) -> tuple[CustomTrend, Array]:
     F_scale, y_scale = (positive(jnp.sqrt(jnp.mean(a**2, axis=(0, 1)))) for a in (F, y))
     F, responses = F.reshape(-1, len(F_scale)) / F_scale[None], y[:, 1:] / y_scale[None, None]
@@ -112,14 +115,14 @@ def _learn(
         return lambda numbers: (F[numbers], jnp.full(len(numbers), noise))
 
     # A nearly unshrunk fit shows how large the noise is beside the coefficients.
-    rough = regression.regress(with_noise(1e-6), responses)
+    rough = regression.regress(with_noise(1e-6), responses).mean
     rows = with_noise(
         _SMALLEST_NOISE + jnp.mean((flat - F @ rough) ** 2) / positive(jnp.mean(rough**2))
     )
-    mean, without = regression.regress(rows, responses), regression.leave_out(rows, responses)
+    mean, without = regression.regress(rows, responses)
     units = y_scale[None] / F_scale[:, None]
     trend = CustomTrend(
-        base.plain_kriging(x),
+        tuner.plain(),
         regressors,
         mean * units,
         base.Start(start, y[:, 0]),
@@ -129,7 +132,7 @@ def _learn(
     )
 
     def left_out(run: Array, first: Array) -> Array:
-        return trend.run(without(run) * units, x[run], first)
+        return trend.run(without(run) * units, tuner.x[run], first)
 
-    judged = jnp.asarray(base.judged_runs(len(x))), trend.start.left_out()
+    judged = tuner.folds.judged, trend.start.left_out(tuner.folds)
     return trend, jax.lax.map(lambda arguments: left_out(*arguments), judged)

@@ -1,6 +1,6 @@
 """The flow map: the next increment as a Matern function of the state, the inputs and time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,25 +10,26 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.optimize import minimize, pooled_deviance
+from jaxmech.emulator.kriging.tuning import Tuner
 from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.emulator.kriging.weights import Kriging, spread_subset
-from jaxmech.emulator.scaling import FEW_OUTPUTS, column_scale, mean_over_runs, positive
+from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging, OrdinaryKriging
 from jaxmech.emulator.trends import base, regression
+from jaxmech.emulator.units import column_scale, mean_over_runs, positive
 from jaxmech.kernels import Matern
 
+_FEW_OUTPUTS = 16  # which are the state as they are
 _MOST_COMPONENTS = 100  # of a field that are carried along; fewer of them steer
 _TUNING_COMPONENTS = 40
-_TUNING_TRANSITIONS = 600
+_TUNING_TRANSITIONS = 450
 _SMALLEST_NOISE, _JITTER = 1e-9, 1e-10
 _MARGIN = 0.3
 
 
 def _correlations(a: Float[Array, "n f"], b: Float[Array, "m f"]) -> Float[Array, "n m"]:
-    # Distances from one matrix product: the kernel is smooth enough to bear the rounding.
-    squares = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)[None] - 2 * a @ b.T
-    return Matern().correlation(squares)
+    return Matern().correlation(linalg.squared_distances(a, b))
 
 
 class Metric(eqx.Module):
@@ -109,46 +110,82 @@ class FlowMap(base.Dynamics):
         return f"FlowMap({self.order})"
 
     def learn(
-        self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: base.Trend | None = None
-    ) -> tuple[FlowTrend, Float[Array, "n T S"]]:
-        assert tuned is None or isinstance(tuned, FlowTrend)
+        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
+    ) -> tuple[base.Trend, Float[Array, "n T S"]]:
+        """Two maps, each tuned on the half of the runs that the other one judges."""
         size = min(self.basis_size, len(y) * y.shape[1])
         checks.require_memory(64 * size**2, "The flow map", "Lower `basis_size`.")
-        start = base.start_kriging(x, y, tuned and tuned.start)
-        return _learn(self, x, y, start, tuned)
+        halves: list[Any] = tuned.trends if isinstance(tuned, base.Averaged) else [tuned] * 2
+        start = base.start_kriging(tuner, y, halves[0] and halves[0].start)
+        axes = _principal_axes(y, self) if tuned is None else Axes.of(halves[0])
+        trends, left_out = [], []
+        for half, old in enumerate(halves):
+            judges = np.int64(half)
+            metric = _tune(self, tuner, y, axes, judges) if old is None else old.metric
+            trend, states = _learn(self, tuner, y, axes, start, metric, judges)
+            trends.append(trend)
+            left_out.append(states)
+        return base.Averaged.of(trends), _left_out(trends[0], left_out)
 
 
-def _principal_axes(y: Float[Array, "N T S"], count: int) -> tuple[Array, Array, Array]:
-    """The origin, the axes that encode outputs as states, and the loadings that decode them."""
+class Axes(NamedTuple):
+    """What encodes outputs as states, and the loadings that decode them."""
+
+    origin: Float[Array, " S"]
+    encoder: Float[Array, "S k"]
+    loadings: Float[Array, "k S"]
+
+    @classmethod
+    def of(cls, trend: FlowTrend) -> "Axes":
+        return cls(trend.origin, trend.axes, trend.loadings)
+
+    def states(self, y: Float[Array, "N T S"]) -> Float[Array, "N T k"]:
+        return (y - self.origin[None, None]) @ self.encoder
+
+
+@quick_jit
+def _left_out(trend: FlowTrend, halves: list[Array]) -> Float[Array, "n T S"]:
+    return trend.outputs(halves[0] + halves[1])
+
+
+@quick_jit
+def _principal_axes(y: Float[Array, "N T S"], settings: FlowMap) -> Axes:
     scale, origin = column_scale(y), mean_over_runs(lambda run: run, y).mean(axis=0)
-    if y.shape[2] <= FEW_OUTPUTS:
-        return origin, jnp.diag(1 / scale), jnp.diag(scale)
+    if y.shape[2] <= _FEW_OUTPUTS:
+        return Axes(origin, jnp.diag(1 / scale), jnp.diag(scale))
     rows = (y.reshape(-1, y.shape[2]) - origin[None]) / scale[None]
-    count = min(count, *rows.shape)
+    count = min(max(_MOST_COMPONENTS, settings.components), *rows.shape)
     # Randomised subspace iteration is linear in both the snapshots and the locations.
     span = jax.random.normal(jax.random.key(0), (rows.shape[1], min(count + 20, *rows.shape)))
     span = jax.lax.fori_loop(0, 2, lambda _, q: lapack.qr(((rows @ q).T @ rows).T)[0], span)
     scores = rows @ span
     axes = span @ lapack.eigh(linalg.inner(scores, scores))[1][:, ::-1][:, :count]
-    return origin, axes / scale[:, None], axes.T * scale[None]
+    return Axes(origin, axes / scale[:, None], axes.T * scale[None])
 
 
-def _tune(x: Array, lags: Array, increments: Array, steering: int) -> Metric:
-    """The metric with the greatest evidence on a spread-out subset of the transitions."""
+@quick_jit
+def _tune(settings: FlowMap, tuner: Tuner, y: Array, axes: Axes, half: Any) -> Metric:
+    """The metric with the greatest evidence on some transitions of the runs outside a `half`."""
+    others = jnp.argsort(tuner.folds.fold(2) == half, stable=True)[: len(y) // 2]
+    states, x, outputs = axes.states(y[others]), tuner.x[others], y.shape[2]
+    lags, increments = base.lagged(states, settings.order), jnp.diff(states, axis=1)
+    steering = outputs if outputs <= _FEW_OUTPUTS else min(settings.components, states.shape[2])
     runs, steps, order, _ = lags.shape
     numbers = spread_subset(runs * steps, _TUNING_TRANSITIONS)
     responses = increments.reshape(runs * steps, -1)[numbers, :_TUNING_COMPONENTS]
     extent = positive(jnp.ptp(lags[..., :steering], axis=(0, 1, 2)).max())
-    straight, d = Warp.straight(x), x.shape[1]
+    straight, d, bends = Warp.straight(tuner.x), x.shape[1], float(tuner.settings.warp)
 
     def metric(free: dict[str, Array]) -> Metric:
         return Metric(
             extent * jnp.exp(free["all"] + free["state"] + free["lag"][:, None]),
-            straight.bent(free["bend"]),
+            straight.bent(bends * free["bend"]),
             jnp.exp(free["all"] + free["inputs"]),
             steps * jnp.exp(free["all"] + free["time"]),
             _SMALLEST_NOISE + jnp.exp(3 * free["noise"]),
         )
+
+    everything = jnp.ones(len(numbers), bool)
 
     def objective(free: dict[str, Array]) -> Array:
         learnt = metric(free)
@@ -156,13 +193,13 @@ def _tune(x: Array, lags: Array, increments: Array, steering: int) -> Metric:
         covariance = linalg.plus(_correlations(points, points), learnt.noise)
         priors = jnp.sum(free["state"] ** 2) + jnp.sum(free["bend"] ** 2) / 2
         priors += (jnp.sum(free["inputs"] ** 2) + free["time"] ** 2 + free["all"] ** 2) / 50
-        return (pooled_deviance(covariance, responses) + priors) / len(numbers)
+        return (pooled_deviance(covariance, responses, everything) + priors) / len(numbers)
 
     start = {
         "all": jnp.asarray(0.5),
         "state": jnp.zeros((order, steering)),
         "lag": jnp.zeros(order),
-        "bend": straight.evening_bend(x),
+        "bend": bends * straight.evening_bend(tuner.x),
         "inputs": jnp.full(d, 1.0),
         "time": jnp.asarray(1.0),
         "noise": jnp.asarray(-3.5),
@@ -172,18 +209,17 @@ def _tune(x: Array, lags: Array, increments: Array, steering: int) -> Metric:
 
 @quick_jit
 def _learn(
-    settings: FlowMap, x: Array, y: Array, start: Kriging, tuned: FlowTrend | None
+    settings: FlowMap,
+    tuner: Tuner,
+    y: Array,
+    axes: Axes,
+    start: AbstractKriging,
+    metric: Metric,
+    half: Any,
 ) -> tuple[FlowTrend, Array]:
-    runs, times, outputs = y.shape
-    if tuned is None:
-        origin, axes, loadings = _principal_axes(y, max(_MOST_COMPONENTS, settings.components))
-    else:
-        origin, axes, loadings = tuned.origin, tuned.axes, tuned.loadings
-    states = (y - origin[None, None]) @ axes
+    """The trend, and the left-out states of the judged runs in a `half`; zero for the others."""
+    (runs, times, _), x, folds, states = y.shape, tuner.x, tuner.folds, axes.states(y)
     lags, increments = base.lagged(states, settings.order), jnp.diff(states, axis=1)
-    steering = outputs if outputs <= FEW_OUTPUTS else min(settings.components, axes.shape[1])
-    metric = _tune(x, lags, increments, steering) if tuned is None else tuned.metric
-
     chosen = spread_subset(runs * (times - 1), settings.basis_size)
     centres = metric.points(x, lags, chosen)
 
@@ -200,23 +236,28 @@ def _learn(
         # What the bounded basis cannot express of a transition counts as its noise.
         return F, metric.noise + jnp.maximum(1 - jnp.sum(F**2, axis=1), 0)
 
-    mean, without = regression.regress(rows, increments), regression.leave_out(rows, increments)
+    mean, without = regression.regress(rows, increments)
     trend = FlowTrend(
-        Kriging.over(x, metric.warp, Matern().with_range(metric.input_ranges), metric.noise),
+        OrdinaryKriging.over(
+            x, metric.warp, Matern().with_range(metric.input_ranges), metric.noise
+        ),
         metric,
         centres,
         linalg.inner(whitener, mean),
         base.Start(start, states[:, 0]),
         base.state_bounds(states, _MARGIN),
-        loadings,
-        origin,
-        axes,
-        origin,
+        axes.loadings,
+        axes.origin,
+        axes.encoder,
+        axes.origin,
         times,
     )
 
     def left_out(run: Array, first: Array) -> Array:
         return trend.states(metric.warp(x[run][None])[0], first, (without(run).T @ whitener).T)
 
-    judged = jnp.asarray(base.judged_runs(runs)), trend.start.left_out()
-    return trend, trend.outputs(jax.lax.map(lambda args: left_out(*args), judged))
+    def judge(item: tuple[Array, Array]) -> Array:
+        nothing = lambda *_: jnp.zeros_like(states[0])
+        return jax.lax.cond(folds.fold(2)[item[0]] == half, left_out, nothing, *item)
+
+    return trend, jax.lax.map(judge, (folds.judged, trend.start.left_out(folds)))

@@ -1,7 +1,5 @@
 """Fronts: krige when each output rises, and its course on a clock that starts at that moment."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,10 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.kriging.weights import Kriging, gram, krige, spread_subset, tune
+from jaxmech.emulator.folds import Folds
+from jaxmech.emulator.kriging.committee import Committee, from_own_fold
+from jaxmech.emulator.kriging.tuning import Tuner, gram, refitted
+from jaxmech.emulator.kriging.weights import Kriging, krige
 from jaxmech.emulator.trends import alignment, base
 from jaxmech.emulator.trends.alignment import CLOCK_OFFSET, Aligned
+from jaxmech.emulator.units import at_columns
 
 _MOST_RUNS = 150
 _TUNING_CELLS, _TUNING_SHARE = 1024, 0.9
@@ -25,9 +28,9 @@ class FrontTrend(base.Trend):
     first, `delays` the second, and `shapes` the courses and edges.
     """
 
-    kriging: Kriging
-    delays: Kriging
-    shapes: Kriging
+    kriging: Committee | Kriging
+    delays: Committee | Kriging
+    shapes: Committee | Kriging
     pace: Float[Array, " N"]
     log_delays: Float[Array, "N S"]
     courses: Float[Array, "N aligned S"]
@@ -47,8 +50,7 @@ class FrontTrend(base.Trend):
         return self.outputs(log_arrivals, krige(weights, self.courses), weights @ self.edges)
 
     def select(self, columns: np.ndarray) -> "FrontTrend":
-        per_output = "log_delays", "courses", "origin", "height"
-        return dataclasses.replace(self, **{n: getattr(self, n)[..., columns] for n in per_output})
+        return at_columns(self, columns, "log_delays", "courses", "origin", "height")
 
 
 class Fronts(base.Dynamics):
@@ -70,18 +72,18 @@ class Fronts(base.Dynamics):
         return alignment.share_rising_once(y) > 0.4
 
     def learn(
-        self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
     ) -> tuple[FrontTrend, Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, FrontTrend)
         aligned, sample, products = _align(y)
         if tuned is not None:
-            krigings = [old.moved_to(x) for old in (tuned.kriging, tuned.delays, tuned.shapes)]
-            return _complete(aligned, *krigings)
-        timing, delays, shapes = (tune(x, product) for product in products)
+            krigings = [refitted(k, tuner, y) for k in (tuned.kriging, tuned.delays, tuned.shapes)]
+            return _complete(aligned, tuner.folds, *krigings)
+        timing, delays, shapes = map(tuner.committee, products)
         # Only once the slow runs are filled in can the cells that they do not reach have a say.
-        draft = _complete(sample, timing, delays, shapes)[0]
-        delays, shapes = (tune(x, product) for product in _completed_products(sample, draft))
-        return _complete(aligned, timing, delays, shapes)
+        draft = _complete(sample, tuner.folds, timing, delays, shapes)[0]
+        delays, shapes = map(tuner.committee, _completed_products(sample, draft))
+        return _complete(aligned, tuner.folds, timing, delays, shapes)
 
 
 @quick_jit
@@ -90,7 +92,7 @@ def _align(y: Float[Array, "N T S"]) -> tuple[Aligned, Aligned, tuple[Array, ...
     aligned = alignment.align(y)
     sample = aligned.select(spread_subset(y.shape[2], _TUNING_CELLS))
     delays = jnp.log(sample.arrivals + CLOCK_OFFSET) - sample.pace[:, None]
-    reached = jnp.where(sample.arrivals.max(axis=0) < sample.times, 1, 1e-6) * sample.size
+    reached = alignment.reached_by_all(sample.arrivals, sample.times) * sample.size
     values = sample.pace[:, None], delays * reached[None], sample.courses * sample.shown(1.0)[None]
     return aligned, sample, tuple(map(gram, values))
 
@@ -121,33 +123,36 @@ def _fill_in(
 
 @quick_jit
 def _complete(
-    aligned: Aligned, timing: Kriging, delays: Kriging, shapes: Kriging
+    aligned: Aligned,
+    folds: Folds,
+    timing: Committee | Kriging,
+    delays: Committee | Kriging,
+    shapes: Committee | Kriging,
 ) -> tuple[FrontTrend, Array]:
     """Fill in what the slow runs did not reach in time, from the runs that did."""
     times, pace, edges = aligned.times, aligned.pace, aligned.edges
-    everyone, judged = np.arange(len(pace)), base.judged_runs(len(pace))
-    delay_cov, shape_cov = (
-        linalg.plus(k.kernel.matrix(k.points), k.nugget) for k in (delays, shapes)
-    )
-    left_out_pace = timing.left_out(everyone)[0] @ pace
+    covariances = jax.vmap(lambda k: linalg.plus(k.kernel.matrix(k.points), k.nugget))
+    delay_covs, shape_covs = covariances(delays.stacked()), covariances(shapes.stacked())
+    left_out_pace = timing.left_out(folds)[0] @ pace
 
     def complete(cell: tuple[Array, ...]) -> tuple[Array, ...]:
         arrival, late, course = cell
         order = jnp.argsort(arrival)
-        back, among = jnp.argsort(order), jnp.ix_(order, order)
-        arrived = arrival < times
+        back = jnp.argsort(order)
+
+        def by_committee(stack: Array, values: Array, seen: Array) -> tuple[Array, Array]:
+            def fill(covariance: Array) -> tuple[Array, Array]:
+                return _fill_in(covariance[jnp.ix_(order, order)], values[order], seen[order])
+
+            filled, left_out = jax.lax.map(fill, stack)
+            return filled.mean(axis=0)[back], from_own_fold(folds, left_out[:, back[folds.judged]])
+
         delay = jnp.log(arrival + CLOCK_OFFSET) - pace
-        filled = _fill_in(delay_cov[among], delay[order, None], arrived[order, None])
-        delay, left_out_delay = (d[back, 0] for d in filled)
+        delay, left_out_delay = by_committee(delay_covs, delay[:, None], (arrival < times)[:, None])
+        course, left_out_course = by_committee(shape_covs, course, aligned.seen(arrival))
         earliest = jnp.where(late, np.log(times - 1 + CLOCK_OFFSET), -jnp.inf)
-        seen = aligned.seen(arrival)
-        course, left_out_course = _fill_in(shape_cov[among], course[order], seen[order])
-        return (
-            jnp.maximum(delay, earliest - pace),
-            course[back],
-            (left_out_delay + left_out_pace)[judged],
-            left_out_course[back[judged]],
-        )
+        delay = jnp.maximum(delay[:, 0], earliest - pace)
+        return delay, course, left_out_delay[:, 0] + left_out_pace, left_out_course
 
     cells = aligned.arrivals.T, aligned.late.T, jnp.moveaxis(aligned.courses, 2, 0)
     done = jax.lax.map(complete, cells)
@@ -156,4 +161,4 @@ def _complete(
     trend = FrontTrend(
         timing, delays, shapes, pace, log_delays, courses, edges, origin, height, times
     )
-    return trend, trend.outputs(left_arrivals, left_courses, shapes.left_out(judged)[0] @ edges)
+    return trend, trend.outputs(left_arrivals, left_courses, shapes.left_out(folds)[0] @ edges)

@@ -1,6 +1,7 @@
 """A rate law: a polynomial vector field, learnt through its own integration over each step."""
 
 import itertools
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech.emulator.kriging.tuning import Tuner
 from jaxmech.emulator.kriging.warp import exprel
-from jaxmech.emulator.kriging.weights import Kriging, spread_subset
-from jaxmech.emulator.scaling import column_scale
+from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.trends import base
 from jaxmech.emulator.trends.gauss_newton import best_fit, newton_step
+from jaxmech.emulator.units import column_scale
 
 _MOST_OUTPUTS = 5
 _MOST_COEFFICIENTS = 700
@@ -99,6 +102,7 @@ class RateLaw(base.Dynamics):
     on a log scale do as well. One time is integrated in `substeps` Runge-Kutta steps.
     """
 
+    takes_any_scale: ClassVar[bool] = False  # it learns a curve of its own for each output
     degree: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
 
@@ -120,18 +124,18 @@ class RateLaw(base.Dynamics):
         return None
 
     def learn(
-        self, x: Float[Array, "N d"], y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
     ) -> tuple[LawTrend, Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, LawTrend)
-        return _learn(self, x, y, base.start_kriging(x, y, tuned and tuned.start), tuned)
+        return _learn(self, tuner, y, base.start_kriging(tuner, y, tuned and tuned.start), tuned)
 
 
-def _blank(settings: RateLaw, x: Array, y: Array, start: Kriging) -> LawTrend:
+def _blank(settings: RateLaw, tuner: Tuner, y: Array, start: AbstractKriging) -> LawTrend:
     outputs = y.shape[2]
     terms = len(_powers(outputs, settings.degree))
     return LawTrend(
-        base.plain_kriging(x),
-        jnp.zeros((x.shape[1] + 1, terms, outputs)),
+        tuner.plain(),
+        jnp.zeros((tuner.x.shape[1] + 1, terms, outputs)),
         jnp.zeros(outputs),
         base.Start(start, y[:, 0]),
         jnp.zeros((2, outputs)),
@@ -162,10 +166,10 @@ def _starts(law: LawTrend, tuned: bool) -> tuple[Array, Array]:
 
 @quick_jit
 def _learn(
-    settings: RateLaw, x: Array, y: Array, start: Kriging, tuned: LawTrend | None
+    settings: RateLaw, tuner: Tuner, y: Array, start: AbstractKriging, tuned: LawTrend | None
 ) -> tuple[LawTrend, Array]:
-    runs, times, outputs = y.shape
-    law = _blank(settings, x, y, start) if tuned is None else tuned
+    (runs, times, outputs), x = y.shape, tuner.x
+    law = _blank(settings, tuner, y, start) if tuned is None else tuned
     states = (y - law.origin[None, None]) / law.scale[None, None]
     law = eqx.tree_at(
         lambda law: (law.start, law.bounds, law.kriging),
@@ -208,6 +212,6 @@ def _learn(
         kept = jnp.repeat(jnp.asarray(run) != judged, outputs)
         return unpack(flat + newton_step(regressors * kept[:, None], errors, 1e-9))
 
-    judged = base.judged_runs(runs)
-    others = jax.lax.map(without, jnp.asarray(judged))
-    return law, jax.vmap(law.run)(*others, law.affine(x)[judged], law.start.left_out())
+    judged = tuner.folds.judged
+    others = jax.lax.map(without, judged)
+    return law, jax.vmap(law.run)(*others, law.affine(x)[judged], law.start.left_out(tuner.folds))

@@ -1,43 +1,37 @@
-"""Judging candidate regressors by free-running error on left-out runs, and combining them."""
+"""Judging candidates by their free-running error on left-out runs, and weighing them."""
 
 import itertools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.kriging.weights import Kriging, krige, spread_subset
-from jaxmech.emulator.scaling import cell_range, column_scale
-from jaxmech.emulator.trends.base import Dynamics, Trend, judged_runs
+from jaxmech.emulator import scales
+from jaxmech.emulator.folds import Folds
+from jaxmech.emulator.scales import Power
+from jaxmech.emulator.trends.base import Dynamics
+from jaxmech.emulator.trends.member import Candidate, Training
 
 _JUDGED_OUTPUTS = 2000
-_LEAST_WEIGHT = 0.15  # below this a candidate is not worth its cost at every prediction
-_LEAST_GAIN = 0.9  # a stack must bring the error below this share of the linear lags'
+_LEAST_WEIGHT = 0.1  # below this a candidate is not worth its cost at every prediction
+_LEAST_GAIN = 0.95  # learnt dynamics must bring the error below this share of the linear lags'
 _DECISIVE_GAIN = 0.01  # at this share of their error, no other candidate is tried
-
-
-class KrigedTrend(Trend):
-    """The free-running mean of linear lags, as a member of a stack."""
-
-    kriging: Kriging
-    values: Float[Array, "N T S"]
-
-    def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
-        return krige(self.kriging.weights(x), self.values)
-
-    def select(self, columns: np.ndarray) -> "KrigedTrend":
-        return KrigedTrend(self.kriging, self.values[..., columns])
+_SCALE_GAIN = 0.9  # at this share of the error on the outputs' own scale, dynamics take another
+_RIDGE = 0.1  # of the diagonal, which spreads the weight over candidates that are about equal
+_POWERS = {"square root": 0.5, "logarithm": 0.0}
 
 
 class Choice(eqx.Module):
     """What `fit` tried, each candidate's left-out error and weight, and what it passed over.
 
-    Errors are root mean squares, in units of the outputs' spread.
+    Errors are root mean squares, in units of the outputs' spread between runs.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -46,104 +40,132 @@ class Choice(eqx.Module):
     passed_over: tuple[str, ...] = eqx.field(static=True)
 
 
-@quick_jit
-def _errors(left_out: Float[Array, "n T S"], y: Float[Array, "N T S"]) -> Float[Array, "n cells"]:
-    outputs = spread_subset(y.shape[2], _JUDGED_OUTPUTS)
-    truth = y[:, :, outputs][judged_runs(len(y))]
-    errors = (left_out[:, :, outputs] - truth) / column_scale(y)[None, None, outputs]
-    errors = jnp.where(cell_range(truth)[None] > 0, errors, 0)
-    return jnp.nan_to_num(errors, nan=1e6, posinf=1e6, neginf=-1e6).reshape(len(errors), -1)
+class Stack(NamedTuple):
+    """Candidates, with weights that were chosen without each fold and lastly on all runs."""
+
+    candidates: list[Candidate]
+    weights: Float[Array, "folds_and_one candidates"]
+    choice: Choice | None
+
+    @classmethod
+    def of(
+        cls, tried: dict[str, Candidate], folds: Folds, passed_over: Sequence[str] = ()
+    ) -> "Stack":
+        candidates = list(tried.values())
+        dynamic = np.array([candidate.member.dynamics is not None for candidate in candidates])
+        # Under a trace no run can be set aside, so dynamics see the twins of the run they predict.
+        unfair = jnp.asarray(False)
+        if checks.is_traced(folds):
+            unfair = folds.together.sum() > len(folds.group)
+        weights, errors = weigh([c.errors for c in candidates], dynamic, unfair, folds)
+        choice = Choice(tuple(tried), errors, weights[-1], tuple(passed_over))
+        return cls(candidates, weights, choice if len(tried) > 1 or passed_over else None)
 
 
-@quick_jit
-def left_out_kriging(kriging: Kriging, y: Float[Array, "N T S"]) -> Float[Array, "n T S"]:
-    """Each judged run, kriged from the others."""
-    return krige(kriging.left_out(judged_runs(len(y)))[0], y)
-
-
-@quick_jit
-def stack(errors: Sequence[Float[Array, "n cells"]]) -> tuple[Array, Array]:
-    """Weights on the simplex, and each candidate's error. The first is the one to beat.
-
-    The weights minimise the sum over runs of each run's root mean square error, so that one wild
-    run does not decide alone.
-    """
-    stacked, count = jnp.stack(list(errors)), len(errors)
-    products = jnp.einsum("anc,bnc->nab", stacked, stacked) / stacked.shape[2]
-    pairs = jnp.asarray(list(itertools.combinations(range(count), 2)) * 100, int).reshape(-1, 2)
-
-    def run_errors(weights: Array) -> Array:
-        return jnp.sqrt(jnp.maximum(products @ weights @ weights, 0) + 1e-300)
+def _simplex_weights(products: Float[Array, "n K K"], allowed: Bool[Array, " K"]) -> Array:
+    """Weights that minimise the sum of the runs' errors, so that one wild run does not decide."""
+    count = len(allowed)
+    products += _RIDGE * products * jnp.eye(count)[None]
+    pairs = jnp.asarray(list(itertools.combinations(range(count), 2)) * 40, int).reshape(-1, 2)
 
     def trade(weights: Array, pair: Array) -> tuple[Array, None]:
-        pooled = jnp.tensordot(1 / run_errors(weights), products, axes=1)
+        pooled = jnp.tensordot(1 / _run_errors(products, weights), products, axes=1)
         direction = jax.nn.one_hot(pair[0], count) - jax.nn.one_hot(pair[1], count)
         step = -(direction @ pooled @ weights) / (direction @ pooled @ direction + 1e-300)
-        return weights + jnp.clip(step, -weights[pair[0]], weights[pair[1]]) * direction, None
+        step = jnp.clip(step, -weights[pair[0]], weights[pair[1]]) * allowed[pair].all()
+        return weights + step * direction, None
 
-    weights = jax.lax.scan(trade, jnp.full(count, 1 / count), pairs)[0]
-    weights = jnp.where(weights < _LEAST_WEIGHT, 0, weights)
-    weights /= weights.sum()
-    first = jax.nn.one_hot(0, count)
-    typical = run_errors(weights).sum() < _LEAST_GAIN * run_errors(first).sum()
-    overall = jnp.sum(run_errors(weights) ** 2) < jnp.sum(run_errors(first) ** 2)
-    return jnp.where(typical & overall, weights, first), jnp.sqrt(jnp.diag(products.mean(axis=0)))
+    weights = jax.lax.scan(trade, allowed / allowed.sum(), pairs)[0]
+    weights = jnp.where(weights < jnp.minimum(_LEAST_WEIGHT, weights.max()), 0, weights)
+    return weights / weights.sum()
 
 
-class Member(eqx.Module):
-    """A trend in a stack, with the regressors that it came from (None for linear lags)."""
-
-    dynamics: Dynamics | None
-    trend: Trend
-    weight: Float[Array, ""]
+def _run_errors(products: Float[Array, "n K K"], weights: Float[Array, " K"]) -> Float[Array, " n"]:
+    return jnp.sqrt(jnp.maximum(products @ weights @ weights, 0) + 1e-200)
 
 
-def relearn(member: Member, x: Array, y: Array) -> tuple[Member, Float[Array, "n T S"]]:
-    """The member on other runs with its hyperparameters kept, and its left-out paths."""
-    if member.dynamics is None:
-        trend = KrigedTrend(member.trend.kriging.moved_to(x), y)
-        return Member(None, trend, member.weight), left_out_kriging(trend.kriging, y)
-    trend, left_out = member.dynamics.learn(x, y, member.trend)
-    return Member(member.dynamics, trend, member.weight), left_out
+@quick_jit
+def weigh(
+    errors: list[Array], dynamic: Any, unfair: Bool[Array, ""], folds: Folds
+) -> tuple[Float[Array, "folds_and_one K"], Float[Array, " K"]]:
+    """Weights on the simplex from the runs outside each fold and from all, and each one's error.
+
+    The `dynamic` candidates get none if their errors are `unfair`, or if they gain too little.
+    """
+    outputs = spread_subset(errors[0].shape[2], _JUDGED_OUTPUTS)
+    stacked = jnp.stack([e[..., outputs].reshape(len(e), -1) for e in errors], axis=1).astype(float)
+    products = stacked @ stacked.mT / stacked.shape[2]
+    lags = jnp.where(dynamic.all(), True, ~dynamic)
+
+    def choose(used: Array) -> Array:
+        own = products * used[:, None, None]
+        both = jax.vmap(_simplex_weights, (None, 0))(own, jnp.stack([lags, lags | ~unfair]))
+        without, with_dynamics = jax.vmap(_run_errors, (None, 0))(own, both)
+        typical = with_dynamics.sum() < _LEAST_GAIN * without.sum()
+        return both[(typical & (with_dynamics @ with_dynamics < without @ without)).astype(int)]
+
+    weights = jax.vmap(choose)(folds.training[:, folds.judged])
+    return weights, jnp.sqrt(jnp.diag(products.mean(axis=0)))
+
+
+def _size(candidate: Candidate) -> float:
+    return float(np.linalg.norm(np.asarray(candidate.errors)))
+
+
+def _other_scales(runs: Training) -> dict[str, Power]:
+    """The scales to try beside the outputs' own; none if every output is negative somewhere."""
+    found = {n: scales.power_scale(runs.y, jnp.asarray(np.float64(p))) for n, p in _POWERS.items()}
+    curved = checks.is_traced(runs) or (np.asarray(found["logarithm"].power) < 1).any()
+    return found if curved else {}
 
 
 def compete(
-    candidates: Sequence[Dynamics], lags: str, kriging: Kriging, x: Array, y: Array, bar
-) -> tuple[list[tuple[Member, Array]], Choice]:
-    """Try each candidate against linear lags, which are called `lags` and use `kriging`.
+    runs: Training, lags: str, dynamics: Sequence[Dynamics], pinned: bool, rescale: bool, bar: Any
+) -> Stack:
+    """Try linear lags, which are called `lags`, and each of the `dynamics`.
 
-    Gives the members that earn a weight, with their left-out paths; none if linear lags win. Under
-    `jit` nothing can be skipped or dropped, so every candidate stays, if only with no weight.
+    If `pinned`, the one kind of dynamics serves alone. With `rescale`, other scales are tried too.
+    Under `jit` nothing can be skipped, and the dynamics stay on the outputs' own scale.
     """
-    eager = not checks.is_traced(x, y)
-    tried: list[tuple[Dynamics | None, Trend, Array]] = [
-        (None, KrigedTrend(kriging, y), left_out_kriging(kriging, y))
-    ]
-    errors, passed_over, decided = [_errors(tried[0][2], y)], [], False
-    for dynamics in candidates:
-        reason = dynamics.obstacle(len(y), y.shape[1], y.shape[2], x.shape[1])
+    eager, alone = not checks.is_traced(runs), pinned and bool(dynamics)
+    learns_kernel = runs.tuner.settings.kernel.range is None
+    rescale &= learns_kernel and not (alone and not (eager and dynamics[0].takes_any_scale))
+    on_scale: dict[str, Any] = {"": None}
+    on_scale |= {f", {n}": scale for n, scale in (_other_scales(runs) if rescale else {}).items()}
+    tried, passed_over, likeliest = {}, [], ""
+    if not alone or len(on_scale) > 1:
+        tried = {lags + name: runs.kriged(scale) for name, scale in on_scale.items()}
+    if eager and tried:
+        sizes = {n: _size(tried[lags + n]) * (1 if n else _SCALE_GAIN) for n in on_scale}
+        likeliest = min(sizes, key=sizes.__getitem__)
+    if alone:
+        tried = {}
+    elif learns_kernel:
+        for name in [name for name in on_scale if "root" not in name]:
+            tried[f"{lags} by component{name}"] = runs.by_component(on_scale[name])
+    bar.update(1)
+
+    decisive = _DECISIVE_GAIN * min(map(_size, tried.values()), default=0) if eager else 0
+    decided = False
+    for kind in dynamics:
+        sites = len(runs.tuner.folds.leaders()[0]) if eager else len(runs.y)
+        reason = kind.obstacle(sites, *runs.y.shape[1:], runs.tuner.x.shape[1])
+        if reason is not None and alone:
+            raise ValueError(
+                f"`regressors` is {kind!r}, which cannot serve here: {reason}. Leave `regressors` "
+                "out to have suitable ones chosen."
+            )
         if reason is None and decided:
             reason = "an earlier candidate left almost no error"
-        if reason is None and eager and not dynamics.is_promising(y):
+        if reason is None and eager and not alone and not kind.is_promising(runs.y):
             reason = "the outputs do not have its shape"
         if reason is None:
-            tried.append((dynamics, *dynamics.learn(x, y)))
-            errors.append(_errors(tried[-1][2], y))
-            norms = [np.linalg.norm(errors[k]) for k in (-1, 0)] if eager else [1.0, 1.0]
-            decided = norms[0] < _DECISIVE_GAIN * norms[1]
+            scale = likeliest if kind.takes_any_scale else ""
+            name = repr(kind) + scale
+            name += "'" * sum(other.startswith(name) for other in tried)
+            tried[name] = runs.dynamic(kind, on_scale[scale])
+            decided = eager and _size(tried[name]) < decisive
         else:
-            passed_over.append(f"{dynamics!r}: {reason}")
+            passed_over.append(f"{kind!r}: {reason}")
         bar.update(1)
-
-    weights, scores = stack(errors)
-    names = (lags, *(repr(dynamics) for dynamics, _, _ in tried[1:]))
-    choice = Choice(names, scores, weights, tuple(passed_over))
-    shares = np.asarray(weights) if eager else weights
-    # Linear lags alone need no trend, since they model whatever the trends leave.
-    shares = shares * (shares[0] < 1)
-    members = [
-        (Member(dynamics, trend, jnp.asarray(shares[k])), left_out)
-        for k, (dynamics, trend, left_out) in enumerate(tried)
-        if not eager or shares[k] > 0
-    ]
-    return members, choice
+    return Stack.of(tried, runs.tuner.folds, passed_over)

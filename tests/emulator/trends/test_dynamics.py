@@ -6,7 +6,7 @@ import scipy.integrate
 
 import jaxmech as jm
 from jaxmech.emulator.trends import regression
-from jaxmech.emulator.trends.stacking import stack
+from jaxmech.emulator.trends.stacking import weigh
 from tests.emulator import toy
 
 RUNS, TIMES = 24, 16
@@ -42,8 +42,8 @@ def test_pooled_regression_and_its_downdate_match_ridge_regression():
         def rows(numbers):
             return F[numbers], noise[numbers]
 
-        runs = y.reshape(15, 10, 2)
-        return regression.regress(rows, runs), regression.leave_out(rows, runs)(jnp.asarray(3))
+        mean, without = regression.regress(rows, y.reshape(15, 10, 2))
+        return mean, without(jnp.asarray(3))
 
     for found, kept in zip(ours(F, y, noise), (np.r_[:150], np.r_[:30, 40:150]), strict=True):
         weighted = F[kept].T / noise[kept]
@@ -55,17 +55,29 @@ def test_a_flow_maps_left_out_path_is_that_of_a_fit_without_the_run():
     # A step in the inputs drives the learnt noise to its floor, where rounding matters most.
     x, t = jnp.asarray(X), np.arange(TIMES)[None]
     y = jnp.stack([t * (X[:, :1] > 1.5) * X[:, 1:], np.sin(t * X[:, 1:] / 5)], axis=-1)
-    trend, left_out = jm.FlowMap().learn(x, y)
+    trend, left_out = jm.FlowMap().learn(toy.tuner(x), y)
     for run in range(3):
-        others = jm.FlowMap().learn(jnp.delete(x, run, 0), jnp.delete(y, run, 0), trend)[0]
-        path = others.path(x[run : run + 1])[0]
+        others = jm.FlowMap().learn(toy.tuner(jnp.delete(x, run, 0)), jnp.delete(y, run, 0), trend)
+        path = others[0].trends[run % 2].path(x[run : run + 1])[0]
         assert np.abs(left_out[run] - path).max() < 0.05 * np.abs(y[run] - path).max()
 
 
-def test_stacking_averages_equals_and_keeps_the_first_against_a_slight_gain():
-    a, b, c = jnp.asarray(np.random.default_rng(0).normal(size=(3, 20, 500)))
-    np.testing.assert_allclose(stack([10 * a, b, c])[0], [0, 0.5, 0.5], atol=0.03)
-    np.testing.assert_array_equal(stack([a, 0.97 * a, 50 * c])[0], [1, 0, 0])
+def stack(errors, dynamic=(False, True, True), unfair=False):
+    return weigh(errors, np.array(dynamic), jnp.asarray(unfair), toy.tuner(X[:20]).folds)[0]
+
+
+def test_stacking_averages_equals_and_keeps_linear_lags_against_a_slight_gain():
+    a, b, c = jnp.asarray(np.random.default_rng(0).normal(size=(3, 20, 100, 5)))
+    np.testing.assert_allclose(stack([10 * a, b, c])[-1], [0, 0.5, 0.5], atol=0.03)
+    np.testing.assert_array_equal(stack([a, 0.97 * a, 50 * c])[-1], [1, 0, 0])
+    np.testing.assert_array_equal(stack([10 * a, b, c], unfair=True)[-1], [1, 0, 0])
+
+
+def test_the_weights_that_serve_a_fold_have_not_seen_it():
+    a, b, c = jnp.asarray(np.random.default_rng(0).normal(size=(3, 20, 100, 5)))
+    before, after = stack([a, b, c]), stack([a, b.at[2::5].multiply(9), c])
+    np.testing.assert_array_equal(before[2], after[2])
+    assert (np.delete(after[:, 1], 2) < 0.5 * np.delete(before[:, 1], 2)).all()
 
 
 def test_the_default_finds_a_rate_law_and_says_so():
@@ -84,17 +96,17 @@ def test_a_flow_map_with_a_bounded_basis_beats_kriging():
     y = competition(X)
     emulator = jm.fit(X, y, regressors=[jm.FlowMap(basis_size=200)])
     choice = emulator._learnt.choice
-    assert choice.errors[1] < choice.errors[0] / 2 and choice.weights[1] > 0.5
-    assert emulator._field.members[-1].trend.centres.shape[0] == 200
+    assert choice.errors[-1] < choice.errors[0] / 2 and choice.weights[-1] > 0.5
+    assert emulator._field.members[-1].trend.trends[0].centres.shape[0] == 200
     error = emulator.score(X_NEW, competition(X_NEW)).rmse
-    assert error < choice.errors[0] * y.std() / 2
+    assert error < choice.errors[0] * np.sqrt(y.var(axis=0).mean()) / 2
 
 
 def test_aligned_fronts_beat_kriging_and_serve_the_whole_face():
     y, y_new = front(X), front(X_NEW)
     emulator = jm.fit(X, y, regressors=[jm.Fronts()])
     choice, scores = emulator._learnt.choice, emulator.score(X_NEW, y_new)
-    assert choice.errors[1] < choice.errors[0] / 3
+    assert choice.errors[-1] < choice.errors[0] / 3
     assert scores.rmse < 0.01 and scores.coverage > 0.85
     cut = emulator.at_cells([29, 3]).mean(X_NEW)
     np.testing.assert_allclose(cut, emulator.predict(X_NEW).mean[..., [29, 3]], atol=1e-10)
@@ -105,7 +117,7 @@ def test_fronts_align_runs_whose_peaks_differ_widely():
         return x[:, :1, None] ** 4 / 16 * front(x[:, ::-1])
 
     emulator = jm.fit(X, pulses(X), regressors=[jm.Fronts()])
-    lags, fronts = emulator._learnt.choice.errors
+    lags, *_, fronts = emulator._learnt.choice.errors
     assert fronts < lags / 2
 
 
@@ -137,4 +149,4 @@ def test_where_a_flow_map_fails_linear_lags_are_kept():
     emulator = jm.fit(X, hidden(X), regressors=[jm.FlowMap(basis_size=200)])
     assert "regressors: Lags(2)\n" in repr(emulator)
     pinned = jm.fit(X, hidden(X), regressors=jm.Lags(2))
-    np.testing.assert_array_equal(emulator.predict(X_NEW).mean, pinned.predict(X_NEW).mean)
+    np.testing.assert_allclose(emulator.mean(X_NEW), pinned.mean(X_NEW), atol=1e-12)

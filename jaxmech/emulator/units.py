@@ -1,14 +1,17 @@
 """The units in which outputs are compared with one another, and sums over runs."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-FEW_OUTPUTS = 16
-_RESOLUTION = 1e-6
+_Module = TypeVar("_Module", bound=eqx.Module)
+_RESOLUTION, _LEAST_SPREAD = 1e-6, 1e-3
 
 
 def positive(scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -45,19 +48,36 @@ def cell_range(y: Float[Array, "N T S"]) -> Float[Array, "T S"]:
 
 
 def column_scale(y: Float[Array, "N T S"]) -> Float[Array, " S"]:
-    """A unit for each output.
+    """A unit for each output: its own spread over runs and times.
 
-    A few outputs may be different quantities, so each gets its own spread. Many are taken for a
-    field, whose quiet cells should not count as much as its lively ones.
+    No column borrows from another, since nothing says which of them are in the same units.
     """
     # Differences from one run's start are exactly zero in a constant column.
     shift, square = mean_over_runs(lambda run: (run - y[0, :1], (run - y[0, :1]) ** 2), y)
     variance = jnp.maximum(square.mean(axis=0) - shift.mean(axis=0) ** 2, 0)
-    if y.shape[2] > FEW_OUTPUTS:
-        variance = jnp.maximum(variance, variance.mean())
     return positive(jnp.sqrt(variance))
 
 
-def lively(y: Float[Array, "N T S"], unit: Float[Array, " S"]) -> Bool[Array, "T S"]:
+def varying(y: Float[Array, "N T S"]) -> Bool[Array, "T S"]:
     """The cells that vary between runs by more than a solver's rounding."""
-    return cell_range(y) > _RESOLUTION * unit[None]
+    return cell_range(y) > _RESOLUTION * column_scale(y)[None]
+
+
+def column_spread(y: Float[Array, "N T S"]) -> Float[Array, " S"]:
+    """Each output's spread between runs, pooled over time: the error of the average run."""
+    shift, square = mean_over_runs(lambda run: (run - y[0], (run - y[0]) ** 2), y)
+    spread, scale = jnp.sqrt(jnp.maximum(square - shift**2, 0).mean(axis=0)), column_scale(y)
+    # An output that differs between runs by rounding alone must not count as much as the others.
+    return jnp.maximum(spread, _LEAST_SPREAD * scale + 1e-9 * jnp.abs(y[0]).max(axis=0))
+
+
+def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose gradient at zero is zero and not NaN."""
+    return jnp.where(variance > 0, jnp.sqrt(positive(variance)), 0.0)
+
+
+def at_columns(module: _Module, columns: np.ndarray, *fields: str) -> _Module:
+    """The module with the last axis of these fields cut down to some outputs."""
+    parts = {name: getattr(module, name) for name in fields}
+    chosen = {name: part[..., columns] for name, part in parts.items() if part is not None}
+    return dataclasses.replace(module, **chosen)

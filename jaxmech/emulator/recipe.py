@@ -1,0 +1,214 @@
+"""From clean runs to a fitted field. Everything here passes through `jit` and `vmap`."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.emulator import scales
+from jaxmech.emulator.error.draws import BlendedDraws
+from jaxmech.emulator.error.noise import Replicates
+from jaxmech.emulator.error.row_variance import RowVariance
+from jaxmech.emulator.error.validation import LeftOut, Validation, fit_errors
+from jaxmech.emulator.field import Field
+from jaxmech.emulator.folds import Folds, canonical_order
+from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
+from jaxmech.emulator.kriging.warp import Warp
+from jaxmech.emulator.lags.model import LagSettings
+from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
+from jaxmech.emulator.scales import Bounded, Scale, Transform
+from jaxmech.emulator.trends import stacking
+from jaxmech.emulator.trends.base import Dynamics
+from jaxmech.emulator.trends.member import Member, Training
+from jaxmech.emulator.trends.stacking import Choice, Stack
+from jaxmech.kernels import Kernel
+
+
+class Study(NamedTuple):
+    """Clean runs in the order in which they are modelled. `given_order` puts them in the user's."""
+
+    x: Float[Array, "N d"]
+    y: Float[Array, "N T S"]
+    given_order: Int[Array, " N"]
+    coordinates: Float[Array, "S k"]
+    earlier_groups: Int[Array, " N"] | None
+
+    @classmethod
+    def of(cls, x: Array, y: Array, coordinates: Array, groups: Array | None = None) -> "Study":
+        """The runs in an order of their own, so that the user's order changes no result."""
+        return _ordered(x, y, coordinates, groups)
+
+
+@quick_jit
+def _ordered(x: Array, y: Array, coordinates: Array, groups: Array | None) -> Study:
+    order = canonical_order(x, y)
+    groups = None if groups is None else groups[order]
+    return Study(x[order], y[order], jnp.argsort(order), coordinates, groups)
+
+
+class Learnt(eqx.Module):
+    """A fitted field, and what judging, comparing and updating it need."""
+
+    field: Field
+    lags: LagPosterior
+    choice: Choice | None
+    validation: Validation
+    groups: Int[Array, " N"]
+
+
+class Recipe(eqx.Module):
+    """What the user pinned, and how the rest is learnt."""
+
+    lags: eqx.AbstractVar[LagSettings]
+    spatial: eqx.AbstractVar[Kernel | None]
+    transform: eqx.AbstractVar[Transform | None]
+
+    @abc.abstractmethod
+    def learn(self, study: Study, bar: Any) -> Learnt: ...
+
+    @abc.abstractmethod
+    def relearn(self, study: Study, old: Learnt) -> Learnt:
+        """The same hyperparameters and weights on other runs."""
+
+    @property
+    @abc.abstractmethod
+    def intervals(self) -> str:
+        """Where the width of the intervals comes from."""
+
+    @property
+    def stages(self) -> int:
+        return 1
+
+    def require_domain(self, y: Float[Array, "N T S"]) -> None:
+        """Refuse outputs that cannot be modelled."""
+        if self.transform is not None:
+            self.transform.require_domain(y)
+
+
+@quick_jit
+def folds_of(study: Study) -> Folds:
+    return Folds.of(Warp.even(study.x)(study.x), study.earlier_groups)
+
+
+class Stacked(Recipe):
+    """Linear lags and the `dynamics` compete; if `pinned`, one kind of dynamics serves alone."""
+
+    lags: LagSettings
+    spatial: Kernel | None
+    kernel: KernelSettings
+    dynamics: tuple[Dynamics, ...]
+    pinned: bool = eqx.field(static=True)
+    transform: Transform | None
+
+    @property
+    def intervals(self) -> str:
+        return "fitted to left-out runs"
+
+    @property
+    def stages(self) -> int:
+        return len(self.dynamics) + 2
+
+    def _training(self, study: Study) -> tuple[Training, Scale | None]:
+        if self.transform is None:
+            scale, y = scales.floor_at_zero(study.y), study.y
+            if not checks.is_traced(scale) and np.isinf(np.asarray(scale.low)).all():
+                scale = None
+        else:
+            scale = self.transform.scale(study.y)
+            y = study.y if scale is None else scales.compiled_forward(scale, study.y)
+        return Training.of(Tuner(study.x, folds_of(study), self.kernel), y), scale
+
+    def learn(self, study: Study, bar: Any) -> Learnt:
+        (runs, scale), name = self._training(study), repr(self.lags.lags)
+        stack = stacking.compete(
+            runs, name, self.dynamics, self.pinned, self.transform is None, bar
+        )
+        learnt = self._assemble(study, runs, scale, stack, stack.candidates[0].member.kriging)
+        bar.update(1)
+        return learnt
+
+    def relearn(self, study: Study, old: Learnt) -> Learnt:
+        runs, scale = self._training(study)
+        tried = {str(k): runs.again(member) for k, member in enumerate(old.field.members)}
+        stack = Stack.of(tried, runs.tuner.folds)
+        stack = Stack(stack.candidates, stack.weights.at[-1].set(old.field.weights), old.choice)
+        recipe = dataclasses.replace(self, spatial=old.lags.spatial)
+        return recipe._assemble(study, runs, scale, stack, old.lags.model.kriging)
+
+    def _assemble(
+        self, study: Study, runs: Training, scale: Any, stack: Stack, kernel: Any
+    ) -> Learnt:
+        folds, weights = runs.tuner.folds, stack.weights[-1]
+        eager = not checks.is_traced(weights)
+        kept = np.flatnonzero(np.asarray(weights)) if eager else np.arange(len(weights))
+        chosen, weights = [stack.candidates[k] for k in kept], weights[kept]
+        members = tuple(candidate.member for candidate in chosen)
+        replicates = Replicates.among(runs.y, folds, runs.unit)
+        shares = [candidate.remainder_share for candidate in chosen]
+        row_variance, left_out_variance = _row_variance(
+            members, weights, shares, runs.tuner, replicates is not None
+        )
+        every = [candidate.errors for candidate in stack.candidates]
+        floor = scale if isinstance(scale, Bounded) else None
+        left_out = LeftOut(*_stacked_errors(every, stack.weights, runs, floor), left_out_variance)
+        errors, validation = fit_errors(left_out, runs.y, runs.unit, folds, replicates)
+        x, y = _lagged_runs(members, weights, study._replace(y=runs.y))
+        lags, paths = fit_lags(self.lags, kernel, x, y, self.spatial, study.coordinates)
+        field = Field(members, weights, scale, row_variance, errors, BlendedDraws(paths))
+        require_finite(paths.spread, paths.factor, errors.profile, errors.gains.pattern)
+        return Learnt(field, lags, stack.choice, validation, folds.group)
+
+
+def require_finite(*parts: Array) -> None:
+    if not checks.is_traced(parts) and not all(np.isfinite(np.asarray(p)).all() for p in parts):
+        raise ValueError(
+            "The fit broke down, because the kernel matrix of the runs is singular or the outputs "
+            "overflow. Give a larger `nugget` or leave it to be learnt, drop runs with nearly "
+            "equal inputs, or rescale `y`."
+        )
+
+
+@quick_jit
+def _row_variance(
+    members: tuple[Member, ...], weights: Array, shares: list[Array], tuner: Tuner, replicates: bool
+) -> tuple[RowVariance, Array]:
+    """Each member's view of distance, in its share."""
+    krigings, parts = [], []
+    for member, weight, share in zip(members, weights, shares, strict=True):
+        krigings.append(member.kriging.for_variance())
+        parts.append(weight * share)
+        if member.trend is not None:
+            # The remainder restores each training run, so a trend's nugget leaves no error there.
+            krigings.append(member.trend.kriging.interpolating(tuner.x))
+            parts.append(weight * (1 - share))
+    return RowVariance.of(krigings, jnp.stack(parts), tuner.folds, replicates)
+
+
+@quick_jit
+def _stacked_errors(
+    errors: list[Array], weights: Array, runs: Training, floor: Bounded | None
+) -> tuple[Array, Array]:
+    """The stack's errors and its members' squared gaps, each run under its own fold's weights."""
+    folds = runs.tuner.folds
+    weights = weights[folds.fold(folds.count)[folds.judged]].T[:, :, None, None]
+    total = sum(w * error for w, error in zip(weights, errors, strict=True))
+    gaps = sum(w * (error - total) ** 2 for w, error in zip(weights, errors, strict=True))
+    if floor is not None:
+        room = (runs.y[folds.judged] - floor.low[None, None]) / runs.unit[None, None]
+        total = jnp.minimum(total, jnp.maximum(room, 0))
+    return jnp.asarray(total, jnp.float32), jnp.asarray(gaps, jnp.float32)
+
+
+@quick_jit
+def _lagged_runs(members: tuple[Member, ...], weights: Array, study: Study) -> tuple[Array, Array]:
+    """What the lag model sees: the runs in the user's order, less any learnt dynamics."""
+    x, y = study.x[study.given_order], study.y[study.given_order]
+    for member, weight in zip(members, weights, strict=True):
+        y -= weight * member.dynamic_path(x)
+    return x, y

@@ -1,0 +1,132 @@
+"""From format version 1 to version 2. Any array may have leading axes that a `vmap` added."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmech._numerics.batches import spread_subset
+
+Node = dict[str, Any]
+
+
+def migrate(description: Any, arrays: dict[str, np.ndarray]) -> Any:
+    return _Migration(arrays).rewrite(description)
+
+
+def _node(name: str, /, **fields: Any) -> Node:
+    return {"class": name, "fields": fields}
+
+
+class _Migration:
+    """A method named after a stored class rewrites it. It gets the fields, already rewritten."""
+
+    def __init__(self, arrays: dict[str, np.ndarray]):
+        self.arrays = arrays
+
+    def rewrite(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return [self.rewrite(item) for item in node]
+        if not isinstance(node, dict) or "class" not in node:
+            return node
+        name, fields = node["class"], {k: self.rewrite(v) for k, v in node["fields"].items()}
+        rule = getattr(self, name, None) if name[:1].isupper() else None
+        return _node(name, **fields) if rule is None else rule(**fields)
+
+    def _get(self, node: Node) -> np.ndarray:
+        return self.arrays[node["array"]]
+
+    def _put(self, values: Any, batch: tuple[int, ...] = ()) -> Node:
+        name, values = f"migrated.{len(self.arrays)}", np.asarray(values)
+        self.arrays[name] = np.broadcast_to(values, (*batch, *values.shape))
+        return {"array": name}
+
+    # Emulators
+
+    def Kriging(self, centred: bool, **fields: Any) -> Node:
+        return _node("OrdinaryKriging" if centred else "SimpleKriging", directions=None, **fields)
+
+    def KrigedTrend(self, kriging: Node, values: Node) -> Node:
+        nothing = dict.fromkeys(("dynamics", "scale", "trend", "varies"))
+        return _node("Member", kriging=kriging, values=values, **nothing)
+
+    def Doubt(self, krigings: list[Node], weights: Node) -> Node:
+        nuggets = np.stack([self._get(k["fields"]["nugget"]) for k in krigings], axis=-1)
+        nugget = np.sum(self._get(weights) * nuggets, axis=-1)
+        more = {"nugget": self._put(nugget), "stochastic": self._put(False, nugget.shape)}
+        return _node("RowVariance", krigings=krigings, weights=weights, **more)
+
+    def ErrorModel(self, left_out: Node, **fields: Any) -> Node:
+        return _node("ErrorModel", patterns=left_out, level=None, noise=None, **fields)
+
+    def Field(self, members: list[Node], kriging: Node, remainder: Node, **old: Any) -> Node:
+        """The remainder, which was added to the stack, is added to each member."""
+
+        def member(**fields: Any) -> Node:
+            return _node("Member", **self.KrigedTrend(kriging, remainder)["fields"] | fields)
+
+        parts = [m["fields"] for m in members]
+        stack = [
+            member(dynamics=p["dynamics"], trend=p["trend"], varies=old["varies"]) for p in parts
+        ]
+        weights = [self._get(part["weight"]) for part in parts]
+        rest = np.ones(self._get(remainder).shape[:-3]) - sum(weights)
+        if rest.max() > 1e-9:
+            drift = old["drift"] and _node("Drift", kriging=kriging, course=old["drift"])
+            stack, weights = [*stack, member(trend=drift)], [*weights, rest]
+        return _node(
+            "Field",
+            members=stack,
+            weights=self._put(np.stack(weights, axis=-1)),
+            scale=None,
+            row_variance=old["doubt"],
+            errors=old["errors"],
+            draws=_node("BlendedDraws", paths=old["paths"]),
+        )
+
+    def Recipe(self, published: bool, kernel: Node, nugget: Node | None, **old: Any) -> Node:
+        shared = {"lags": old["lags"], "spatial": old["spatial"], "transform": None}
+        if published:
+            return _node("Published", kernel=kernel, nugget=nugget, **shared)
+        settings = _node("KernelSettings", kernel=kernel, nugget=nugget, warp=old["warp"])
+        return _node(
+            "Stacked", kernel=settings, dynamics=old["dynamics"], pinned=old["pinned"], **shared
+        )
+
+    def Learnt(self, field: Node, lags: Node, choice: Node | None, **old: Any) -> Node:
+        errors = field["fields"]["errors"]["fields"]
+        *batch, runs, _, _ = self._get(field["fields"]["members"][0]["fields"]["values"]).shape
+        validation = _node(
+            "Validation",
+            runs=self._put(spread_subset(runs, 100), tuple(batch)),
+            errors=errors["patterns"],
+            std=old["left_out_std"],
+            unit=errors["unit"],
+        )
+        posterior = _node(
+            "LagPosterior", model=lags, columns=old["columns"], spatial=old["spatial"]
+        )
+        groups = self._put(np.arange(runs), tuple(batch))
+        return _node(
+            "Learnt",
+            field=field,
+            lags=posterior,
+            choice=choice,
+            validation=validation,
+            groups=groups,
+        )
+
+    def Emulator(self, _y: Node | None, **fields: Any) -> Node:
+        learnt = fields["_learnt"]["fields"]
+        field = learnt["field"]["fields"]
+        y = _y or field["members"][0]["fields"]["values"]
+        *batch, runs, _, outputs = self._get(y).shape
+        order, rows, columns = (
+            self._put(np.arange(n), tuple(batch)) for n in (runs, runs + 1, outputs)
+        )
+        if fields["_recipe"]["class"] == "Published":
+            lags, paths = learnt["lags"]["fields"]["model"], field["draws"]["fields"]["paths"]
+            field["draws"] = _node("PosteriorDraws", lags=lags, y=y, paths=paths, columns=columns)
+        return _node("Emulator", _y=y, _given_order=order, _rows=rows, **fields)
+
+    def Sensors(self, **fields: Any) -> Node:
+        return _node("Sensors", _coordinates=None, **fields)
