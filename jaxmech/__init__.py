@@ -6,6 +6,7 @@ from jaxmech import datasets, distributions, dlm, plot, simulators
 from jaxmech.analysis import history_match, implausibility, propose, refine_with_simulator, sobol
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, Posterior, RandomWalk, calibrate
 from jaxmech.checks import JaxmechWarning
+from jaxmech.data.runs import stack_runs
 from jaxmech.emulator import (
     Emulator,
     FlowMap,
@@ -78,4 +79,5 @@ __all__ = [
     "simulate",
     "simulators",
     "sobol",
+    "stack_runs",
 ]

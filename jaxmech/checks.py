@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.experimental.multihost_utils import process_allgather
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
+
+# A key as a public call takes it: anything else must reach `require_key`, to be told the remedy.
+KeyLike = PRNGKeyArray | object
 
 _NOT_THE_USER = {"jaxmech", "jax", "equinox", "jaxtyping", "beartype", "contextlib", "functools"}
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -97,6 +100,19 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but is {count}.")
     return count
+
+
+def require_key(key: Any) -> None:
+    """Stop, with the line that mends it, unless `key` is a JAX random key of either style."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and (
+        jnp.issubdtype(dtype, jax.dtypes.prng_key) or (dtype == np.uint32 and shape)
+    ):
+        return
+    seed = key if isinstance(key, int | np.integer) else 0
+    raise TypeError(
+        f"`key` must be a JAX random key, but is {key!r:.40}. Pass jax.random.key({seed})."
+    )
 
 
 def require_positive_definite(matrix: Any, name: str, *, semi: bool = False) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxmech import checks
 from jaxmech.checks import JaxmechWarning
 from jaxmech.data.arrays import as_float_array
-from jaxmech.data.tables import as_inputs
+from jaxmech.data.inputs import as_inputs
 from jaxmech.progress import progress
 
 GAPPY = np.array([[1.0, np.nan], [3.0, 4.0]])

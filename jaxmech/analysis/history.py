@@ -7,13 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.analysis.arguments import chunk_rows, column_order
+from jaxmech.analysis.chunks import chunk_rows
+from jaxmech.data import export
 from jaxmech.data.arrays import as_float_array
+from jaxmech.data.fields import fitted_to, read_field, read_measured
+from jaxmech.data.inputs import remember_names
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
-from jaxmech.priors import Prior, require_prior
+from jaxmech.emulator.matching import (
+    InputMap,
+    match_inputs,
+    warn_if_beyond,
+)
+from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 
 
@@ -23,7 +31,11 @@ class HistoryMatch(eqx.Module):
     candidates: Float[Array, "n d"]
     implausibility: Float[Array, " n"]
     threshold: Float[Array, ""]
-    prior: Prior
+    _inputs: InputMap
+
+    @property
+    def prior(self) -> Prior:
+        return self._inputs.prior
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -43,7 +55,19 @@ class HistoryMatch(eqx.Module):
     @property
     def inputs(self) -> Float[Array, "kept d"]:
         """Independent draws from the part of the prior that is not ruled out. Not under `jit`."""
-        return self.candidates[self.implausibility <= self.threshold]
+        kept = self.candidates[self.implausibility <= self.threshold]
+        return remember_names(kept, self.input_names)
+
+    def by_name(self) -> dict[str, np.ndarray]:
+        """The same as named columns, with the held inputs too."""
+        return self._inputs.by_name(self.inputs)
+
+    def to_xarray(self) -> Any:
+        """A Dataset of each input, `implausibility` and `ruled_out`, for every `candidate`."""
+        columns = self._inputs.by_name(self.candidates) | {"implausibility": self.implausibility}
+        columns["ruled_out"] = self.implausibility > self.threshold
+        dataset = export.to_dataset({name: (("candidate",), v) for name, v in columns.items()})
+        return dataset.assign_attrs(threshold=float(self.threshold), share=float(self.share))
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.implausibility) != 1:
@@ -59,7 +83,7 @@ class HistoryMatch(eqx.Module):
 
 
 def history_match(
-    key: PRNGKeyArray,
+    key: checks.KeyLike,
     emulator: EmulatorLike,
     z: Any,
     prior: Prior,
@@ -69,30 +93,31 @@ def history_match(
     quantile: float | None = None,
     threshold: Any = 3.0,
     candidates: int = 5000,
+    fixed: Any = None,
     progress: bool | None = None,
 ) -> HistoryMatch:
     """Draw `candidates` inputs from `prior`, and rule out those with implausibility > `threshold`.
 
     The result has the `share` of the prior that is left, and the `inputs` drawn from that part.
-    The other arguments are those of `implausibility`.
+    `fixed` holds inputs, as in `{"rate": 0.5}`. The other arguments are those of `implausibility`.
     """
-    require_prior(prior)
-    emulator = as_emulator(emulator)
-    order = column_order(emulator, prior.names, "prior")
+    checks.require_key(key)
+    emulator, inputs = match_inputs(as_emulator(emulator), prior, fixed)
     threshold = as_float_array(threshold, "threshold")
     if threshold.ndim or not (checks.is_traced(threshold) or threshold > 0):
         raise ValueError(f"`threshold` must be one positive number, but is {threshold}.")
-    x = prior.sample(key, checks.require_count(candidates, "candidates"))
+    x = inputs.held(prior.sample(key, checks.require_count(candidates, "candidates")))
     distances = implausibility(
         emulator,
-        x[:, order],
+        inputs.completed(x),
         z,
         noise_variance=noise_variance,
         discrepancy_variance=discrepancy_variance,
         quantile=quantile,
         progress=progress,
     )
-    match = HistoryMatch(x, distances, threshold, prior)
+    warn_if_beyond(emulator, inputs, "what it keeps or rules out there is a guess")
+    match = HistoryMatch(x, distances, threshold, inputs)
     if not checks.is_traced(match) and match.share == 0:
         checks.warn(
             f"All {candidates:,} candidates are ruled out; the least implausibility is "
@@ -119,7 +144,7 @@ def implausibility(
     Args:
         emulator: the result of `fit`.
         x: the inputs to judge, (M, d).
-        z: field data, (T, *space), NaN where not observed.
+        z: field data, (T, *space), NaN where not observed; labelled data are matched by label.
         noise_variance: of the measurements. A number, or an array that broadcasts against `z`.
         discrepancy_variance: of the gap between simulator and reality, in the same form.
         quantile: how the distances become one number. By default their root mean square, which is
@@ -128,10 +153,10 @@ def implausibility(
         progress: whether to show a bar; by default only in a terminal or notebook.
     """
     emulator = as_emulator(emulator)
-    x = emulator._read_inputs(x)
+    x = emulator._read_inputs(x).x
     if quantile is not None and not 0 < quantile <= 1:
         raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
-    z = _field_data(emulator, z)
+    z = read_measured(z, emulator.labels, emulator._shape)
     variance = _variance(emulator, noise_variance, "noise_variance", z)
     variance += _variance(emulator, discrepancy_variance, "discrepancy_variance", z)
     z, variance = z.reshape(len(z), -1), variance.reshape(len(z), -1)
@@ -159,36 +184,9 @@ def implausibility(
     return jnp.asarray(distances)
 
 
-def _aligned(emulator: AbstractEmulator, value: Any, name: str) -> Array:
-    if emulator.labels is not None:
-        value = emulator.labels.align(value, name)
-    return as_float_array(value, name)
-
-
-def _field_data(emulator: AbstractEmulator, z: Any) -> Array:
-    z, shape = _aligned(emulator, z, "z"), (emulator.times, *emulator.space)
-    if z.shape != shape:
-        raise ValueError(
-            f"`z` has shape {z.shape}, but one run of the emulator has shape {shape}. Give every "
-            "time and location, with NaN where nothing was observed."
-        )
-    if not isinstance(z, Tracer):
-        if np.isinf(z).any():
-            raise ValueError("`z` holds inf. Put NaN where nothing was observed.")
-        if np.isnan(z).all():
-            raise ValueError("`z` is all NaN, so nothing is observed. Give at least one value.")
-    return z
-
-
 def _variance(emulator: AbstractEmulator, value: Any, name: str, z: Array) -> Array:
-    variance = _aligned(emulator, value, name)
-    try:
-        variance = jnp.broadcast_to(variance, z.shape)
-    except ValueError:
-        raise ValueError(
-            f"`{name}` has shape {variance.shape}, which does not broadcast to the shape of `z`, "
-            f"{z.shape}. For one value a time, give shape {z.shape[:1] + (1,) * (z.ndim - 1)}."
-        ) from None
+    variance = read_field(value, emulator.labels, z.shape, name, broadcast=True)
+    variance = fitted_to(variance, z.shape, name, broadcast=True)
     if not checks.is_traced(variance, z):
         if not (jnp.isnan(z) | (variance >= 0) & jnp.isfinite(variance)).all():
             raise ValueError(f"`{name}` must be finite and at least 0 wherever `z` is observed.")

@@ -5,11 +5,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
-from jaxmech.analysis.arguments import column_order
+from jaxmech.data import inputs as tables
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
+from jaxmech.emulator.matching import (
+    held_values,
+    levels_by_name,
+    match_inputs,
+    warn_if_beyond,
+)
 from jaxmech.priors import Prior
 
 # A run is taken to leave this share of the error at its own input, which keeps the updates stable.
@@ -17,8 +23,15 @@ _NUGGET = 1e-4
 
 
 def propose(
-    key: PRNGKeyArray, emulator: EmulatorLike, over: Any, n: int, *, candidates: int = 1000
-) -> Float[Array, "n d"]:
+    key: checks.KeyLike,
+    emulator: EmulatorLike,
+    over: Any,
+    n: int,
+    *,
+    candidates: int = 1000,
+    fixed: Any = None,
+    by_name: bool = False,
+) -> Any:
     """Choose `n` spread-out inputs whose runs would most reduce the emulator's uncertainty.
 
     Each is the candidate that removes the most predictive variance, averaged over all the other
@@ -31,15 +44,18 @@ def propose(
             rows of inputs.
         n: how many inputs to choose.
         candidates: how many draws from `over` to choose among. Memory grows as its square.
+        fixed: inputs to hold, as in `{"rate": 0.5}`.
+        by_name: give a dict of named columns in place of an array.
 
     Returns:
         The inputs, most useful first, with columns in the emulator's order: ready for `simulate`
         and then `emulator.update`.
     """
+    checks.require_key(key)
     emulator = as_emulator(emulator)
     n = checks.require_count(n, "n")
     candidates = checks.require_count(candidates, "candidates", n)
-    pool = _candidates(key, emulator, over, candidates)
+    pool = _candidates(key, emulator, over, fixed, candidates)
     checks.require_memory(64 * len(pool) ** 2, "`propose`", "Lower `candidates`.")
     distinct = len(pool) if checks.is_traced(pool) else len(set(map(tuple, pool.tolist())))
     if distinct < n:
@@ -47,20 +63,49 @@ def propose(
             f"`over` holds only {distinct} distinct inputs, too few to choose {n} from. Give it "
             "more draws, or lower `n`."
         )
-    return pool[_choose(emulator, pool, n)]
+    chosen, theirs = pool[_choose(emulator, pool, n)], _names_of(over)
+    names = emulator.input_names or theirs
+    if by_name:
+        if names is None:
+            raise ValueError("`by_name` needs names, but neither `emulator` nor `over` has any.")
+        return tables.by_name(chosen, names, emulator._levels)
+    if names and theirs and [n for n in names if n in theirs] != [n for n in theirs if n in names]:
+        checks.warn(
+            f"The columns of the proposed runs are in the emulator's order, {list(names)}, and not in "
+            f"the order {list(theirs)} of `over`. Pass by_name=True to get them by name."
+        )
+    return tables.remember_names(chosen, names)
+
+
+def _names_of(over: Any) -> tuple[str, ...] | None:
+    if isinstance(over, Prior):
+        return over.names
+    return over.input_names if hasattr(over, "by_name") else tables.column_names(over)
 
 
 def _candidates(
-    key: PRNGKeyArray, emulator: AbstractEmulator, over: Any, count: int
+    key: Any, emulator: AbstractEmulator, over: Any, fixed: Any, count: int
 ) -> Float[Array, "C d"]:
     if isinstance(over, Prior):
-        return over.sample(key, count)[:, column_order(emulator, over.names, "over")]
-    if isinstance(over, eqx.Module) and hasattr(over, "prior"):
-        result: Any = over
-        order = column_order(emulator, result.input_names, "over")
-        draws = result.inputs.reshape(-1, len(order))[:, order]
-    else:
-        draws = emulator._read_inputs(over, "over")
+        inputs = match_inputs(emulator, over, fixed, argument="over")[1]
+        warn_if_beyond(emulator, inputs, "the proposals go there first")
+        return inputs.completed(over.sample(key, count))
+    names = emulator.input_names or _names_of(over) or ()
+    if hasattr(over, "by_name"):  # a posterior or a history match
+        over = (
+            over.by_name() | dict(fixed or {})
+            if emulator.input_names
+            else over.inputs.reshape(-1, len(names))
+        )
+        if not len(next(iter(over.values())) if isinstance(over, dict) else over):
+            raise ValueError("`over` has no inputs left. Raise its `candidates`, or its variances.")
+    draws = emulator._read_inputs(over, "over").x
+    for name, value in held_values(fixed, levels_by_name(emulator)).items():
+        if name not in names:
+            raise ValueError(
+                f"`fixed` names {name!r}, which is not among the inputs {list(names)}."
+            )
+        draws = draws.at[:, names.index(name)].set(value)
     return draws if len(draws) <= count else jax.random.choice(key, draws, (count,), replace=False)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech.analysis.next_runs import propose
@@ -33,7 +33,7 @@ class Refinement(eqx.Module):
 
 
 def refine_with_simulator(
-    key: PRNGKeyArray,
+    key: checks.KeyLike,
     emulator: Emulator,
     z: Any,
     prior: Prior,
@@ -61,6 +61,7 @@ def refine_with_simulator(
     """
     if not isinstance(emulator, Emulator):
         raise TypeError(f"`emulator` must be the result of `fit`, not a {type(emulator).__name__}.")
+    checks.require_key(key)
     budget, batch = checks.require_count(budget, "budget"), checks.require_count(batch, "batch")
     if not callable(simulator):
         raise TypeError(f"`simulator` must be callable, but is a {type(simulator).__name__}.")
@@ -76,7 +77,7 @@ def refine_with_simulator(
             with warnings.catch_warnings():  # doubts about a posterior that is only a guide
                 warnings.simplefilter("ignore", checks.JaxmechWarning)
                 guide = calibrate(calibrate_key, emulator, z, prior, progress=False, **calibration)
-            x = propose(propose_key, emulator, guide, min(batch, budget - spent))
+                x = propose(propose_key, emulator, guide, min(batch, budget - spent))
             try:
                 y = _run(simulator, emulator, x, executor, folder)
             except RuntimeError as error:

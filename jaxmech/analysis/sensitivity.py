@@ -1,5 +1,6 @@
 """Sobol indices: the share of the output's variance that each input accounts for."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,14 +12,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import qmc
 
 from jaxmech import checks
-from jaxmech.analysis.arguments import chunk_rows, column_order
-from jaxmech.data.labels import Labels
-from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
-from jaxmech.priors import Prior, require_prior
+from jaxmech.analysis.chunks import chunk_rows
+from jaxmech.data import export
+from jaxmech.data.axes import Axis
+from jaxmech.data.labels import Labels, part_named
+from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
+from jaxmech.emulator.matching import (
+    InputMap,
+    match_inputs,
+    warn_if_beyond,
+)
+from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 
 _REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
 _BITS = 30
+_KINDS = "first", "total", "first_error", "total_error"
 
 
 class SobolIndices(eqx.Module):
@@ -41,6 +50,29 @@ class SobolIndices(eqx.Module):
     input_names: tuple[str, ...] = eqx.field(static=True)
     labels: Labels | None
 
+    def __getitem__(self, name: str) -> "SobolIndices":
+        """The indices of one variable, in its own shape, and pooled over it alone.
+
+        Its pooled errors are upper bounds.
+        """
+        space = self.variance.shape[1:]
+        part = part_named(self.labels, space, name)
+        variance = part.of(self.variance, space)
+        weights = variance / jnp.maximum(variance.sum(axis=0, keepdims=True), 1e-300)
+        weights = weights / jnp.maximum(weights.sum(), 1e-300)
+        cells = {kind: part.of(getattr(self, kind), space) for kind in _KINDS}
+        pooled = {f"pooled_{k}": jnp.tensordot(v, weights, variance.ndim) for k, v in cells.items()}
+        return dataclasses.replace(self, **cells, **pooled, variance=variance, labels=part.labels)
+
+    def to_xarray(self) -> Any:
+        """A Dataset of every field, along `input` and the outputs' own dimensions."""
+        found = export.field_variables("variance", self.variance, (), self.labels)
+        for kind in _KINDS:
+            found |= export.field_variables(kind, getattr(self, kind), ("input",), self.labels)
+            found[f"pooled_{kind}"] = export.Variable(("input",), getattr(self, f"pooled_{kind}"))
+        unitless = {name: variable._replace(attrs=None) for name, variable in found.items()}
+        return export.to_dataset(unitless, self.labels, Axis.of("input", self.input_names))
+
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.pooled_first) != 1:
             return f"SobolIndices of {', '.join(self.input_names)}"
@@ -59,11 +91,12 @@ class SobolIndices(eqx.Module):
 
 
 def sobol(
-    key: PRNGKeyArray,
+    key: checks.KeyLike,
     emulator: EmulatorLike,
     prior: Prior,
     *,
     samples: int | None = None,
+    fixed: Any = None,
     progress: bool | None = None,
 ) -> SobolIndices:
     """First-order and total Sobol indices of every time and location, under `prior`.
@@ -77,11 +110,13 @@ def sobol(
         prior: the inputs' distribution, matched to the emulator's inputs by name, else by order.
         samples: quasi-random points, rounded up to a power of two; each costs d + 2 evaluations.
             By default 8,192, and fewer for a large field, down to 512.
+        fixed: inputs to hold, as in `{"rate": 0.5}`. One that is in the prior gets indices of zero.
         progress: whether to show a bar; by default only in a terminal or notebook.
     """
-    require_prior(prior)
-    emulator = as_emulator(emulator, prior.names)
-    order, d = column_order(emulator, prior.names, "prior"), prior.size
+    checks.require_key(key)
+    emulator, inputs = match_inputs(emulator, prior, fixed)
+    d = prior.size
+    warn_if_beyond(emulator, inputs, "these indices may be far off, whatever their error bars")
     shape = emulator._shape
     cells = math.prod(shape)
     if samples is None:
@@ -94,12 +129,12 @@ def sobol(
     rows = chunk_rows((d + 2) * cells, min(size, 64))
     chunks = _points(key, prior, size).reshape(_REPLICATES, -1, rows, 2, d)
     # Sums about a point near the mean lose no precision to a large offset.
-    centre = _evaluate(emulator, chunks[0, 0], order).mean(axis=(0, 1))
+    centre = _evaluate(emulator, chunks[0, 0], inputs).mean(axis=(0, 1))
     moments = _Moments.zeros(d, cells)
-    shares = _pooling(_sums(emulator, chunks[0], order, centre)[1], centre, shape)
+    shares = _pooling(_sums(emulator, chunks[0], inputs, centre)[1], centre, shape)
     if checks.is_traced(chunks, emulator):
         add = lambda moments, points: (
-            moments.add(_sums(emulator, points, order, centre), shares),
+            moments.add(_sums(emulator, points, inputs, centre), shares),
             None,
         )
         moments = jax.lax.scan(add, moments, chunks)[0]
@@ -107,7 +142,7 @@ def sobol(
         with progress_bar(_REPLICATES * size, "Sobol indices", progress) as bar:
             for points in chunks:
                 moments = jax.block_until_ready(
-                    moments.add(_sums(emulator, points, order, centre), shares)
+                    moments.add(_sums(emulator, points, inputs, centre), shares)
                 )
                 bar.update(size)
         _require_finite(moments)
@@ -127,20 +162,20 @@ def _points(key: PRNGKeyArray, prior: Prior, size: int) -> Float[Array, "R size 
 
 @eqx.filter_jit
 def _evaluate(
-    model: AbstractEmulator, pairs: Float[Array, "n 2 d"], order: Any
+    model: AbstractEmulator, pairs: Float[Array, "n 2 d"], inputs: InputMap
 ) -> Float[Array, "k n cells"]:
     """The outputs at A, at B, and at A with each input in turn taken from B."""
     n, _, d = pairs.shape
     from_b = np.concatenate([np.zeros((1, d)), np.ones((1, d)), np.eye(d)]).astype(bool)
     x = jnp.where(from_b[:, None], pairs[None, :, 1], pairs[None, :, 0])
-    return model.mean(x.reshape(-1, d)[:, order]).reshape(d + 2, n, -1)
+    return model.mean(inputs.completed(x.reshape(-1, d))).reshape(d + 2, n, -1)
 
 
 @eqx.filter_jit
 def _sums(
     model: AbstractEmulator,
     chunks: Float[Array, "chunks n 2 d"],
-    order: Any,
+    inputs: InputMap,
     centre: Float[Array, " cells"],
 ) -> tuple[Array, Array, Array]:
     """One replicate's partial variances (Saltelli's and Jansen's estimators) and variance.
@@ -149,7 +184,7 @@ def _sums(
     """
 
     def add(sums: Any, pairs: Array) -> tuple[Any, None]:
-        outputs = _evaluate(model, pairs, order)
+        outputs = _evaluate(model, pairs, inputs)
         finite = jnp.isfinite(outputs)
         y = jnp.where(finite, outputs - centre[None, None], 0)
         change = y[2:] - y[:1]

@@ -5,14 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech.calibration.mcmc.adaptation import error_paths, start
 from jaxmech.calibration.mcmc.driver import chain_mesh
 from jaxmech.calibration.mcmc.kernels import AbstractSampler, RandomWalk
 from jaxmech.calibration.model.bias import Bias
-from jaxmech.calibration.model.inputs import match_inputs
 from jaxmech.calibration.model.noise import Noise
 from jaxmech.calibration.model.observations import read_data, residual_models
 from jaxmech.calibration.model.problem import Problem
@@ -20,10 +18,11 @@ from jaxmech.calibration.results.diagnostics import warn_of_doubts
 from jaxmech.calibration.results.draws import default_keep, draw, require_room
 from jaxmech.calibration.results.posterior import Posterior
 from jaxmech.emulator.base import EmulatorLike
+from jaxmech.emulator.matching import match_inputs
 
 
 def calibrate(
-    key: PRNGKeyArray,
+    key: checks.KeyLike,
     emulator: EmulatorLike,
     z: Any,
     prior: Any,
@@ -71,6 +70,7 @@ def calibrate(
         progress: whether to show a bar. By default, in a terminal or a notebook.
     """
     checks.require_float64("calibrate")
+    checks.require_key(key)
     chains, draws = checks.require_count(chains, "chains"), checks.require_count(draws, "draws")
     warmup = checks.require_count(warmup, "warmup", 0)
     search = checks.require_count(search, "search")
@@ -79,8 +79,9 @@ def calibrate(
     if not isinstance(sampler, AbstractSampler):
         raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {sampler!r}.")
 
-    emulator, inputs = match_inputs(emulator, prior, fixed)
-    data, labels, sites = read_data(emulator, inputs, z, coordinates)
+    emulator, inputs = match_inputs(emulator, prior, fixed, learning=True)
+    inputs.warn_if_reordered("posterior.inputs", "posterior.by_name()")
+    data, labels, sites = read_data(emulator, z, coordinates)
     keep = default_keep(chains, data.size) if keep is None else checks.require_count(keep, "keep")
     source = sites.source(emulator, sites.used)
     observations, models = residual_models(source, inputs, data, sites, bias, noise)

@@ -23,17 +23,18 @@ def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
 
     Masked entries, `None` and pandas' missing values become NaN.
     """
-    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
-        value = value.tolist()  # how NumPy holds runs that may differ in length
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and holds_tracer(value):
         _require_rectangular(value, name)
-        if holds_tracer(value):
-            value = jnp.asarray(value)
+        value = jnp.asarray(value)
     if not isinstance(value, jax.Array):
-        value = _as_numpy(value, name)
-    if jnp.iscomplexobj(value):
-        raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts as real numbers.")
+        value = as_numpy(value, name)
+    _require_real(value, name)
     return jnp.asarray(value, dtype=float)
+
+
+def _require_real(value: Any, name: str) -> None:
+    if value.dtype.kind == "c":
+        raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts as real numbers.")
 
 
 def _require_rectangular(items: list | tuple, name: str) -> None:
@@ -53,7 +54,18 @@ def _require_rectangular(items: list | tuple, name: str) -> None:
             )
 
 
-def _as_numpy(value: Any, name: str) -> np.ndarray:
+def as_numpy(value: Any, name: str) -> np.ndarray:
+    """The same as a NumPy array of floats. It does not start JAX."""
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1:
+        value = value.tolist()  # how NumPy holds runs that may differ in length
+    if isinstance(value, list | tuple):
+        _require_rectangular(value, name)
+    array = _converted(value, name)
+    _require_real(array, name)
+    return array
+
+
+def _converted(value: Any, name: str) -> np.ndarray:
     if value is None:
         raise TypeError(f"`{name}` must be an array of numbers, but is None.")
     if hasattr(value, "data_vars"):
@@ -103,6 +115,7 @@ def fill_values(values: np.ndarray) -> np.ndarray:
     """Which entries are a file's code for a missing value, and stand well apart from the rest."""
     with np.errstate(over="ignore"):
         coded = np.isin(values.astype(np.float32), _FILL_CODES)
+    coded |= (9.9e36 < values) & (values < 1e37)  # netCDF's, as text files round it
     coded &= np.isfinite(values)
     if not coded.any():
         return coded

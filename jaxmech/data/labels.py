@@ -1,77 +1,101 @@
-"""The dimension names and coordinates of xarray outputs, kept so that results can carry them."""
+"""The names and coordinates that came with the outputs, kept so that results can carry them."""
 
+import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from jaxmech.data.axes import Attributes, Axis
 
-def _is_labelled(value: Any) -> bool:
-    return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "transpose")
+
+class Variable(eqx.Module):
+    """One of a Dataset's variables, or a coordinate that is no axis. `dims` leaves out time."""
+
+    name: str = eqx.field(static=True)
+    dims: tuple[str, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    attrs: Attributes = eqx.field(static=True, default=())
+    values: Axis | None = None  # a coordinate's, flattened
 
 
 class Labels(eqx.Module):
-    """Names and coordinates of the time axis and then of each space axis.
+    """The time axis and then each space axis.
 
-    Coordinates may be strings or dates, which JAX cannot trace, so they are held as static Python
-    values with their NumPy type beside them.
+    The outputs of a Dataset have one flat space axis, which holds its `variables` end to end.
     """
 
-    dims: tuple[str, ...] = eqx.field(static=True)
-    values: tuple[tuple[Any, ...] | None, ...] = eqx.field(static=True)
-    dtypes: tuple[str, ...] = eqx.field(static=True)
+    axes: tuple[Axis, ...]
+    variables: tuple[Variable, ...] = ()
+    extras: tuple[Variable, ...] = ()
+    attrs: Attributes = eqx.field(static=True, default=())
 
-    @classmethod
-    def of(cls, array: Any, *, leading: int = 1) -> "Labels | None":
-        """The labels of an xarray DataArray after its `leading` axes; None for any other array."""
-        if not _is_labelled(array):
-            return None
-        dims = array.dims[leading:]
-        values, dtypes = [], []
-        for dim in dims:
-            coordinate = np.asarray(array.coords[dim]) if dim in array.coords else np.empty(0)
-            if coordinate.dtype.kind not in "biufmM":
-                coordinate = np.array([str(item) for item in coordinate])
-            dtypes.append(coordinate.dtype.str)
-            plain = coordinate.astype(np.int64) if coordinate.dtype.kind in "mM" else coordinate
-            values.append(tuple(plain.tolist()) if dim in array.coords else None)
-        return cls(tuple(str(dim) for dim in dims), tuple(values), tuple(dtypes))
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
 
     @property
     def coords(self) -> tuple[np.ndarray | None, ...]:
         """One NumPy array per dimension, or None where it had no coordinate."""
-        return tuple(
-            None if values is None else np.array(values).astype(dtype)
-            for values, dtype in zip(self.values, self.dtypes, strict=True)
-        )
+        return tuple(axis.ticks for axis in self.axes)
 
-    def align(self, array: Any, name: str, *, leading: int = 0) -> Any:
-        """Put a labelled array in these labels' order, with NaN at coordinates that it lacks.
+    @property
+    def time(self) -> Axis:
+        return self.axes[0]
 
-        Any other array is returned as it is. Its first `leading` axes are not among the labels.
-        """
-        if not _is_labelled(array):
-            return array
-        others = [dim for dim in array.dims if dim not in self.dims]
-        if len(others) != leading or len(array.dims) != leading + len(self.dims):
-            raise ValueError(
-                f"`{name}` has dimensions {tuple(array.dims)} but the emulator's outputs have "
-                f"{self.dims}. Rename them to match, or pass `{name}.values` to go by position."
+    def axis(self, name: str) -> Axis:
+        return self.axes[self.dims.index(name)]
+
+    def parts(self, space: tuple[int, ...]) -> dict[str, "Part"]:
+        """What can be asked for by name: the variables, or the words along one space axis."""
+        cells, parts, start = np.arange(math.prod(space)), {}, 0
+        for variable in self.variables:
+            own = Labels(
+                (self.time, *map(self.axis, variable.dims)), (), self.extras, variable.attrs
             )
-        array = array.transpose(*others, *self.dims)
-        for dim, known in zip(self.dims, self.coords, strict=True):
-            if known is None or dim not in array.coords:
-                continue
-            given = np.asarray(array.coords[dim])
-            if known.dtype.kind == "U":
-                given = np.array([str(item) for item in given])
-            if np.array_equal(given, known):
-                continue
-            unknown = given[~np.isin(given, known)]
-            if unknown.size:
-                raise ValueError(
-                    f"`{name}` has {dim} = {unknown[:3].tolist()}, which the emulator's outputs do "
-                    f"not. Select or interpolate `{name}` at the simulated coordinates."
-                )
-            array = array.assign_coords({dim: given}).reindex({dim: known})
-        return array
+            size = math.prod(variable.shape)
+            parts[variable.name] = Part(cells[start : start + size].reshape(variable.shape), own)
+            start += size
+        worded = [k for k, axis in enumerate(self.axes) if k and axis.values and axis.kind == "U"]
+        if self.variables or not worded:
+            return parts
+        k = self.dims.index("variable") if "variable" in self.dims[1:] else worded[-1]
+        rest = dataclasses.replace(self, axes=self.axes[:k] + self.axes[k + 1 :])
+        slices = np.moveaxis(cells.reshape(space), k - 1, 0)
+        return {
+            str(n): Part(np.asarray(s), rest)
+            for n, s in zip(self.axes[k].values or (), slices, strict=True)
+        }
+
+    def at_cells(self, cells: np.ndarray | None) -> "Labels":
+        """The labels of some flat indices, or with None of places between the cells."""
+        if cells is not None and len(self.axes) == 2 and not self.variables:
+            return Labels((self.time, self.axes[1].take(cells)), attrs=self.attrs)
+        return Labels((self.time, Axis("sensor")))
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One variable: its flat indices in its own shape, and its labels."""
+
+    cells: np.ndarray
+    labels: Labels
+
+    def of(self, values: Any, space: tuple[int, ...]) -> Any:
+        """Its share of an array whose last axes are the whole `space`."""
+        return values.reshape(*values.shape[: values.ndim - len(space)], -1)[..., self.cells]
+
+
+def part_named(labels: Labels | None, space: tuple[int, ...], name: Any) -> Part:
+    parts = {} if labels is None else labels.parts(space)
+    if not isinstance(name, str) or name not in parts:
+        known = f"They are {list(parts)}" if parts else "Fit to an xarray Dataset to name them"
+        raise KeyError(f"The outputs have no variable {name!r}. {known}.")
+    return parts[name]
+
+
+def describe_space(labels: Labels | None, space: tuple[int, ...]) -> str:
+    if labels is None or not labels.variables:
+        return f", space {space}" if space else ""
+    return ", variables " + ", ".join(f"{v.name} {v.shape or ''}".strip() for v in labels.variables)

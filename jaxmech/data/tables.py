@@ -1,93 +1,130 @@
-"""Tables of simulator inputs, matched by name."""
+"""Data frames of any library, as named columns."""
 
+import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
+import narwhals.stable.v2 as nw
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxmech.checks import is_traced, warn
-from jaxmech.data.arrays import as_float_array
+from jaxmech.data.axes import Axis
 
 
-def _named_columns(x: Any) -> list[tuple[str, Any]] | None:
-    """The (name, values) pairs of a frame, dict, labelled row or record array."""
-    if isinstance(x, Mapping):
-        pairs = list(x.items())
-    elif hasattr(x, "iloc"):
-        pairs = list(x.items())
-        if x.ndim == 1 and isinstance(x.name, str) and not isinstance(x.index[0], str):
-            pairs = [(x.name, x)]  # one column of a frame, not one row
-    elif hasattr(x, "coords") and x.ndim > 0 and x.dims[-1] in x.coords:
-        pairs = [(label, x.values[..., j]) for j, label in enumerate(x[x.dims[-1]].values.tolist())]
-    elif isinstance(x, np.ndarray | np.void) and x.dtype.names:
-        pairs = [(label, x[label]) for label in x.dtype.names]
-    else:
+class Table(NamedTuple):
+    """Columns by name. `index` is None if the rows are only counted; `categories` are declared."""
+
+    names: list[Any]
+    columns: list[Any]
+    index: Axis | None = None
+    categories: frozenset = frozenset()
+
+    @property
+    def is_named(self) -> bool:
+        """False if the columns only have the numbers that their library gave them."""
+        numbered = all(re.fullmatch(rf"(column_)?{j}", str(n)) for j, n in enumerate(self.names))
+        return not numbered
+
+    def column(self, name: Any) -> Any:
+        return self.columns[self.names.index(name)]
+
+    def without(self, *names: Any) -> "Table":
+        kept = [j for j, name in enumerate(self.names) if name not in names]
+        return self._replace(
+            names=[self.names[j] for j in kept], columns=[self.columns[j] for j in kept]
+        )
+
+    def indexed_by(self, name: Any) -> "Table":
+        return self.without(name)._replace(index=Axis.of(name, self.column(name)))
+
+
+def is_xarray(value: Any) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "coords")
+
+
+def _index(index: Any) -> Axis | None:
+    """A pandas index, unless it is the count from zero that a frame gets by default."""
+    counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    return None if counts and index.name is None else Axis.of(index.name or "", index)
+
+
+def _values(series: Any) -> Any:
+    if series.dtype == nw.Datetime and series.dtype.time_zone is not None:
+        return np.array(series.to_list(), object)  # NumPy's dates would lose the zone
+    return series.to_numpy()
+
+
+def as_frame(value: Any) -> Table | None:
+    """A data frame or a series; None for anything else."""
+    if isinstance(value, jax.Array | np.ndarray | list | tuple | Mapping) or is_xarray(value):
         return None
-    if not any(isinstance(label, str) for label, _ in pairs):
+    if hasattr(value, "iloc"):  # narwhals has no index, nor names that repeat or are not words
+        frame = value.to_frame() if value.ndim == 1 else value
+        columns = [frame.iloc[:, j] for j in range(frame.shape[1])]
+        declared = (c.name for c in columns if str(c.dtype) == "category")
+        return Table(list(frame.columns), columns, _index(frame.index), frozenset(declared))
+    frame: Any = nw.from_native(value, pass_through=True, allow_series=True)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
+    if not isinstance(frame, nw.DataFrame):
         return None
-    return [(str(label), values) for label, values in pairs]
+    return Table(list(frame.columns), [_values(series) for series in frame.iter_columns()])
 
 
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """The names of the columns of a frame or dict of inputs; `None` for a plain array."""
-    pairs = _named_columns(x)
-    return None if pairs is None else tuple(label for label, _ in pairs)
+def is_series(value: Any) -> bool:
+    return nw.dependencies.is_into_series(value)
 
 
-def _stack_by_name(
-    pairs: list[tuple[str, Any]], name: str, names: tuple[str, ...] | None
-) -> Float[Array, "M d"]:
-    found = [label for label, _ in pairs]
-    if len(set(found)) < len(found):
-        raise ValueError(f"`{name}` repeats a column name: {found}. Give each input its own.")
-    if names is None:
-        warn(
-            f"`{name}` has named columns, but there are no input names to match them to, so they "
-            f"are taken in the order {found}. Pass a plain array to confirm that order."
+def as_table(value: Any) -> Table | None:
+    """Anything that names its columns: a frame, a dict, a labelled row, a record array or an xarray."""
+    if hasattr(value, "data_vars"):
+        names, dims = list(value.data_vars), list(value.dims)
+        index = (
+            Axis.of(dims[0], value.indexes[dims[0]]) if dims and dims[0] in value.indexes else None
         )
-        names = tuple(found)
-    if set(found) != set(names):
-        missing, extra = [n for n in names if n not in found], [n for n in found if n not in names]
-        raise ValueError(
-            f"The columns of `{name}` do not match the inputs {list(names)}: missing {missing}, "
-            f"unknown {extra}. Rename, add or drop columns so that they do."
-        )
-    values = dict(pairs)
-    columns = [as_float_array(values[label], f"{name}[{label!r}]") for label in names]
-    shapes = {label: column.shape for label, column in zip(names, columns, strict=True)}
-    if len(set(shapes.values()) - {()}) > 1 or any(column.ndim > 1 for column in columns):
-        raise ValueError(
-            f"The columns of `{name}` must be numbers or vectors of one length, but have shapes "
-            f"{shapes}."
-        )
-    return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
+        return Table(names, [value[name].values for name in names], index)
+    if isinstance(value, Mapping):
+        return _from_mapping(value)
+    if isinstance(value, list | tuple) and value and all(isinstance(row, Mapping) for row in value):
+        names = list(dict.fromkeys(name for row in value for name in row))
+        return Table(names, [[row.get(name) for row in value] for name in names])
+    if isinstance(value, np.ndarray | np.void) and value.dtype.names:
+        return Table(list(value.dtype.names), [value[name] for name in value.dtype.names])
+    if is_xarray(value):
+        return _from_data_array(value)
+    table = as_frame(value)
+    if table and is_series(value) and table.index and table.index.kind == "U":
+        return Table(list(table.index.values or ()), list(table.columns[0]))  # one row of a frame
+    return table
 
 
-def as_inputs(
-    x: Any, name: str, names: tuple[str, ...] | None = None, d: int | None = None
-) -> Float[Array, "M d"]:
-    """Tidy simulator inputs into one row a run, with the columns in the order of `names`.
+def _from_mapping(value: Mapping) -> Table:
+    indexed = [column for column in value.values() if hasattr(column, "iloc")]
+    if not indexed:
+        return Table(list(value), list(value.values()))
+    index, columns = indexed[0].index, []
+    for name, column in value.items():
+        if hasattr(column, "iloc") and not column.index.equals(index):
+            if not index.is_unique or set(column.index) != set(index):
+                raise ValueError(
+                    f"The column {name!r} has other row labels than the first one: "
+                    f"{list(column.index[:4])} against {list(index[:4])}. Put them in one frame."
+                )
+            column = column.loc[index]
+        columns.append(column)
+    return Table(list(value), columns, _index(index))
 
-    Frames and dicts are matched by name. A vector is one row, or one column when `d` is 1.
-    """
-    d = len(names) if d is None and names is not None else d
-    pairs = _named_columns(x)
-    inputs = as_float_array(x, name) if pairs is None else _stack_by_name(pairs, name, names)
-    shape = inputs.shape
-    if inputs.ndim < 2:
-        inputs = inputs.reshape((inputs.size, 1) if d == 1 else (1, inputs.size))
-    if inputs.ndim > 2 or inputs.size == 0 or d not in (None, inputs.shape[1]):
-        columns = f" {list(names)}" if names else ""
-        raise ValueError(
-            f"`{name}` must have shape (runs, {d or 'inputs'}), but has shape {shape}. Give one "
-            f"row for each run and one column for each input{columns}."
-        )
-    if not is_traced(inputs) and not jnp.isfinite(inputs).all():
-        rows = jnp.flatnonzero(~jnp.isfinite(inputs).all(axis=1)).tolist()
-        raise ValueError(
-            f"`{name}` holds NaN or inf in {len(rows)} of its rows, first in row {rows[0]}. "
-            "Inputs must be finite: drop those rows or fill them in."
-        )
-    return inputs
+
+def _from_data_array(value: Any) -> Table | None:
+    worded = [
+        d for d in value.dims if d != "run" and d in value.coords and value[d].dtype.kind in "OU"
+    ]
+    if not 0 < value.ndim <= 2 or not (worded or "run" in value.dims):
+        return None
+    across = worded[-1] if worded else next((d for d in value.dims if d != "run"), None)
+    rows = next((dim for dim in value.dims if dim != across), None)
+    index = Axis.of(rows, value.indexes[rows]) if rows in value.indexes else None
+    if across is None:
+        return Table([0 if value.name is None else value.name], [value.values], index)
+    names = value[across].values.tolist() if worded else list(range(value.sizes[across]))
+    return Table(names, list(value.transpose(across, ...).values), index)

@@ -58,7 +58,8 @@ def _numbers(result: eqx.Module, *names: str) -> str:
     return f"{type(result).__name__}({', '.join(parts)})"
 
 
-def _checked_draws(filtered: Filtered, draws: Any, caller: str) -> int:
+def _checked_draws(key: Any, filtered: Filtered, draws: Any, caller: str) -> int:
+    checks.require_key(key)
     draws = checks.require_count(draws, "draws", minimum=2)
     _, rows, columns = filtered.innovations.shape
     factor = jax.eval_shape(filtered.columns.sample_factor, jax.random.key(0))
@@ -72,12 +73,12 @@ def _normal(key: PRNGKeyArray, i: Array, shape: tuple[int, ...], dtype: Any) -> 
     return jax.random.normal(jax.random.fold_in(key, i), shape, jnp.float32).astype(dtype)
 
 
-def waic(key: PRNGKeyArray, filtered: Filtered, draws: Any = 100) -> WAIC:
+def waic(key: checks.KeyLike, filtered: Filtered, draws: Any = 100) -> WAIC:
     """WAIC of the density p(Y_t | Theta_t, Sigma), with its penalty estimated from `draws` draws.
 
     The standard error comes from the spread of the steps that have data; it is inf if only one has.
     """
-    return waic_terms(key, filtered, _checked_draws(filtered, draws, "dlm.waic")).total()
+    return waic_terms(key, filtered, _checked_draws(key, filtered, draws, "dlm.waic")).total()
 
 
 class WAICTerms(NamedTuple):
@@ -148,12 +149,14 @@ def predictive_loss(filtered: Filtered) -> PredictiveLoss:
     return PredictiveLoss(G, P, G + P)
 
 
-def replicated_loss(key: PRNGKeyArray, filtered: Filtered, draws: Any = 100) -> PredictiveLoss:
+def replicated_loss(key: checks.KeyLike, filtered: Filtered, draws: Any = 100) -> PredictiveLoss:
     """G, P and D from the sample mean and variance of `draws` replicates of the data.
 
     The replicates' mean is noisy, so G exceeds its exact value by P / draws on average.
     """
-    return _replicated_loss(key, filtered, _checked_draws(filtered, draws, "dlm.replicated_loss"))
+    return _replicated_loss(
+        key, filtered, _checked_draws(key, filtered, draws, "dlm.replicated_loss")
+    )
 
 
 @eqx.filter_jit

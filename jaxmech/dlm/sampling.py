@@ -29,8 +29,9 @@ class Draws(eqx.Module):
     column_cov: Float[Array, "L S S"]
 
 
-def sample(key: PRNGKeyArray, filtered: Filtered, draws: Any) -> Draws:
+def sample(key: checks.KeyLike, filtered: Filtered, draws: Any) -> Draws:
     """Draw from p(Theta_0..T, Sigma | Y), with the states' correlation across time."""
+    checks.require_key(key)
     draws = checks.require_count(draws, "draws")
     count, rows, columns = filtered.innovations.shape
     numbers = draws * columns * ((count + 1) * (3 * len(filtered.mean) + rows) + 2 * columns)
@@ -40,12 +41,13 @@ def sample(key: PRNGKeyArray, filtered: Filtered, draws: Any) -> Draws:
 
 
 def sample_predictive(
-    key: PRNGKeyArray, filtered: Filtered, draws: Any, *, F: Any, J: Any = None, V: Any
+    key: checks.KeyLike, filtered: Filtered, draws: Any, *, F: Any, J: Any = None, V: Any
 ) -> Float[Array, "L T M S"]:
     """Draw M new rows at every step from their joint posterior predictive distribution.
 
     `F`, `J` and `V` are those of `predict`. No draw of the states is stored.
     """
+    checks.require_key(key)
     draws, rows = checks.require_count(draws, "draws"), NewRows(filtered, F, J, V)
     count, data_rows, columns = filtered.innovations.shape
     numbers = draws * columns * (count * (3 * rows.count + data_rows) + columns)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxmech.data.inputs import Levels, NamedInputs, read_inputs
 from jaxmech.data.labels import Labels
-from jaxmech.data.tables import as_inputs
 from jaxmech.emulator.results.prediction import Prediction
 from jaxmech.kernels import grid_coordinates
 from jaxmech.priors import Prior
@@ -71,9 +71,18 @@ class AbstractEmulator(eqx.Module):
     def _is_exact(self) -> bool:
         return False
 
-    def _read_inputs(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
+    @property
+    def _place_names(self) -> tuple[str, ...] | None:
+        """The names of the columns of `_places`."""
+        return None
+
+    @property
+    def _levels(self) -> Levels | None:
+        return None
+
+    def _read_inputs(self, x: Any, name: str = "x") -> NamedInputs:
         """A user's inputs, checked and in this emulator's order."""
-        return as_inputs(x, name, self.input_names, self._extent.shape[-1])
+        return read_inputs(x, name, self.input_names, self._extent.shape[-1], self._levels)
 
 
 class ExactFunction(AbstractEmulator):

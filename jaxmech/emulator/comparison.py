@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxmech import checks, dlm
 from jaxmech.emulator.emulator import Emulator
@@ -49,7 +48,7 @@ class Comparison(eqx.Module):
 def compare(
     emulators: Mapping[str, Emulator] | list[Emulator] | tuple[Emulator, ...] | Any,
     *,
-    key: PRNGKeyArray | None = None,
+    key: checks.KeyLike = None,
     draws: int = 20,
 ) -> Comparison:
     """Compare emulators of the same runs, given as a dict by name or as a list. Print the result.

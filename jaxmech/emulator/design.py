@@ -1,7 +1,5 @@
 """The region of inputs that the training runs span."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.data.tables import as_inputs
+from jaxmech.data.inputs import Levels, Names
 from jaxmech.emulator.kriging.warp import Warp
 
 _FAR = 0.5  # ranges beyond the design, from which there is a warning
@@ -22,22 +20,35 @@ class Design(eqx.Module):
     constant: Bool[Array, " d"]
     names: tuple[str, ...] | None = eqx.field(static=True)
     used: tuple[int, ...] = eqx.field(static=True)
+    levels: Levels | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, x: Array, names: tuple[str, ...] | None, used: tuple[int, ...]) -> "Design":
+    def of(
+        cls, x: Array, names: Names | None, used: tuple[int, ...], levels: Levels | None
+    ) -> "Design":
         warp, constant = _extent(x)
-        return cls(warp, constant, names, used)
+        return cls(warp, constant, names, used, levels)
 
-    def read(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
-        """A user's inputs, checked and in the training order."""
-        return as_inputs(x, name, self.names, len(self.constant))
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """The input behind each modelled column. A category has one for each level, or one for two."""
+        counts = [len(self.levels[j] or "") if self.levels else 0 for j in self.used]
+        return tuple(
+            j for j, n in zip(self.used, counts, strict=True) for _ in range(n if n > 2 else 1)
+        )
 
     @property
     def extent(self) -> Float[Array, "2 d"]:
         return jnp.stack([self.warp.low, self.warp.low + self.warp.span * ~self.constant])
 
     def modelled(self, x: Float[Array, "M d"]) -> Float[Array, "M used"]:
-        return x if self.used == tuple(range(x.shape[1])) else x[:, np.array(self.used)]
+        sources = np.array(self.sources)
+        if np.array_equal(sources, np.arange(x.shape[1])):
+            return x
+        spread = np.bincount(sources)[sources] > 1
+        level = np.array([np.sum(sources[:k] == j) for k, j in enumerate(sources)])
+        chosen = x[:, sources]
+        return jnp.where(spread[None], chosen == level[None], chosen) if spread.any() else chosen
 
     def beyond(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         """How many ranges each input is outside the design; one at least if it never varied."""

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxmech import checks, dlm
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.data.labels import Labels
-from jaxmech.data.tables import as_inputs
+from jaxmech.data.fields import without_fill_values
+from jaxmech.data.labels import Labels, describe_space
+from jaxmech.data.runs import read_more_outputs
+from jaxmech.data.sensors import read_places, require_near
 from jaxmech.emulator import runs, scales
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.field import Field
@@ -47,6 +49,7 @@ class Emulator(Predictor):
     _given_order: Int[Array, " N"]  # puts them in the order of `inputs`
     _rows: Int[Array, " N_and_one"]  # each input's row among those given, and then their count
     _dropped_cells: tuple[int, ...] = eqx.field(static=True)
+    _coordinate_names: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
     def _field(self) -> Field:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -55,6 +58,10 @@ class Emulator(Predictor):
     @property
     def _places(self) -> Float[Array, "S k"]:
         return self.coordinates
+
+    @property
+    def _place_names(self) -> tuple[str, ...] | None:
+        return self._coordinate_names
 
     @property
     def _modelled(self) -> np.ndarray:
@@ -71,7 +78,8 @@ class Emulator(Predictor):
         return self._learnt.lags.columns
 
     def __repr__(self) -> str:
-        return report.describe(self._recipe, self._learnt, self._design, self.inputs, self.space)
+        where = describe_space(self.labels, self.space)
+        return report.describe(self._recipe, self._learnt, self._design, self.inputs, where)
 
     def cross_validate(self, level: float = 0.95) -> Scores:
         """Scores of free-running predictions of the training runs, each left out with its twins.
@@ -86,7 +94,7 @@ class Emulator(Predictor):
     def score(self, x: Any, y: Any, level: float = 0.95) -> Scores:
         """Scores of free-running predictions of held-out runs. NaN in `y` is skipped."""
         x, y = self._read_runs(x, y)
-        rows = np.arange(len(x))
+        rows, y = np.arange(len(x)), without_fill_values(y, "y")
         if not checks.is_traced(x, y):
             usable = np.isfinite(np.asarray(y)).reshape(len(y), -1).any(axis=1)
             if not usable.any():
@@ -117,7 +125,7 @@ class Emulator(Predictor):
             self._recipe.require_domain(known)
         return self._prediction(*_one_step(self, self._design.modelled(x), known))
 
-    def waic(self, key: PRNGKeyArray, draws: int = 20) -> dlm.WAIC:
+    def waic(self, key: checks.KeyLike, draws: int = 20) -> dlm.WAIC:
         """WAIC of the training data under the linear-lag model, with one term an episode."""
         return self._criteria(key, draws)[0]
 
@@ -125,7 +133,8 @@ class Emulator(Predictor):
         """Gelfand and Ghosh's G, P and D for the training data under the linear-lag model."""
         return self._criteria(jax.random.key(0), 2)[1]
 
-    def _criteria(self, key: PRNGKeyArray, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
+    def _criteria(self, key: Any, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
+        checks.require_key(key)
         if self._has_dynamics:
             raise ValueError(
                 "WAIC and the predictive loss judge one step ahead under linear lags, but this "
@@ -160,7 +169,7 @@ class Emulator(Predictor):
         return dataclasses.replace(
             self,
             inputs=more.x,
-            _design=Design.of(more.x, design.names, design.used),
+            _design=Design.of(more.x, design.names, design.used, design.levels),
             _readout=more.readout,
             _recipe=recipe,
             _learnt=recipe.relearn(study, self._learnt),
@@ -180,7 +189,7 @@ class Emulator(Predictor):
 
     def _at_cells(self, cells: np.ndarray) -> Sensors:
         weights, spread = jnp.ones((len(cells), 1)), jnp.zeros((self.times, len(cells)))
-        return self._sensors(cells[:, None], weights, spread, self.coordinates[cells])
+        return self._sensors(cells[:, None], weights, spread, self.coordinates[cells], cells)
 
     def at_coordinates(self, points: Any) -> Sensors:
         """The emulator at locations (n, k) that need not have been simulated."""
@@ -190,13 +199,17 @@ class Emulator(Predictor):
                 "This emulator has no spatial kernel, so it knows only its own cells. Fit it with "
                 "a kernel for `columns`, such as `columns=Matern()`, or use `at_cells`."
             )
-        points = as_inputs(points, "points", None, width)
+        places = read_places(points, "points", self._coordinate_names, width)
+        points = places.points
         kernel.require_points(points, "points")
+        require_near(places, self.coordinates, "points")
         outputs = self.outputs.reshape(len(self.inputs), self.times, -1)
         cells, weights, spread = _interpolate(kernel, self.coordinates, outputs, points)
-        return self._sensors(cells, weights, spread.T, points)
+        return self._sensors(cells, weights, spread.T, points, None)
 
-    def _sensors(self, cells: Any, weights: Array, spread: Array, places: Array) -> Sensors:
+    def _sensors(
+        self, cells: Any, weights: Array, spread: Array, places: Array, own: Any
+    ) -> Sensors:
         modelled, field = self._modelled, self._field
         whole = self._readout or Readout.of(modelled, np.zeros((self.times, len(modelled))))
         readout = whole.at(jnp.asarray(cells), weights, spread)
@@ -207,13 +220,13 @@ class Emulator(Predictor):
             readout = dataclasses.replace(
                 readout, columns=jnp.asarray(among.reshape(columns.shape))
             )
-        return Sensors(self._design, field, readout, (len(cells),), None, places)
+        labels = self.labels and self.labels.at_cells(own)
+        return Sensors(self._design, field, readout, (len(cells),), labels, places)
 
     def _read_runs(self, x: Any, y: Any) -> tuple[Array, Array]:
-        x = checks.gathered(self._design.read(x))
-        if self.labels is not None and hasattr(y, "dims"):
-            y = self.labels.align(y, "y", leading=max(y.ndim - len(self.labels.dims), 0))
-        return x, runs.read_outputs(y, x, (self.times, *self.space))
+        inputs, shape = self._read_inputs(x), (self.times, *self.space)
+        y, x = read_more_outputs(y, inputs, self.labels, shape), checks.gathered(inputs.x)
+        return x, runs.checked_outputs(y, x, shape)
 
 
 @quick_jit

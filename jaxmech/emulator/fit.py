@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks, dlm
-from jaxmech.data.arrays import as_float_array
+from jaxmech.data.inputs import Levels, Names, read_design
 from jaxmech.data.labels import Labels
-from jaxmech.data.tables import as_inputs, column_names
+from jaxmech.data.runs import read_outputs, unpack_runs
+from jaxmech.data.sensors import Places
 from jaxmech.emulator import runs, settings
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.emulator import Emulator
@@ -54,8 +55,10 @@ def fit(
     in time and space; a kernel for `columns` also gives `at_coordinates`.
 
     Args:
-        x: inputs (N, d), as an array or a frame whose column names are then kept.
-        y: outputs (N, T, *space), the initial state first; an xarray's labels are kept.
+        x: inputs (N, d), as an array or a data frame of any library. A frame's names are kept, a
+            column of words or booleans is a category, and its index or `run` column labels the runs.
+        y: outputs (N, T, *space), the initial state first: an array, a DataArray, a Dataset of
+            several variables, or a list of labelled runs. See `stack_runs` for runs on their own times.
         regressors: `Lags(order)`, `FlowMap()`, `RateLaw()`, `Fronts()`, or a function of
             (lags, x, t) or `Regressors` of your own. Those in a list compete with linear lags on
             left-out runs, and are stacked; by default all that suit the data compete.
@@ -81,10 +84,10 @@ def fit(
     arguments = LagArguments(lags, columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
     # A user's own function is laid out for every input and cell.
     own = any(isinstance(item, Regressors) for item in dynamics or ())
-    kept = given.tidy(trusted, keep_all=own or arguments.is_laid_out)
+    kept, design = given.tidy(trusted, keep_all=own or arguments.is_laid_out)
     dynamics = settings.default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
     kernel = settings.read_kernel(
-        Matern() if kernel is None else kernel, given.x.shape[1], kept.used_inputs
+        Matern() if kernel is None else kernel, given.x.shape[1], design.sources
     )
     recipe = Stacked(
         *arguments.read(kept.y.shape, given.space, len(dynamics)),
@@ -93,7 +96,7 @@ def fit(
         pinned,
         settings.read_transform(transform),
     )
-    emulator = given.emulator(recipe, kept, progress)
+    emulator = given.emulator(recipe, kept, design, progress)
     report.warn_if_useless(emulator._learnt, emulator._y)
     return emulator
 
@@ -130,16 +133,17 @@ def fit_published(
 
     given = _Given.read(x, y, columns, coordinates)
     arguments = LagArguments(regressors, columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
-    kept = given.tidy((), keep_all=arguments.is_laid_out)
+    kept, design = given.tidy((), keep_all=arguments.is_laid_out)
     if kernel.range is None:
-        farthest = jnp.linalg.norm(kept.x[:, None] - kept.x[None], axis=-1).max()
+        used = design.modelled(kept.x)
+        farthest = jnp.linalg.norm(used[:, None] - used[None], axis=-1).max()
         kernel = kernel.with_range((farthest / 6) ** (1 / power))
     recipe = Published(
         *arguments.read(kept.y.shape, given.space, 0),
-        settings.read_kernel(kernel, given.x.shape[1], kept.used_inputs),
+        settings.read_kernel(kernel, given.x.shape[1], design.sources),
         jnp.asarray(np.float64(nugget / amplitude)),
     )
-    return given.emulator(recipe, kept, progress)
+    return given.emulator(recipe, kept, design, progress)
 
 
 class _Given(NamedTuple):
@@ -147,42 +151,47 @@ class _Given(NamedTuple):
 
     x: Array
     y: Array
-    names: tuple[str, ...] | None
+    names: Names | None
+    levels: Levels | None
     labels: Labels | None
-    places: Array
+    places: Places
 
     @classmethod
     def read(cls, x: Any, y: Any, columns: Any, coordinates: Any) -> "_Given":
         checks.require_float64("fit")
-        y = runs.named_axes_first(y)
-        names, labels = column_names(x), Labels.of(y)
-        one_input = names is None and as_float_array(x, "x").ndim == 1
-        x = checks.gathered(as_inputs(x, "x", names, 1 if one_input else None))
-        y = runs.read_outputs(y, x)
+        labelled = unpack_runs(y)
+        inputs = read_design(x, labelled.runs.name if labelled and labelled.runs else "run")
+        y, labels = read_outputs(y, labelled, inputs)
+        x = checks.gathered(inputs.x)
+        y = runs.checked_outputs(y, x)
         places = settings.read_coordinates(coordinates, y.shape[2:], labels)
         if isinstance(columns, GraphKernel):
-            columns.require_nodes(len(places), "columns")
-            places = jnp.arange(len(places), dtype=float)[:, None]
-        return cls(x, y, names, labels, places)
+            columns.require_nodes(len(places.points), "columns")
+            places = Places(jnp.arange(len(places.points), dtype=float)[:, None], None, None)
+        return cls(x, y, inputs.names, inputs.levels, labels, places)
 
     @property
     def space(self) -> tuple[int, ...]:
         return self.y.shape[2:]
 
-    def tidy(self, trusted: Any, keep_all: bool) -> runs.Runs:
+    def tidy(self, trusted: Any, keep_all: bool) -> tuple[runs.Runs, Design]:
         trusted = runs.read_rows(trusted, len(self.x))
-        return runs.tidy(self.x, self.y, self.names, trusted, keep_all=keep_all)
+        kept = runs.tidy(self.x, self.y, self.names, trusted, keep_all=keep_all)
+        x, levels = runs.seen_levels(kept.x, self.levels)
+        return kept._replace(x=x), Design.of(x, self.names, kept.used_inputs, levels)
 
-    def emulator(self, recipe: Recipe, kept: runs.Runs, progress: bool | None) -> Emulator:
+    def emulator(
+        self, recipe: Recipe, kept: runs.Runs, design: Design, progress: bool | None
+    ) -> Emulator:
         recipe.require_domain(kept.y)
-        design = Design.of(kept.x, self.names, kept.used_inputs)
-        places = self.places if kept.readout is None else self.places[kept.modelled]
+        places = self.places.points if kept.readout is None else self.places.points[kept.modelled]
         study = Study.of(design.modelled(kept.x), kept.y, places)
         with progress_bar(recipe.stages, "fit", progress) as bar:
             learnt = recipe.learn(study, bar)
         return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
             inputs=kept.x,
-            coordinates=self.places,
+            coordinates=self.places.points,
+            _coordinate_names=self.places.names,
             labels=self.labels,
             space=self.space,
             _design=design,

@@ -1,6 +1,7 @@
 """Predictions and draws in bounded memory, on one device or over a mesh."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,9 @@ from jaxmech import checks
 from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import in_batches
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.data.labels import Labels
+from jaxmech.data.axes import Axis
+from jaxmech.data.inputs import Levels, NamedInputs
+from jaxmech.data.labels import Labels, part_named
 from jaxmech.emulator import scales
 from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.emulator.design import Design
@@ -55,29 +58,37 @@ class Predictor(AbstractEmulator):
     def _extent(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self._design.extent
 
-    def _read_inputs(self, x: Any, name: str = "x") -> Float[Array, "M d"]:
-        return self._design.read(x, name)
+    @property
+    def _levels(self) -> Levels | None:
+        return self._design.levels
+
+    def __getitem__(self, name: str) -> "Sensors":
+        """The emulator of one variable, in its own shape."""
+        part = part_named(self.labels, self.space, name)
+        sensors = self._at_cells(part.cells.ravel())
+        return dataclasses.replace(sensors, space=part.cells.shape, labels=part.labels)
 
     def mean(self, x: Any) -> Float[Array, "M T *space"]:
         """The predictive mean alone, which is the cheapest call. It never warns."""
-        return self._over_inputs(_mean, self._read(x, arrays=1))
+        return self._over_inputs(_mean, self._read(x, arrays=1).x)
 
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
-        x = self._read(x, arrays=3)
-        *margins, far = self._over_inputs(_moments, x)
-        self._design.warn_if_far(x, far)
-        return self._prediction(*margins, self._field.errors.gains.dof)
+        given = self._read(x, arrays=3)
+        *margins, far = self._over_inputs(_moments, given.x)
+        self._design.warn_if_far(given.x, far)
+        return self._prediction(*margins, self._field.errors.gains.dof, given.runs)
 
     def sample(
-        self, key: PRNGKeyArray, x: Any, n: Any, *, mesh: Mesh | None = None
+        self, key: checks.KeyLike, x: Any, n: Any, *, mesh: Mesh | None = None
     ) -> Float[Array, "n M T *space"]:
         """`n` draws of the whole output, coherent in time, in space and across the inputs.
 
         With a `mesh`, its devices share the draws.
         """
+        checks.require_key(key)
         n = checks.require_count(n, "n")
-        x = self._read(x, arrays=n + 8)
+        x = self._read(x, arrays=n + 8).x
         checks.require_memory(32 * len(x) ** 2, "A joint draw at all of `x`", "Split up `x`.")
         x = checks.gathered(x)  # every draw needs all the inputs
         if mesh is not None and n % mesh.size:
@@ -92,24 +103,25 @@ class Predictor(AbstractEmulator):
 
     def uncertainty(self, x: Any) -> Float[Array, " M"]:
         """The predictive variance at each input, averaged over times and locations."""
-        return self._over_inputs(_uncertainty, self._design.read(x))
+        return self._over_inputs(_uncertainty, self._read_inputs(x).x)
 
     def error_correlation(self, a: Any, b: Any) -> Float[Array, "M L"]:
         """The correlation between the emulator's errors at the inputs `a` and the inputs `b`."""
-        return _correlation(self, self._design.read(a, "a"), self._design.read(b, "b"))
+        return _correlation(self, self._read_inputs(a, "a").x, self._read_inputs(b, "b").x)
 
     def outside(self, x: Any) -> Bool[Array, " M"]:
         """Whether each input is far outside the design: by half its range or more."""
-        return self._over_inputs(_outside, self._design.read(x))
+        return self._over_inputs(_outside, self._read_inputs(x).x)
 
-    def _read(self, x: Any, arrays: int) -> Float[Array, "M d"]:
-        x = self._design.read(x)
+    def _read(self, x: Any, arrays: int) -> NamedInputs:
+        given = self._read_inputs(x)
+        x = given.x
         checks.require_memory(
             8 * arrays * len(x) * self.times * math.prod(self.space),
             f"The result for the {len(x):,} rows of `x`",
             "Ask for fewer rows or draws at a time, or for fewer locations with `at_cells`.",
         )
-        return x
+        return given
 
     def _over_inputs(self, function: Callable, x: Array) -> Any:
         return _over_inputs(function, self, x, self._batch(), run_sharding(x))
@@ -149,10 +161,12 @@ class Predictor(AbstractEmulator):
         std = Curve(scale, spread).std(mean, dof) + 0 * mean
         return self._shaped(mean), self._shaped(std), spread
 
-    def _prediction(self, mean: Array, std: Array, spread: Array | None, dof: Array) -> Prediction:
+    def _prediction(
+        self, mean: Array, std: Array, spread: Array | None, dof: Array, runs: Axis | None = None
+    ) -> Prediction:
         scale = self._scale
         curve = None if scale is None or spread is None else Curve(scale, spread)
-        return Prediction(mean, std, dof, self.labels, curve)
+        return Prediction(mean, std, dof, self.labels, curve, runs)
 
     def at_cells(self, cells: Any) -> "Sensors":
         """The emulator at some cells only, given as indices into the flattened field."""
@@ -196,11 +210,13 @@ class Sensors(Predictor):
         return super()._places if self._coordinates is None else self._coordinates
 
     def _at_cells(self, cells: np.ndarray) -> "Sensors":
-        readout = self._readout.rows(cells)
-        return Sensors(self._design, self._field, readout, (len(cells),), None, self._places[cells])
+        readout, labels = self._readout.rows(cells), self.labels and self.labels.at_cells(cells)
+        return Sensors(
+            self._design, self._field, readout, (len(cells),), labels, self._places[cells]
+        )
 
     def __repr__(self) -> str:
-        return f"Sensors({self.space[0]} locations, {self.times} times)"
+        return f"Sensors({math.prod(self.space)} locations, {self.times} times)"
 
 
 def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array, fill_values
-from jaxmech.data.labels import Labels
+from jaxmech.data.arrays import fill_values
+from jaxmech.data.inputs import Levels
 from jaxmech.emulator.folds import FEWEST_RUNS
 from jaxmech.emulator.readout import Readout
 from jaxmech.emulator.wild_runs import wild_runs
@@ -27,20 +27,11 @@ class Runs(NamedTuple):
     rows: np.ndarray
 
 
-def named_axes_first(y: Any) -> Any:
-    """An xarray's dimensions called "run" and "time" go first and second, wherever they were."""
-    if Labels.of(y) is None:
-        return y
-    dims = [dim for dim in y.dims if dim not in ("run", "time")]
-    for position, name in enumerate(("run", "time")):
-        if name in y.dims:
-            dims.insert(position, name)
-    return y.transpose(*dims)
-
-
-def read_outputs(y: Any, x: Array, shape: tuple[int, ...] | None = None) -> Float[Array, "N T ..."]:
+def checked_outputs(
+    y: Array, x: Array, shape: tuple[int, ...] | None = None
+) -> Float[Array, "N T ..."]:
     """Outputs for the runs at `x`, of a given (T, *space) if there is one."""
-    y = checks.gathered(as_float_array(y, "y"))
+    y = checks.gathered(y)
     if shape is not None and len(x) == 1 and y.shape == shape:
         y = y[None]
     if y.ndim < 2 or y.shape[1] < 2 or y.size == 0:
@@ -208,3 +199,15 @@ def tidy(
         readout = Readout.of(modelled, np.where(masked, np.nan, np.where(modelled, 0, flat[0])))
         flat = flat[:, :, modelled]
     return Runs(jnp.asarray(inputs), jnp.asarray(flat), used, modelled, readout, rows)
+
+
+def seen_levels(x: Array, levels: Levels | None) -> tuple[Array, Levels | None]:
+    """Without the levels of a category whose runs were all dropped."""
+    if levels is None or checks.is_traced(x):
+        return x, levels
+    inputs, kept = np.array(x), list(levels)
+    for j, own in enumerate(levels):
+        if own is not None:
+            codes, inputs[:, j] = np.unique(inputs[:, j].astype(int), return_inverse=True)
+            kept[j] = tuple(own[code] for code in codes)
+    return jnp.asarray(inputs), tuple(kept)

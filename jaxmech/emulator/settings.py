@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
 from jaxmech.data.arrays import as_float_array
+from jaxmech.data.inputs import as_inputs
 from jaxmech.data.labels import Labels
-from jaxmech.data.tables import as_inputs
+from jaxmech.data.sensors import Places, read_places
+from jaxmech.data.tables import as_table
 from jaxmech.dlm.model import as_covariances, as_matrices
 from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import Lags, LagSettings
@@ -80,24 +82,30 @@ def read_nugget(nugget: Any) -> Float[Array, ""] | None:
     return value
 
 
-def read_coordinates(
-    coordinates: Any, space: tuple[int, ...], labels: Labels | None
-) -> Float[Array, "S k"]:
+def read_coordinates(coordinates: Any, space: tuple[int, ...], labels: Labels | None) -> Places:
     """The place of every cell: as given, else from numeric xarray coordinates, else its index."""
     cells = math.prod(space)
+    axes = () if labels is None or labels.variables else labels.axes[1:]
     if coordinates is None:
-        axes = [] if labels is None else labels.coords[1:]
-        numeric = [axis for axis in axes if axis is not None and axis.dtype.kind in "iuf"]
-        if not numeric or len(numeric) < len(axes):
-            return grid_coordinates(space)
-        coordinates = np.stack(np.meshgrid(*numeric, indexing="ij"), axis=-1)
+        names = tuple(axis.name for axis in axes) or None
+        if not axes or not all(axis.values and axis.kind in "iuf" for axis in axes):
+            return Places(grid_coordinates(space), None, None)
+        grid = np.stack(np.meshgrid(*(axis.numbers() for axis in axes), indexing="ij"), axis=-1)
+        return Places(jnp.asarray(grid.reshape(cells, -1)), names, None)
+    if as_table(coordinates) is not None:
+        places = read_places(coordinates, "coordinates", None, None)
+        if len(axes) == 1 and axes[0].values and places.index is not None:
+            places = places.in_order_of(axes[0], "coordinates", "the outputs")
+        coordinates, names = places.points, places.names
+    else:
+        names = None
     points = as_float_array(coordinates, "coordinates")
     if points.shape not in ((cells,), space) and points.shape[:-1] not in ((cells,), space):
         raise ValueError(
             f"`coordinates` has shape {points.shape}, but the outputs have {cells} locations. Give "
             f"shape ({cells}, k), or {space} followed by k."
         )
-    return as_inputs(points.reshape(cells, -1), "coordinates")
+    return Places(as_inputs(points.reshape(cells, -1), "coordinates"), names, None)
 
 
 def read_episodes(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxmech.data.tables import as_inputs
 from jaxmech.emulator import Emulator
 from jaxmech.plot import canvas
 
@@ -31,6 +30,7 @@ def sobol(indices: Any, *, axes: Any = None) -> np.ndarray:
     canvas.legend_above(axes[0])
     if variance.ndim:
         weights = variance.reshape(len(variance), -1)
+        weights = weights / np.maximum(weights.sum(axis=0), 1e-300)  # all outputs alike
         explained = (np.asarray(indices.total).reshape(-1, *weights.shape) * weights).sum(axis=-1)
         whole = np.where(weights.any(axis=1), weights.sum(axis=1), np.nan)
         times = canvas.time_axis(axes[1], indices.labels, len(variance))
@@ -93,7 +93,7 @@ def proposals(
     `names` labels the inputs of an emulator that has no names of its own.
     """
     done, d = np.asarray(emulator.inputs), emulator.inputs.shape[1]
-    new = np.asarray(as_inputs(x, "x", emulator.input_names, d))
+    new = np.asarray(emulator._read_inputs(x).x)
     names = list(names or emulator.input_names or (f"input {j}" for j in range(d)))
     if len(names) != d:
         raise ValueError(f"`names` has {len(names)} entries, but the emulator has {d} inputs.")

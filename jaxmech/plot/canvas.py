@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmech.data.inputs import as_inputs
 from jaxmech.data.labels import Labels
-from jaxmech.data.tables import as_inputs
 
 Axes = Any  # matplotlib.axes.Axes, which cannot be named without importing Matplotlib
 _MOST_CELLS = 4
@@ -58,7 +58,9 @@ def coordinate(labels: Labels | None, axis: int, size: int, default: str) -> tup
     """The values along an axis of a field (0 is time), and the axis' name."""
     if labels is None or axis >= len(labels.dims):
         return np.arange(size), default
-    values = labels.coords[axis]
+    values = labels.axes[axis].ticks
+    if values is not None and labels.axes[axis].kind == "C":  # which Matplotlib cannot place
+        return labels.axes[axis].numbers() / 86_400, f"days since {values[0]}"
     return np.arange(size) if values is None else values, labels.dims[axis]
 
 
@@ -83,6 +85,12 @@ def choose_cells(
 ) -> list[tuple[int, str]]:
     """Flat indices and names of cells of a (T, *space) field: by default, a few with values."""
     space, flat = field.shape[1:], field.reshape(len(field), -1)
+    if cells is None and labels is not None and labels.variables:  # a middle cell of each variable
+        seen = (
+            p.cells.ravel()[np.isfinite(flat[:, p.cells.ravel()]).any(axis=0)]
+            for p in labels.parts(space).values()
+        )
+        cells = [int(own[len(own) // 2]) for own in seen if len(own)]
     if cells is None:
         filled = np.flatnonzero(np.isfinite(flat).any(axis=0))
         count = min(len(filled), _MOST_CELLS)
@@ -110,6 +118,10 @@ def _cell_name(index: int, space: tuple[int, ...], labels: Labels | None) -> str
     if not space:
         return "output"
     position = [int(k) for k in np.unravel_index(index, space)]
+    for name, part in labels.parts(space).items() if labels and labels.variables else ():
+        if index in part.cells:
+            where = _cell_name(index - int(part.cells.min()), part.cells.shape, part.labels)
+            return f"{name}, {where}" if part.cells.ndim else name
     if labels is None or len(labels.dims) != len(space) + 1:
         return f"cell {', '.join(map(str, position))}"
     axes = [coordinate(labels, j + 1, size, "") for j, size in enumerate(space)]

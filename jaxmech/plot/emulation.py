@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmech.data.arrays import as_float_array
+from jaxmech.data.inputs import NamedInputs
+from jaxmech.data.runs import read_more_outputs
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 from jaxmech.plot.maps import Maps
@@ -14,13 +16,12 @@ from jaxmech.plot.maps import Maps
 def _truth(prediction: Any, truth: Any, run: int | None = None) -> np.ndarray:
     """All true runs, or with `run` that one, which may also be given alone."""
     shape = prediction.mean.shape
-    if prediction.labels is not None and hasattr(truth, "dims"):
-        truth = prediction.labels.align(truth, "truth", leading=int(truth.ndim == len(shape)))
-    truth = np.asarray(as_float_array(truth, "truth"))
+    inputs = NamedInputs(jnp.zeros((shape[0], 1)), None, None, prediction._runs)
+    truth = np.asarray(read_more_outputs(truth, inputs, prediction.labels, shape[1:], "truth"))
     if truth.shape == shape:
         return truth if run is None else truth[run]
-    if truth.shape == shape[1:] and (run is not None or shape[0] == 1):
-        return truth
+    if truth.shape in (shape[1:], (1, *shape[1:])) and (run is not None or shape[0] == 1):
+        return truth.reshape(shape[1:])
     raise ValueError(
         f"`truth` has shape {truth.shape}, but the prediction has shape {shape}. Pass the "
         "simulator's runs at the same inputs."

@@ -22,6 +22,10 @@ class Maps(NamedTuple):
     def of(cls, fields: np.ndarray, labels: Labels | None, times: Sequence[int] | None) -> "Maps":
         """A field on a plane at some `times`, by default four; one on a line against time."""
         count, *space = fields.shape[1:]
+        if labels is not None and labels.variables:
+            raise ValueError(
+                f"Heat maps show one variable. Pick it by name, as in [{labels.variables[0].name!r}]."
+            )
         if len(space) not in (1, 2):
             raise ValueError(
                 f"Heat maps need one or two space axes, but these outputs have {len(space)}. Draw "

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy import special, stats
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from jaxmech.checks import is_traced, require_count
+from jaxmech.checks import KeyLike, is_traced, require_count, require_key
 from jaxmech.data.arrays import as_float_array
 
 
@@ -66,8 +66,9 @@ class Marginal(eqx.Module):
         """The distribution function."""
         return _normal_cdf(self.to_normal(x))
 
-    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, " n"]:
+    def sample(self, key: KeyLike, n: int) -> Float[Array, " n"]:
         """Draw `n` independent values."""
+        require_key(key)
         return self.from_normal(jax.random.normal(key, (require_count(n, "n"),)))
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from jaxmech.checks import require_count
+from jaxmech.checks import KeyLike, require_count, require_key
 from jaxmech.data.arrays import as_float_array
-from jaxmech.data.tables import as_inputs, column_names
+from jaxmech.data.inputs import as_inputs, column_names
 from jaxmech.priors.marginals import Marginal
 
 
@@ -38,8 +38,9 @@ class Prior(eqx.Module):
         """The number of inputs."""
         return len(self.names)
 
-    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+    def sample(self, key: KeyLike, n: int) -> Float[Array, "n d"]:
         """Draw `n` independent inputs."""
+        require_key(key)
         return self.from_normal(jax.random.normal(key, (require_count(n, "n"), self.size)))
 
     def log_density(self, x: Any) -> Float[Array, "..."]:

@@ -4,10 +4,11 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from jaxmech.data.arrays import as_float_array
-from jaxmech.data.tables import as_inputs, column_names
+from jaxmech.data.inputs import as_inputs, column_names
 from jaxmech.priors import Prior
 
 
@@ -28,6 +29,12 @@ class Simulator(eqx.Module):
     def input_names(self) -> tuple[str, ...] | None:
         """The inputs' names, in the order in which they are taken."""
         return None if self.prior is None else self.prior.names
+
+    @property
+    def _is_its_settings(self) -> bool:
+        """Whether its fields say all that it does: it is built in, and holds no user's function."""
+        own = type(self).__module__.startswith("jaxmech.")
+        return own and not any(map(callable, jax.tree.leaves(self)))
 
     def __call__(self, x: Any) -> Float[Array, "..."]:
         """The run at one input, given as a vector or by name; all NaN if the solver fails."""

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmech.checks import float64_enabled
-from jaxmech.data.arrays import as_float_array
+from jaxmech.simulators.outcomes import Outcome, read_outcome
 
 # A wrapped command-line program may well call sys.exit.
 _RUN_ERRORS = (Exception, SystemExit)
@@ -22,10 +22,10 @@ class _Job:
     def __init__(self, simulator: Callable, float64: bool):
         self.simulator, self.float64 = simulator, float64
 
-    def __call__(self, row: np.ndarray) -> np.ndarray | BaseException:
+    def __call__(self, row: np.ndarray) -> Outcome:
         with jax.enable_x64(self.float64):
             try:
-                return np.asarray(as_float_array(self.simulator(row.copy()), "simulator(x)"))
+                return read_outcome(self.simulator(row.copy()))
             except _RUN_ERRORS as error:
                 return error
 
@@ -42,7 +42,7 @@ def _unpack(simulator: bytes, float64: bool) -> _Job:
         return _Job(pickle.loads(simulator), float64)
 
 
-def _run_on_worker(job: _Job, row: np.ndarray, number: int) -> np.ndarray | RuntimeError:
+def _run_on_worker(job: _Job, row: np.ndarray, number: int) -> Outcome:
     """`number` keeps Dask from merging repeated rows, which a noisy simulator must run anew."""
     outcome = job(row)
     if isinstance(outcome, BaseException):
@@ -53,7 +53,7 @@ def _run_on_worker(job: _Job, row: np.ndarray, number: int) -> np.ndarray | Runt
 
 def run_here(
     simulator: Callable, x: np.ndarray, rows: list[int]
-) -> Generator[tuple[int, np.ndarray | BaseException], None, None]:
+) -> Generator[tuple[int, Outcome], None, None]:
     """Yield each of `rows` with its run, or with the exception that ended it."""
     job = _Job(simulator, float64_enabled())
     for row in rows:
@@ -62,7 +62,7 @@ def run_here(
 
 def run_on(
     executor: Executor, simulator: Callable, x: np.ndarray, rows: list[int]
-) -> Generator[tuple[int, np.ndarray | BaseException], None, None]:
+) -> Generator[tuple[int, Outcome], None, None]:
     """As `run_here`, but on `executor`, in the order in which the runs end."""
     job = _Job(simulator, float64_enabled())
     pending: dict[Future, int] = {}

@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech.checks import require_count
+from jaxmech.checks import KeyLike, require_count, require_key
 from jaxmech.priors import Prior, require_prior
 
 _SWAPS_PER_STEP = 16
 
 
-def latin_hypercube(key: PRNGKeyArray, prior: Prior, n: int) -> Float[Array, "n d"]:
+def latin_hypercube(key: KeyLike, prior: Prior, n: int) -> Float[Array, "n d"]:
     """A maximin Latin hypercube of `n` inputs, with columns in the prior's order.
 
     Each input takes the median of each of `n` equally likely slices of its prior once, and the
     rows are arranged so that the closest ones are far apart. Works under `jit` and `vmap`.
     """
+    require_key(key)
     require_prior(prior)
     return prior.from_unit(_maximin_cube(key, require_count(n, "n"), prior.size))
 

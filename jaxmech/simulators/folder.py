@@ -1,55 +1,95 @@
 """A folder that keeps finished runs, one file each, so that a restart can skip them."""
 
 import hashlib
+import json
 import os
 import uuid
 import zipfile
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
+from jaxmech.data.axes import Axis
+from jaxmech.data.fields import Labelled
+from jaxmech.data.labels import Labels, Variable
+from jaxmech.simulators import fingerprint
 from jaxmech.simulators.base import Simulator
+from jaxmech.simulators.outcomes import Outcome
+
+_LABEL_CLASSES = {cls.__name__: cls for cls in (Axis, Labels, Variable)}
 
 
-def _settings(simulator: Callable) -> bytes:
-    """What tells one `Simulator` from another. A plain callable's insides cannot be known."""
-    if not isinstance(simulator, Simulator):
-        return b""
-    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(simulator) if eqx.is_array(leaf)]
-    return eqx.tree_pformat(simulator).encode() + b"".join(array.tobytes() for array in arrays)
+def _paths(folder: Path, identity: bytes, x: np.ndarray) -> list[Path]:
+    prefix, repeats, paths = hashlib.sha256(identity).digest(), Counter(), []
+    for row in x:
+        digest = hashlib.sha256(prefix + row.tobytes()).hexdigest()[:24]
+        paths.append(folder / f"run-{digest}-{repeats[digest]}.npz")
+        repeats[digest] += 1
+    return paths
+
+
+def _rebuilt(node: Any) -> Any:
+    if isinstance(node, dict):
+        name, fields = next(iter(node.items()))
+        return _LABEL_CLASSES[name](**{key: _rebuilt(value) for key, value in fields.items()})
+    return tuple(map(_rebuilt, node)) if isinstance(node, list) else node
+
+
+def _read(path: Path, x: np.ndarray, version_1: bool = False) -> np.ndarray | Labelled | None:
+    """The kept run, or None if there is none or its file is damaged."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as kept:
+            if not np.array_equal(kept["x"], x) or (version_1 and "labels" in kept):
+                return None
+            labels = _rebuilt(json.loads(str(kept["labels"]))) if "labels" in kept else None
+            return kept["y"] if labels is None else Labelled(kept["y"], labels)
+    except (FileNotFoundError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
+        return None
 
 
 class RunFolder:
-    """A file is named by its run's inputs, so rows may be reordered, added or changed freely."""
+    """A file is named by its simulator and its inputs, so rows may be reordered, added or changed.
+
+    Files of format version 1 have no `labels`, and were named by the simulator's settings alone.
+    """
 
     def __init__(self, folder: str | os.PathLike, simulator: Callable, x: np.ndarray):
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        settings, repeats = hashlib.sha256(_settings(simulator)).digest(), Counter()
-        self.x, self.paths = x, []
-        for row in x:
-            digest = hashlib.sha256(settings + row.tobytes()).hexdigest()[:24]
-            self.paths.append(folder / f"run-{digest}-{repeats[digest]}.npz")
-            repeats[digest] += 1
+        settings, insides = fingerprint.settings(simulator), fingerprint.insides(simulator, x[0])
+        self.x, self.paths = x, _paths(folder, settings + insides, x)
+        self.older = _paths(folder, settings, x) if insides else []
+        if isinstance(simulator, Simulator) and not self._reproduces_older(simulator):
+            self.older = []
 
-    def read(self, row: int) -> np.ndarray | None:
-        """The kept run, or None if there is none or its file is damaged."""
-        try:
-            with self.paths[row].open("rb") as file, np.load(file, allow_pickle=False) as kept:
-                return kept["y"] if np.array_equal(kept["x"], self.x[row]) else None
-        except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-            return None
+    def _reproduces_older(self, simulator: Simulator) -> bool:
+        for row, path in zip(self.x, self.older, strict=False):
+            if isinstance(y := _read(path, row, version_1=True), np.ndarray):
+                fresh, slack = np.asarray(simulator(row)), 1e-5 * np.nanmax(np.abs(y))
+                return fresh.shape == y.shape and np.allclose(fresh, y, 0, slack, equal_nan=True)
+        return False
 
-    def write(self, row: int, y: np.ndarray) -> None:
-        """Keep a run. A kill at any moment leaves its file whole or absent."""
+    def read(self, row: int) -> np.ndarray | Labelled | None:
+        run = _read(self.paths[row], self.x[row])
+        if run is None and self.older:
+            return _read(self.older[row], self.x[row], version_1=True)
+        return run
+
+    def write(self, row: int, run: Outcome) -> None:
+        """Keep a run that has any value. A kill at any moment leaves its file whole or absent."""
+        if isinstance(run, BaseException):
+            return
+        y, labels = (run.values, run.labels) if isinstance(run, Labelled) else (run, None)
+        if not np.isfinite(y).any():
+            return
+        labels = json.dumps(labels, default=lambda part: {type(part).__name__: vars(part)})
         partial = self.paths[row].with_suffix(f".{uuid.uuid4().hex}.partial")
         try:
             with partial.open("wb") as file:
-                np.savez(file, x=self.x[row], y=y)
+                np.savez(file, x=self.x[row], y=y, labels=labels)
             partial.replace(self.paths[row])
         finally:
             partial.unlink(missing_ok=True)

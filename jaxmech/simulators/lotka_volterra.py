@@ -10,10 +10,10 @@ from jaxmech.checks import is_traced, require_count
 from jaxmech.data.arrays import as_float_array
 from jaxmech.priors import LogNormal, Prior
 from jaxmech.simulators.base import Simulator
-from jaxmech.simulators.ode import ODE
+from jaxmech.simulators.stepping import integrate
 
 
-def _log_growth(t: Any, log_populations: Float[Array, "2"], x: Float[Array, "4"]) -> Array:
+def _log_growth(log_populations: Float[Array, "2"], x: Float[Array, "4"]) -> Array:
     birth, predation, death, growth = x
     prey, predators = jnp.exp(log_populations)
     return jnp.stack([birth - predation * predators, growth * prey - death])
@@ -42,5 +42,4 @@ class LotkaVolterra(Simulator):
 
     def run(self, x: Float[Array, " d"]) -> Float[Array, "T 2"]:
         # On the log scale a population that nearly dies out keeps its relative accuracy.
-        times = jnp.arange(self.steps + 1)
-        return ODE(_log_growth, jnp.log(self.start), times, rtol=1e-10, atol=1e-10).run(x)
+        return integrate(_log_growth, jnp.asarray, jnp.log(self.start), x, self.steps, 1e-10)

@@ -1,19 +1,20 @@
 """Ordinary differential equations as simulators, solved by diffrax."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, get_origin
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech.checks import is_traced, require_count
 from jaxmech.data.arrays import as_float_array
 from jaxmech.priors import Prior
 from jaxmech.simulators.base import Simulator
-from jaxmech.simulators.stepping import differentiable, integrate
+from jaxmech.simulators.derivatives import differentiable
 
 
 def _whole_state(t: Array, state: Any, x: Array) -> Array:
@@ -29,8 +30,47 @@ def _as_state(value: Any, name: str) -> Any:
     return as_float_array(value, name)
 
 
+def _as_jumps(value: Any, name: str) -> Float[Array, " n"]:
+    jumps = as_float_array(value, name).ravel()
+    if not is_traced(jumps) and not np.isfinite(jumps).all():
+        raise ValueError(f"`{name}` must hold finite times, but is {value}.")
+    return jumps
+
+
+def _innermost(solver: Any) -> Any:
+    return (
+        _innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+    )
+
+
+class _Halved(diffrax.HalfSolver):
+    """diffrax 0.7 takes a HalfSolver for the Runge-Kutta method inside it, and asks for this."""
+
+    scan_kind: ClassVar[str] = "lax"
+
+
+def _for_forward_mode(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    if not (type(solver) is diffrax.HalfSolver and hasattr(solver.solver, "scan_kind")):
+        return solver
+    return _Halved(
+        eqx.tree_at(lambda s: s.scan_kind, solver.solver, "lax", is_leaf=lambda v: v is None)
+    )
+
+
+def _terms(slope: Callable, solver: diffrax.AbstractSolver) -> Any:
+    """A solver that splits the equation, such as KenCarp4, takes all of it as the stiff part."""
+    term = diffrax.ODETerm(slope)
+    if get_origin(_innermost(solver).term_structure) is not diffrax.MultiTerm:
+        return term
+    nothing = diffrax.ODETerm(lambda t, state, _: jax.tree.map(jnp.zeros_like, state))
+    return diffrax.MultiTerm(nothing, term)
+
+
 class ODE(Simulator):
     """Your own differential equation, d state / dt = vector_field(t, state, x), as a simulator.
+
+    No step crosses a stored time. A pulse that is briefer than the gap between two of them can
+    still be missed, unless its ends are in `jumps` or it outlasts `max_step`.
 
     Args:
         vector_field: a JAX function of the time, the state and the input vector.
@@ -41,7 +81,10 @@ class ODE(Simulator):
         prior: names the inputs, so that frames and dicts are matched by name.
         solver: an adaptive diffrax solver. For a stiff system, pass `diffrax.Kvaerno5()`.
         rtol, atol: the solver's relative and absolute tolerances.
-        max_steps: a run that needs more steps fails, and is all NaN.
+        max_steps: a run fails, and is all NaN, if it needs more steps than this beyond those that
+            the stored times, `jumps` and `max_step` force.
+        jumps: times at which the vector field jumps, or a function of the inputs that gives them.
+        max_step: the longest step that the solver may take.
     """
 
     vector_field: Callable
@@ -53,6 +96,9 @@ class ODE(Simulator):
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     max_steps: int = eqx.field(static=True)
+    # Left out of the printed form, by which a folder finds the runs of format version 1.
+    jumps: Any = eqx.field(repr=False)
+    max_step: Float[Array, ""] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -66,6 +112,8 @@ class ODE(Simulator):
         rtol: Any = 1e-8,
         atol: Any = 1e-8,
         max_steps: int = 16_384,
+        jumps: Any = None,
+        max_step: Any = None,
     ):
         times = as_float_array(times, "times")
         if times.ndim != 1 or times.size < 2:
@@ -80,12 +128,27 @@ class ODE(Simulator):
                 f"`solver` must estimate its own error, which {type(solver).__name__} does not. "
                 "Pass an adaptive one, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
             )
+        if (
+            solver is not None
+            and get_origin(_innermost(solver).term_structure) is diffrax.MultiTerm
+        ):
+            if not isinstance(solver, diffrax.AbstractImplicitSolver):
+                raise ValueError(
+                    f"`solver` is {type(solver).__name__}, which needs an equation of several "
+                    "terms. Pass diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff system."
+                )
         self.vector_field, self.times, self.prior = vector_field, times, prior
         self.start = start if callable(start) else _as_state(start, "start")
         self.observe = _whole_state if observe is None else observe
         self.solver = diffrax.Tsit5() if solver is None else solver
         self.rtol, self.atol = as_float_array(rtol, "rtol"), as_float_array(atol, "atol")
         self.max_steps = require_count(max_steps, "max_steps")
+        self.jumps = jumps if jumps is None or callable(jumps) else _as_jumps(jumps, "jumps")
+        self.max_step = None if max_step is None else as_float_array(max_step, "max_step")
+        if self.max_step is not None and not is_traced(self.max_step, times):
+            if self.max_step.ndim or not self.max_step > 0:
+                raise ValueError(f"`max_step` must be one positive number, but is {max_step}.")
+            self.max_steps += int(np.ptp(times) / self.max_step)
 
     def run(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
         return differentiable((self, x), function=ODE._solve)
@@ -96,8 +159,10 @@ class ODE(Simulator):
             raise ValueError("`start` is a dict, so `observe` must say which array to store.")
         shapes = jax.tree.map(jnp.shape, start)
 
-        def slope(t: Any, state: Any) -> Any:
-            rates = _as_state(self.vector_field(t, state, x), "vector_field(t, state, x)")
+        origin = self.times[0]  # float32 cannot take small steps from a time such as 1900
+
+        def slope(t: Any, state: Any, _: Any) -> Any:
+            rates = _as_state(self.vector_field(origin + t, state, x), "vector_field(t, state, x)")
             if jax.tree.map(jnp.shape, rates) != shapes:
                 raise ValueError(
                     f"`vector_field` returns shape {jax.tree.map(jnp.shape, rates)}, but `start` "
@@ -108,7 +173,23 @@ class ODE(Simulator):
         def observe(t: Any, state: Any) -> Array:
             return as_float_array(self.observe(t, state, x), "observe(t, state, x)")
 
+        times = self.times - origin
+        jumps = _as_jumps(self.jumps(x), "jumps(x)") if callable(self.jumps) else self.jumps
+        jumps = None if jumps is None or not jumps.size else jax.lax.stop_gradient(jumps - origin)
         # float32 cannot meet a tolerance that suits float64.
         rtol = jnp.maximum(self.rtol, 10 * jnp.finfo(x.dtype).eps)
-        controller = diffrax.PIDController(rtol=rtol, atol=self.atol)
-        return integrate(slope, observe, start, self.times, self.solver, controller, self.max_steps)
+        controller = diffrax.PIDController(rtol=rtol, atol=self.atol, dtmax=self.max_step)
+        solution = diffrax.diffeqsolve(
+            _terms(slope, self.solver),
+            _for_forward_mode(self.solver),
+            *(times[0], times[-1], None, start),
+            saveat=diffrax.SaveAt(ts=times, fn=lambda t, state, _: observe(origin + t, state)),
+            stepsize_controller=diffrax.ClipStepSizeController(
+                controller, jax.lax.stop_gradient(times), jumps
+            ),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=self.max_steps + len(times) + (0 if jumps is None else 2 * len(jumps)),
+            throw=False,
+        )
+        assert solution.ys is not None
+        return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan)

@@ -1,8 +1,6 @@
 """`simulate`: run a simulator at every row of a design, whatever happens to single runs."""
 
-import math
 import os
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
@@ -11,16 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxmech.checks import is_traced, require_count, warn
-from jaxmech.data.tables import as_inputs
+from jaxmech.checks import gathered, is_traced, require_count
+from jaxmech.data.inputs import as_inputs
 from jaxmech.progress import progress as progress_bar
 from jaxmech.simulators import black_box, compiled
 from jaxmech.simulators.base import Simulator
 from jaxmech.simulators.folder import RunFolder
-
-_NOT_FINITE = "its solver failed, or its output holds NaN or inf"
+from jaxmech.simulators.outcomes import NOT_FINITE, Outcomes, warn_of_failures
 
 
 def simulate(
@@ -31,12 +28,15 @@ def simulate(
     folder: str | os.PathLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Float[Array, "N ..."]:
+) -> Any:
     """Run `simulator` at each row of `x`, (N, d), and stack the runs: (N, T, *space).
 
     A run that raises, or that is not finite where other runs are, comes back as NaN, and one
-    warning lists all such runs. Under `jit` or `vmap` the simulator must be written in JAX, and
-    there is no warning.
+    warning lists all such runs by cause. Under `jit` or `vmap` the simulator must be written in
+    JAX, and there is no warning.
+
+    Frames and DataArrays are matched by their labels. If their times differ, or if the runs are
+    Datasets, the result is the labelled one of `stack_runs`.
 
     Args:
         simulator: any callable from (d,) to (T, *space). A `Simulator` is compiled and batched.
@@ -44,8 +44,8 @@ def simulate(
         x: one row for each run. Rows that are sharded over a mesh give runs sharded alike.
         executor: a `concurrent.futures` executor on which to do the runs, such as a process pool
             or Dask's `client.get_executor()`. It is left open.
-        folder: keeps each run as it ends. A later call skips the inputs that it finds there, so
-            give each of your own callables its own folder.
+        folder: keeps each run as it ends, and a later call skips the inputs that it finds there.
+            A plain callable's code is not compared, so give each one its own folder.
         chunk_size: how many compiled runs are solved together; by default set by a run's size.
         progress: whether to show a bar; by default only in a terminal or notebook.
     """
@@ -72,7 +72,7 @@ def simulate(
     else:
         chunk_size = None
     y = _simulate_in_turn(simulator, np.asarray(x), executor, folder, chunk_size, progress)
-    return jax.device_put(y, sharding, may_alias=True)
+    return jax.device_put(y, sharding, may_alias=True) if isinstance(y, np.ndarray) else y
 
 
 def _traced_size(simulator: Callable, x: Array) -> int:
@@ -92,14 +92,14 @@ def _simulate_at_once(simulator: Callable, x: Array, chunk_size: int, sharding: 
         y = compiled.map_shards(simulator, x, chunk_size, sharding)
     y, failed = _blank_failures(y)
     if not is_traced(failed) and failed.any():
-        rows = np.flatnonzero(failed).tolist() if failed.is_fully_addressable else None
-        _warn_of_failures(int(failed.sum()), len(x), rows, _NOT_FINITE)
+        rows = np.flatnonzero(gathered(failed)).tolist()
+        warn_of_failures(dict.fromkeys(rows, NOT_FINITE), len(x))
     return y
 
 
 @jax.jit
 def _blank_failures(y: Array) -> tuple[Array, Array]:
-    """The rule of `_Runs.finish`, for arrays that cannot be changed in place."""
+    """The rule of `Outcomes`, for arrays that cannot be changed in place."""
     finite, cells = jnp.isfinite(y), tuple(range(1, y.ndim))
     lacking = ~finite & finite.any(axis=0, keepdims=True)
     failed = lacking.any(axis=cells) | ~finite.any(axis=cells)
@@ -113,96 +113,38 @@ def _simulate_in_turn(
     folder: str | os.PathLike | None,
     chunk_size: int | None,
     progress: bool | None,
-) -> np.ndarray:
+) -> Any:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"`executor` must be a concurrent.futures executor, but is a {type(executor).__name__}."
             " For Dask, pass client.get_executor()."
         )
-    runs, rows = _Runs(len(x)), []
+    outcomes = Outcomes(len(x))
     kept = None if folder is None else RunFolder(folder, simulator, x)
-    with progress_bar(len(x), "Simulating", progress) as bar:
-        for row in range(len(x)):
-            if kept is not None and (y := kept.read(row)) is not None:
-                runs.add(row, y)
-                bar.update()
-            else:
-                rows.append(row)
+
+    def run(rows: list[int], bar: Any) -> None:
         if executor is not None:
-            outcomes = black_box.run_on(executor, simulator, x, rows)
+            results = black_box.run_on(executor, simulator, x, rows)
         elif chunk_size is not None:
-            outcomes = compiled.run_chunks(simulator, x, rows, chunk_size)
+            results = compiled.run_chunks(simulator, x, rows, chunk_size)
         else:
-            outcomes = black_box.run_here(simulator, x, rows)
-        with closing(outcomes):
-            for row, y in outcomes:
-                if kept is not None and isinstance(y, np.ndarray) and np.isfinite(y).any():
-                    kept.write(row, y)
-                runs.add(row, y)
+            results = black_box.run_here(simulator, x, rows)
+        with closing(results):
+            for row, outcome in results:
+                if kept is not None:
+                    kept.write(row, outcome)
+                outcomes.add(row, outcome)
                 bar.update()
-    return runs.finish()
 
-
-def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array on a 64-byte boundary, which JAX can adopt without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    offset = -raw.ctypes.data % 64
-    return raw[offset : offset + size].view(dtype).reshape(shape)
-
-
-class _Runs:
-    """Runs as they arrive. The shape that most of them have is taken to be the right one."""
-
-    def __init__(self, count: int):
-        self.count = count
-        self.errors: dict[int, BaseException] = {}
-        self.shapes: dict[int, tuple[int, ...]] = {}
-        self.stacks: dict[tuple[int, ...], np.ndarray] = {}  # unwritten rows cost no memory
-
-    def add(self, row: int, y: np.ndarray | BaseException) -> None:
-        if isinstance(y, BaseException):
-            # A traceback keeps its run's variables alive, so only the first is kept.
-            self.errors[row] = y.with_traceback(None) if self.errors else y
-            return
-        if y.shape not in self.stacks:
-            compiled.require_room(self.count, y.nbytes)
-            self.stacks[y.shape] = _aligned_empty((self.count, *y.shape), jnp.result_type(float))
-        self.stacks[y.shape][row], self.shapes[row] = y, y.shape
-
-    def finish(self) -> np.ndarray:
-        """The stacked runs, with NaN for each that failed."""
-        causes = {row: f"{type(error).__name__}: {error}" for row, error in self.errors.items()}
-        if not self.shapes:
-            row, error = next(iter(self.errors.items()))
-            raise RuntimeError(
-                f"Every run of `simulator` failed; run {row} with {causes[row]}. Call it on one "
-                "row of `x` to find out why."
-            ) from error
-        # In a tie the longer wins, since a solver that gives up returns a short run.
-        counts = Counter(self.shapes.values())
-        shape = max(counts, key=lambda shape: (counts[shape], math.prod(shape)))
-        y = self.stacks[shape]
-        for row, own in self.shapes.items():
-            if own != shape:
-                causes[row] = f"its shape is {own}, where most runs have {shape}"
-        rows = [row for row in self.shapes if row not in causes]
-        # Cells that no run fills are a mask, such as the land in an ocean model, and no failure.
-        filled = np.zeros(shape, bool)
-        for row in rows:
-            filled |= np.isfinite(y[row])
-        for row in rows:
-            if not filled.any() or (filled & ~np.isfinite(y[row])).any():
-                causes[row] = _NOT_FINITE
-        if causes:
-            failed = sorted(causes)
-            y[failed] = np.nan
-            _warn_of_failures(len(failed), self.count, failed, causes[failed[0]])
-        elif np.isinf(y[0][~filled]).any():
-            warn("Some outputs are inf or NaN in every run. Look for an overflow or a log of zero.")
-        return y
-
-
-def _warn_of_failures(count: int, total: int, rows: list[int] | None, cause: str) -> None:
-    listed = "" if rows is None else f" (rows {str(rows[:10])[1:-1]}{', ...' * (count > 10)})"
-    warn(f"{count} of {total} runs failed and are NaN{listed}. The first: {cause}")
+    with progress_bar(len(x), "Simulating", progress) as bar:
+        found = set()
+        for row in range(len(x)):
+            if kept is not None and (outcome := kept.read(row)) is not None:
+                outcomes.add(row, outcome)
+                found.add(row)
+                bar.update()
+        run([row for row in range(len(x)) if row not in found], bar)
+        # Only beside the others can a kept run be seen to have been cut short.
+        if found and (again := sorted(found & outcomes.failures().keys())):
+            run(again, bar)
+    return outcomes.finish()

@@ -1,7 +1,5 @@
 """The SIR epidemic model with diffusion, on a square grid."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxmech.checks import require_count
 from jaxmech.priors import Prior, Uniform
 from jaxmech.simulators.base import Simulator
-from jaxmech.simulators.ode import ODE
+from jaxmech.simulators.stepping import integrate
 
 _POPULATION = 10_000.0
 
@@ -24,7 +22,7 @@ def _laplacian(field: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return neighbours - (4 + faces[:, None] + faces[None, :]) * field
 
 
-def _rates(t: Any, state: tuple[Array, Array], x: Float[Array, "5"]) -> tuple[Array, Array]:
+def _rates(state: tuple[Array, Array], x: Float[Array, "5"]) -> tuple[Array, Array]:
     susceptible, infected = state
     eta1, eta2, alpha1, alpha2, _ = x
     infections = eta1 / _POPULATION * susceptible * infected
@@ -34,7 +32,7 @@ def _rates(t: Any, state: tuple[Array, Array], x: Float[Array, "5"]) -> tuple[Ar
     )
 
 
-def _log_infected(t: Any, state: tuple[Array, Array], x: Float[Array, "5"]) -> Array:
+def _log_infected(state: tuple[Array, Array]) -> Array:
     return jnp.log1p(state[1])
 
 
@@ -63,6 +61,5 @@ class SIRDiffusion(Simulator):
         centre, corner = self.size // 2 - 1, max(round(self.size / 10), 1) - 1
         infected = np.zeros((self.size, self.size))
         infected[centre, centre], infected[corner, corner] = 1, 500
-        start = (np.full_like(infected, _POPULATION), infected)
-        times = jnp.arange(self.steps + 1)
-        return ODE(_rates, start, times, observe=_log_infected, rtol=1e-6, atol=1e-6).run(x)
+        start = jnp.full(infected.shape, _POPULATION, float), jnp.asarray(infected, float)
+        return integrate(_rates, _log_infected, start, x, self.steps, 1e-6)

@@ -8,8 +8,18 @@ from jaxmech.calibration.mcmc import chains, gibbs
 from jaxmech.calibration.mcmc import kernels as samplers
 from jaxmech.calibration.model import bias, emulator_error, likelihood, noise, problem
 from jaxmech.calibration.results import draws, posterior
-from jaxmech.data import labels
-from jaxmech.emulator import design, emulator, field, predictor, published, readout, recipe, scales
+from jaxmech.data import axes, labels
+from jaxmech.emulator import (
+    design,
+    emulator,
+    field,
+    matching,
+    predictor,
+    published,
+    readout,
+    recipe,
+    scales,
+)
 from jaxmech.emulator.error import draws as error_draws
 from jaxmech.emulator.error import level, row_variance, validation
 from jaxmech.emulator.error import model as error_model
@@ -24,7 +34,16 @@ from jaxmech.emulator.trends import base, custom, flow_map, fronts, member, rate
 USER_FUNCTION = "Regressors", "function"
 
 _UNDER_THEIR_OWN_NAMES = (
-    *(labels.Labels, priors.Prior, priors.Uniform, priors.Normal, priors.LogNormal),
+    *(
+        axes.Axis,
+        labels.Labels,
+        labels.Variable,
+        matching.InputMap,
+        priors.Prior,
+        priors.Uniform,
+        priors.Normal,
+        priors.LogNormal,
+    ),
     *(kernels.SquaredExponential, kernels.Exponential, kernels.Matern, kernels.GraphKernel),
     distributions.InverseWishart,
     # Emulators
@@ -42,7 +61,7 @@ _UNDER_THEIR_OWN_NAMES = (
     *(custom.Regressors, custom.CustomTrend, flow_map.FlowMap, flow_map.FlowTrend),
     *(fronts.Fronts, fronts.FrontTrend, rate_law.RateLaw, rate_law.LawTrend),
     # Posteriors
-    *(posterior.Posterior, draws.Draws, problem.Problem, problem.Inputs, problem.Sites),
+    *(posterior.Posterior, draws.Draws, problem.Problem, problem.Sites),
     *(likelihood.ResidualModel, bias.Bias, noise.Noise, noise.KnownNoise),
     *(gibbs.Nuisance, emulator_error.EmulatorError, chains.Chain, chains.Tuning),
     *(samplers.Geometry, samplers.RandomWalk, samplers.NUTS),

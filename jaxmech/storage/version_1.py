@@ -40,7 +40,17 @@ class _Migration:
         self.arrays[name] = np.broadcast_to(values, (*batch, *values.shape))
         return {"array": name}
 
+    def Labels(self, dims: list[str], values: list[Any], dtypes: list[str]) -> Node:
+        axes = [
+            _node("Axis", name=name, values=ticks, dtype=dtype, clock=None, attrs=[])
+            for name, ticks, dtype in zip(dims, values, dtypes, strict=True)
+        ]
+        return _node("Labels", axes=axes, variables=[], extras=[], attrs=[])
+
     # Emulators
+
+    def Design(self, **fields: Any) -> Node:
+        return _node("Design", levels=None, **fields)
 
     def Kriging(self, centred: bool, **fields: Any) -> Node:
         return _node("OrdinaryKriging" if centred else "SimpleKriging", directions=None, **fields)
@@ -126,7 +136,35 @@ class _Migration:
         if fields["_recipe"]["class"] == "Published":
             lags, paths = learnt["lags"]["fields"]["model"], field["draws"]["fields"]["paths"]
             field["draws"] = _node("PosteriorDraws", lags=lags, y=y, paths=paths, columns=columns)
-        return _node("Emulator", _y=y, _given_order=order, _rows=rows, **fields)
+        return _node(
+            "Emulator",
+            _coordinate_names=self._coordinate_names(fields),
+            _y=y,
+            _given_order=order,
+            _rows=rows,
+            **fields,
+        )
+
+    def _coordinate_names(self, emulator: Node) -> list[str] | None:
+        """The space axes' names, if the cells' places are their ticks."""
+        axes = [
+            a["fields"] for a in (emulator["labels"] or _node("", axes=[]))["fields"]["axes"][1:]
+        ]
+        places = self._get(emulator["coordinates"])
+        if not axes or places.shape[-1] != len(axes) or places.ndim > 2:
+            return None
+        same = (
+            set(column) == set(a["values"] or ()) for column, a in zip(places.T, axes, strict=True)
+        )
+        return [axis["name"] for axis in axes] if all(same) else None
 
     def Sensors(self, **fields: Any) -> Node:
         return _node("Sensors", _coordinates=None, **fields)
+
+    # Posteriors
+
+    def Inputs(self, prior: Node, order: list[int], **fields: Any) -> Node:
+        """The names of held inputs that are not in the prior were not stored."""
+        names = prior["fields"]["names"]
+        names = names + [""] * (len(order) - len(names))
+        return _node("InputMap", prior=prior, order=order, names=names, levels=None, **fields)

@@ -13,6 +13,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxmech.checks import JaxmechWarning
 from jaxmech.simulators import ODE, NetworkSpread, SIRDiffusion, simulate
+from jaxmech.simulators.fingerprint import settings
+from jaxmech.simulators.folder import _paths
 
 X = np.random.default_rng(0).uniform(size=(8, 2))
 NETWORK = NetworkSpread(start=np.linspace(0.1, 1, 20))  # not exact in float32
@@ -210,3 +212,68 @@ def test_a_folder_tells_simulators_with_other_settings_apart(tmp_path, expected)
     for _ in range(2):
         np.testing.assert_allclose(simulate(NETWORK, X, folder=tmp_path), expected, rtol=1e-13)
         assert len(list(tmp_path.iterdir())) == 2 * len(X)
+
+
+def tank(inflow):
+    inflow = np.array([inflow])
+    return ODE(lambda t, level, x: jax.jit(lambda: inflow + 0 * t)() - x[0] * level, [0.0], [0, 40])
+
+
+def test_a_folder_tells_closed_over_values_apart(tmp_path):
+    def scaling(factor):
+        return lambda x: factor * x
+
+    for value in 1, 2, 1:
+        np.testing.assert_allclose(simulate(tank(value), [[0.5]], folder=tmp_path)[0, 1], 2 * value)
+        assert simulate(scaling(value), [[0.5]], folder=tmp_path) == value / 2
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_a_folder_of_format_version_1_serves_only_the_equation_that_it_fits(tmp_path):
+    rows = np.array([[0.5], [1.0]])
+    kept = np.array([[[0.0], [2.0]], [[0.0], [-7.0]]])  # a value that no solve would give
+    for path, x, y in zip(_paths(tmp_path, settings(tank(1)), rows), rows, kept, strict=True):
+        np.savez(path, x=x, y=y)
+    np.testing.assert_array_equal(simulate(tank(1), rows, folder=tmp_path), kept)
+    np.testing.assert_allclose(simulate(tank(2), rows, folder=tmp_path)[:, 1, 0], [4, 2])
+
+
+@pytest.mark.parametrize("cut", [lambda x: x[:1], lambda x: x * [1, np.nan]])
+def test_a_truncated_run_is_run_again(cut, tmp_path):
+    simulate(Recorder(), X[1:], folder=tmp_path)
+    simulate(cut, X[:1], folder=tmp_path)
+    recorder = Recorder()
+    np.testing.assert_array_equal(simulate(recorder, X, folder=tmp_path), 2 * X)
+    np.testing.assert_array_equal(recorder.calls, X[:1])
+
+
+def test_every_distinct_cause_is_reported():
+    def fragile(x):
+        if x[0] < 4:
+            raise [MemoryError("mesh too big"), ValueError(f"step {x[0]} too long")][int(x[0] > 0)]
+        return x
+
+    with pytest.warns(JaxmechWarning, match="rows 0: .*too big. In rows 1, 2, 3: .*too long"):
+        simulate(fragile, np.arange(6)[:, None])
+
+
+def test_runs_on_their_own_times_are_interpolated_and_keep_their_labels(tmp_path):
+    def simulator(x):
+        times = np.linspace(0, 1 + x[0] / 100, 5)
+        return pd.DataFrame({"time": times, "u": x[1] * times})
+
+    for _ in range(2):
+        with pytest.warns(JaxmechWarning, match="different times"):
+            y = simulate(simulator, X, folder=tmp_path)
+        np.testing.assert_allclose(y.sel(variable="u"), np.outer(X[:, 1], y.time))
+
+
+def test_frames_on_shared_times_stay_an_array_with_all_their_columns():
+    y = simulate(lambda x: pd.DataFrame({"u": x, "time": [0, 7]}), X)
+    np.testing.assert_array_equal(y, np.stack([X, 0 * X + [0, 7]], axis=-1))
+
+
+def test_a_worker_with_a_numpy_simulator_does_not_start_jax(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "absent")  # so that starting it is an error
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        np.testing.assert_array_equal(simulate(np.square, X, executor=executor), X**2)

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
-from scipy.spatial import KDTree
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.calibration.model.noise import AbstractNoise
-from jaxmech.calibration.model.problem import Inputs, Problem, Sites, flat_mean
-from jaxmech.data.arrays import as_float_array
+from jaxmech.calibration.model.problem import Problem, Sites, flat_mean
+from jaxmech.data import fields
+from jaxmech.data.axes import Axis
 from jaxmech.data.labels import Labels
+from jaxmech.data.sensors import Places, cells_at, read_places, require_near
+from jaxmech.data.tables import is_xarray
 from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.emulator.matching import InputMap
 from jaxmech.kernels import GraphKernel
 
 _PROBES = 8
@@ -28,7 +31,7 @@ _MOST_HOLES, _MOST_HOLES_AT_A_LOCATION, _FEWEST_LOCATIONS = 0.2, 0.4, 8
 
 @quick_jit
 def evaluate(
-    source: AbstractEmulator, inputs: Inputs, positions: Float[Array, "m p"]
+    source: AbstractEmulator, inputs: InputMap, positions: Float[Array, "m p"]
 ) -> Float[Array, "m T S"]:
     """The source's mean at each position."""
     return jax.vmap(lambda x: flat_mean(source, x))(inputs.arguments(positions))
@@ -44,102 +47,57 @@ def require_same_shape(emulator: AbstractEmulator, problem: Problem, sites: Site
         )
 
 
-def _as_points(coordinates: Any, dimension: int | None) -> Array:
-    points = as_float_array(coordinates, "coordinates")
-    points = points[:, None] if points.ndim == 1 else points
-    if points.ndim != 2 or dimension not in (None, points.shape[1]):
-        raise ValueError(
-            f"`coordinates` must have shape (locations, {dimension or 'k'}), one row for each "
-            f"location of `z`, but has shape {points.shape}."
-        )
-    if not checks.is_traced(points) and not np.isfinite(points).all():
-        raise ValueError("`coordinates` holds NaN or inf. Drop those sensors from it and from `z`.")
-    return points
-
-
-def _cells_at(grid: Any, points: Any) -> np.ndarray | None:
-    """The simulated cells at these points; None if some point lies between cells."""
-    if isinstance(grid, Tracer) or isinstance(points, Tracer):
-        return None
-    distance, cells = KDTree(np.asarray(grid)).query(np.asarray(points))
-    close = np.all(distance <= 1e-9 * np.ptp(np.asarray(grid)))
-    return np.asarray(cells) if close else None
-
-
-def _align_frame(frame: Any, labels: Labels) -> Any:
-    """Match a frame's index and columns to the labels, except where they only count from zero."""
-    for axis, (given, known) in enumerate(zip(frame.axes, labels.coords, strict=False)):
-        if known is None or given.tolist() == list(range(len(known))):
-            continue
-        if unknown := given[~given.isin(known)].tolist():
-            raise ValueError(
-                f"`z` has {labels.dims[axis]} = {unknown[:3]}, which the emulator's outputs do "
-                "not. Rename or drop them, or pass `z.values` to go by position."
-            )
-        frame = frame.reindex(**{("index", "columns")[axis]: known})
-    return frame
+def _at_sensors(z: Any, known: Labels | None, places: Places) -> tuple[Labels, Places]:
+    """Labels for data with a column for each sensor, and the sensors in the columns' order."""
+    time, own = Axis("time") if known is None else known.time, fields.unpack(z, "z")
+    across = Axis("sensor")
+    if own is not None:
+        time = own.labels.time if known is None else time
+        across = next((a for a in own.labels.axes[::-1] if a.name != time.name), across)
+        across = across if is_xarray(z) else fields.renamed(across, "sensor")
+    if across.values is not None and places.index is not None:
+        places = places.in_order_of(across, "coordinates", "the columns of `z`")
+    elif places.index is not None:
+        across = fields.renamed(places.index, across.name)
+    return Labels((time, across)), places
 
 
 def read_data(
-    emulator: AbstractEmulator, inputs: Inputs, z: Any, coordinates: Any
+    emulator: AbstractEmulator, z: Any, coordinates: Any
 ) -> tuple[Float[Array, "T *space"], Labels | None, Sites]:
     """The field data as an array, their labels, and where they were taken."""
-    shape = (emulator.times, *emulator.space)
+    shape, labels = emulator._shape, emulator.labels
     total = math.prod(shape[1:])
-    at_sensors = coordinates is not None and not emulator._is_exact
-    labels = emulator.labels
-    if labels is not None and at_sensors:  # only the time axis is the emulator's
-        sensors = [str(dim) for dim in getattr(z, "dims", ()) if dim != labels.dims[0]] or [
-            "sensor"
-        ]
-        labels = Labels(
-            (labels.dims[0], sensors[0]), (labels.values[0], None), (labels.dtypes[0], "f8")
-        )
-    if labels is not None:
-        z = _align_frame(z, labels) if hasattr(z, "iloc") else labels.align(z, "z")
+    cells = np.arange(total)
     # A pattern that is known while tracing still lets the cost follow the observed locations.
     with jax.ensure_compile_time_eval():
-        data = as_float_array(z, "z")
-        grid = emulator._places
-        points = grid
-        if coordinates is not None:
-            points = _as_points(coordinates, grid.shape[1] if at_sensors else None)
-
-    expected = (shape[0], len(points)) if at_sensors else shape
-    if data.shape != expected:
-        raise ValueError(
-            f"`z` has shape {data.shape}, but must have shape {expected}: every simulated time, "
-            "the initial state included, at every location. Put NaN where nothing was observed"
-            + ("." if at_sensors else ", or give the sensors' `coordinates`.")
-        )
-    if not at_sensors and len(points) != total:
-        raise ValueError(
-            f"`coordinates` has {len(points)} rows but `z` has {total} locations. Give one row for "
-            "each, in the order of a flattened field."
-        )
+        points = grid = emulator._places
+        if coordinates is not None and emulator._is_exact:
+            places = read_places(coordinates, "coordinates", None, None)
+            points = _at_sensors(z, None, places)[1].points if len(shape) == 2 else places.points
+            if len(points) != total:
+                raise ValueError(
+                    f"`coordinates` has {len(points)} rows but `z` has {total} locations. Give one "
+                    "row for each, in the order of a flattened field."
+                )
+        elif coordinates is not None:
+            places = read_places(coordinates, "coordinates", emulator._place_names, grid.shape[1])
+            require_near(places, grid, "coordinates")
+            labels, places = _at_sensors(z, labels, places)
+            points, shape = places.points, (shape[0], len(places.points))
+            cells = cells_at(points, grid)
+        data = fields.read_measured(z, labels, shape)
+    if labels is None and (own := fields.unpack(z, "z")) is not None:
+        labels = fields.in_time_order(own).labels if own.values.shape == shape else None
     used = np.arange(len(points))
     if not isinstance(data, Tracer):
-        values = np.asarray(data).reshape(len(data), -1)
-        if np.isinf(values).any():
-            raise ValueError(
-                "`z` holds inf, perhaps the logarithm of zero. Put NaN where nothing was observed."
-            )
-        used = np.flatnonzero(~np.isnan(values).all(axis=0))
-        if not len(used):
-            raise ValueError("`z` is NaN everywhere, so nothing is observed. Give some field data.")
-    own = Labels.of(z, leading=0)
-    labels = (own or labels) if at_sensors else (labels or own)
-    cells = _cells_at(grid, points) if at_sensors else np.arange(total)
-    return (
-        data,
-        labels,
-        Sites(jnp.asarray(points, float), cells, used, total),
-    )
+        used = np.flatnonzero(~np.isnan(np.asarray(data).reshape(len(data), -1)).all(axis=0))
+    return data, labels, Sites(jnp.asarray(points, float), cells, used, total)
 
 
 @quick_jit
 def _measurements(
-    source: AbstractEmulator, inputs: Inputs, data: Float[Array, "T S"]
+    source: AbstractEmulator, inputs: InputMap, data: Float[Array, "T S"]
 ) -> tuple[Bool[Array, "T S"], Bool[Array, "T S"], Float[Array, ""]]:
     """Which entries are measurements, which the emulator never predicts, and the data's spread."""
     probes = np.random.default_rng(0).normal(size=(_PROBES, len(inputs.free)))
@@ -189,7 +147,7 @@ def _require_nodes(kernel: GraphKernel, coordinates: Any) -> None:
 
 def residual_models(
     source: AbstractEmulator,
-    inputs: Inputs,
+    inputs: InputMap,
     data: Float[Array, "T *space"],
     sites: Sites,
     bias: Any,

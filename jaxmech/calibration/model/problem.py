@@ -12,49 +12,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmech.calibration.mcmc.kernels import AbstractSampler
 from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.emulator.base import AbstractEmulator
-from jaxmech.priors import Prior
+from jaxmech.emulator.matching import InputMap
 
 Indices = Int[Array | np.ndarray, " _"]
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
 _DIFFERENCE = 1e-4
-
-
-class Inputs(eqx.Module):
-    """The map from the free inputs' standard normal coordinates to the simulator's arguments.
-
-    `values` has the prior's inputs and then any others that are held. `free` says which of them
-    are sampled, and `order` which of them each argument of the simulator is.
-    """
-
-    prior: Prior
-    values: Float[Array, " all"]
-    free: tuple[int, ...] = eqx.field(static=True)
-    order: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Of the prior's inputs, and then a blank for each other one that is held."""
-        return self.prior.names + ("",) * (len(self.order) - self.prior.size)
-
-    def _columns(self, position: Float[Array, "*batch p"]) -> list[Array]:
-        columns = [jnp.broadcast_to(value, position.shape[:-1]) for value in self.values]
-        for j, index in enumerate(self.free):
-            columns[index] = self.prior.marginals[index].from_normal(position[..., j])
-        return columns
-
-    def in_prior_order(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
-        return jnp.stack(self._columns(position)[: self.prior.size], axis=-1)
-
-    def completed(self, x: Any) -> Float[Array, "M d"]:
-        """The simulator's arguments, from rows of inputs in the prior's order."""
-        held = jnp.tile(self.values[None, self.prior.size :], (len(x), 1))
-        return jnp.hstack([jnp.asarray(x), held])[:, np.array(self.order)]
-
-    def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
-        columns = self._columns(position)
-        return jnp.stack([columns[index] for index in self.order], axis=-1)
 
 
 class Sites(eqx.Module):
@@ -102,7 +66,7 @@ class Problem(eqx.Module):
     a second, with the bias, which follows the inputs and never acts on them.
     """
 
-    inputs: Inputs
+    inputs: InputMap
     data: Float[Array, "T S"]  # zero where nothing is observed
     models: tuple[ResidualModel, ...]
     sampler: AbstractSampler

@@ -8,17 +8,17 @@ import numpy as np
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.model.problem import Inputs
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.emulator.matching import InputMap
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _REAL_SHARE = 0.05
 _MARGIN = 0.1  # of an input's range in the design
 
 
-def _describe(inputs: Inputs, position: np.ndarray) -> str:
+def _describe(inputs: InputMap, position: np.ndarray) -> str:
     pairs = ((inputs.prior.names[i], inputs.prior.marginals[i]) for i in inputs.free)
     values = (
         f"{name}={float(marginal.from_normal(w)):.3g}"
@@ -27,7 +27,7 @@ def _describe(inputs: Inputs, position: np.ndarray) -> str:
     return f"({', '.join(values)})"
 
 
-def _modes(inputs: Inputs, positions: np.ndarray, tuning: Tuning) -> str | None:
+def _modes(inputs: InputMap, positions: np.ndarray, tuning: Tuning) -> str | None:
     """Look for two centres, among the search's modes and the chains', with a gap between them."""
     geometry, shares = tuning.geometry, np.asarray(tuning.mode_shares)
     found = np.asarray(geometry.modes)[: int(geometry.count)]
@@ -80,7 +80,7 @@ def _mixing(summary: Summary, inputs: int) -> str | None:
 
 
 @quick_jit
-def _share_outside(emulator: AbstractEmulator, inputs: Inputs, positions: Any) -> Any:
+def _share_outside(emulator: AbstractEmulator, inputs: InputMap, positions: Any) -> Any:
     x = inputs.arguments(positions)
     low, high = emulator._extent[:, None]
     margin = _MARGIN * (high - low)
@@ -90,7 +90,7 @@ def _share_outside(emulator: AbstractEmulator, inputs: Inputs, positions: Any) -
 
 def warn_of_doubts(
     emulator: AbstractEmulator,
-    inputs: Inputs,
+    inputs: InputMap,
     draws: Draws,
     state: tuple[Chain, Tuning],
     summary: Summary,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
@@ -22,6 +22,8 @@ from jaxmech.data import export
 from jaxmech.data.labels import Labels
 from jaxmech.emulator.base import EmulatorLike, as_emulator
 from jaxmech.priors import Prior
+
+_KEPT = "chain", "kept_draw"
 
 
 class Posterior(eqx.Module):
@@ -43,6 +45,11 @@ class Posterior(eqx.Module):
     def inputs(self) -> Float[Array, "..."]:
         """(chains, draws, d), in the prior's order. An input that was held is a constant column."""
         return self._draws.inputs
+
+    def by_name(self) -> dict[str, np.ndarray]:
+        """Every draw of all chains as named columns, with the held inputs too."""
+        self._require_single("`by_name`")
+        return self._problem.inputs.by_name(self.inputs)
 
     @property
     def prior(self) -> Prior:
@@ -91,8 +98,9 @@ class Posterior(eqx.Module):
                 "Pick one with jax.tree.map(lambda leaf: leaf[i], posterior)."
             )
 
-    def predictive(self, key: PRNGKeyArray, bias: bool = True) -> Float[Array, "..."]:
+    def predictive(self, key: checks.KeyLike, bias: bool = True) -> Float[Array, "..."]:
         """Draw new field data, (chains, kept, T, *space): field plus noise, and bias if asked."""
+        checks.require_key(key)
         self._require_single("`predictive`")
         fields = self._draws.field
         if bias and self._draws.bias is not None:
@@ -123,7 +131,7 @@ class Posterior(eqx.Module):
 
     def resume(
         self,
-        key: PRNGKeyArray,
+        key: checks.KeyLike,
         emulator: EmulatorLike,
         draws: int = 5000,
         *,
@@ -135,6 +143,7 @@ class Posterior(eqx.Module):
         `emulator` is the emulator or function that was calibrated. Use a new `key`.
         """
         checks.require_float64("Posterior.resume")
+        checks.require_key(key)
         self._require_single("`resume`")
         if checks.is_traced(self):
             raise ValueError("`resume` cannot be traced. Under jit or vmap, raise `draws` instead.")
@@ -183,13 +192,14 @@ class Posterior(eqx.Module):
         noise = (each, variance[..., 0]) if shared else ((*each, dims[0]), variance)
         draws |= {self._free_name("noise_variance"): noise}
         draws |= {self._free_name("bias_rho"): (each, self.rho)}
-        thinned = ("chain", "kept_draw", *dims)
-        fields = {"field": (thinned, self.field), "bias": (thinned, self.bias)}
-        fields = export.to_dataset({self._free_name(k): v for k, v in fields.items()}, self.labels)
+        fields = {}
+        for name, values in {"field": self.field, "bias": self.bias}.items():
+            fields |= export.field_variables(self._free_name(name), values, _KEPT, self.labels)
+        data = export.field_variables(self._free_name("z"), self.data, (), self.labels)
         return (
             export.to_dataset(draws, self.labels),
-            fields.assign_coords(kept_draw=np.asarray(self.kept)),
-            export.to_dataset({self._free_name("z"): (dims, self.data)}, self.labels),
+            export.to_dataset(fields, self.labels).assign_coords(kept_draw=np.asarray(self.kept)),
+            export.to_dataset(data, self.labels),
         )
 
     def to_xarray(self) -> Any:

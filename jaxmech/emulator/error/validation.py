@@ -56,12 +56,16 @@ class _Sample(NamedTuple):
     times: Int[Array, " cells"]
 
 
-def _cells(counted: Bool[Array, "T S"], runs: int) -> Int[Array, " cells"]:
-    """Flat indices that are spread over the `counted` cells, with repeats if those are few."""
-    count = min(max(_FITTED_VALUES // runs, _FEWEST_CELLS), counted.size)
+def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Array, " cells"]:
+    """Flat indices of all cells, or spread over the `counted` ones whatever the outputs' order."""
+    count = max(_FITTED_VALUES // len(errors), _FEWEST_CELLS)
+    if counted.size <= count:
+        return jnp.arange(counted.size)
+    order = jnp.argsort(mean_over_runs(jnp.abs, errors).astype(float).sum(axis=0))
     places = (np.arange(count) + np.arange(count) * (np.sqrt(5) - 1) / 2 % 1) / count
-    found = jnp.searchsorted(jnp.cumsum(counted.ravel()), places * counted.sum(), side="right")
-    return jnp.minimum(found, counted.size - 1)
+    found = jnp.searchsorted(jnp.cumsum(counted[:, order]), places * counted.sum(), side="right")
+    time, rank = jnp.divmod(jnp.minimum(found, counted.size - 1), len(order))
+    return time * len(order) + order[rank]
 
 
 @quick_jit
@@ -72,7 +76,7 @@ def fit_errors(
     errors, judged, count = left_out.errors, folds.judged, len(folds.judged)
     means, flat = y[judged] - errors * unit[None, None], Level.flat(y)
     varies, follows = varying(y), scales.never_negative(y)
-    cells, apart = _cells(varies, count), ~folds.together[judged][:, judged]
+    cells, apart = _cells(varies, errors), ~folds.together[judged][:, judged]
     cell_unit, empty = unit[cells % len(unit)][None], jnp.zeros((0, *y.shape[1:]), jnp.float32)
 
     def at_cells(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """What an emulator predicts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech.data import export
-from jaxmech.data.labels import Labels
+from jaxmech.data.axes import Axis
+from jaxmech.data.labels import Labels, describe_space, part_named
 from jaxmech.emulator.error.model import half_width
 from jaxmech.emulator.scales import Scale
 from jaxmech.emulator.units import root
@@ -59,28 +61,41 @@ class Prediction(eqx.Module):
     dof: Float[Array, ""]
     labels: Labels | None = None
     _curve: Curve | None = None
+    _runs: Axis | None = None
 
     def interval(self, level: Any = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of the central interval with probability `level`."""
-        return _interval(self, half_width(level, self.dof))
+        return _interval(self.mean, self.std, self._curve, half_width(level, self.dof))
+
+    def __getitem__(self, name: str) -> "Prediction":
+        """The prediction of one variable, in its own shape."""
+        space, curve = self.mean.shape[2:], self._curve
+        part = part_named(self.labels, space, name)
+        cells = part.cells.ravel()
+        curve = curve and Curve(curve.scale.select(cells), curve.spread[..., cells])
+        mean, std = part.of(self.mean, space), part.of(self.std, space)
+        return Prediction(mean, std, self.dof, part.labels, curve, self._runs)
 
     def to_xarray(self, level: float = 0.95) -> Any:
-        """A Dataset of `mean`, `std`, `low` and `high`, with the outputs' own coordinates."""
-        dims = ("run", *export.field_dims(self.labels, self.mean.ndim - 1))
+        """A Dataset of `mean`, `std`, `low` and `high`, with the outputs' own coordinates.
+
+        For the outputs of a Dataset it has these four for each variable, as in `moisture_mean`.
+        """
         low, high = self.interval(level)
-        parts = {"mean": self.mean, "std": self.std, "low": low, "high": high}
-        dataset = export.to_dataset({k: (dims, v) for k, v in parts.items()}, self.labels)
-        return dataset.assign_attrs(level=level)
+        parts, found = {"mean": self.mean, "std": self.std, "low": low, "high": high}, {}
+        for name, values in parts.items():
+            found |= export.field_variables(name, values, ("run",), self.labels)
+        runs = self._runs and replace(self._runs, name="run")
+        return export.to_dataset(found, self.labels, runs).assign_attrs(level=level)
 
     def __repr__(self) -> str:
         inputs, times, *space = self.mean.shape
-        where = f", space {tuple(space)}" if space else ""
+        where = describe_space(self.labels, tuple(space))
         return f"Prediction({inputs} inputs, {times} times{where}: .mean, .std, .interval(level))"
 
 
 @eqx.filter_jit
-def _interval(prediction: Prediction, half: Array) -> tuple[Array, Array]:
-    mean, curve = prediction.mean, prediction._curve
+def _interval(mean: Array, std: Array, curve: Curve | None, half: Array) -> tuple[Array, Array]:
     if curve is None:
-        return mean - half * prediction.std, mean + half * prediction.std
+        return mean - half * std, mean + half * std
     return curve.quantile(mean, -half), curve.quantile(mean, half)

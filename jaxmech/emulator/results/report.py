@@ -79,23 +79,23 @@ def _scale(recipe: Recipe, learnt: Learnt) -> list[str]:
     return [] if scale is None else [f"  outputs: modelled under {recipe.transform!r}"]
 
 
-def describe(
-    recipe: Recipe, learnt: Learnt, design: Design, inputs: Array, space: tuple[int, ...]
-) -> str:
+def describe(recipe: Recipe, learnt: Learnt, design: Design, inputs: Array, where: str) -> str:
     """What was fitted, what was chosen and why."""
     kriging, episodes = learnt.lags.model.kriging, recipe.lags.episodes
     runs, count = inputs.shape[-2:]
     names = f" ({', '.join(design.names)})" if design.names else ""
-    where = f", space {space}" if space else ""
     times = learnt.field.errors.profile.shape[-2]
     lines = [f"Emulator of {runs} runs: {count} inputs{names}, {times} times{where}"]
     if checks.is_traced(inputs) or inputs.ndim > 2:
         return lines[0]
     # The range along each input, which its part in the learnt directions shortens.
-    rates = np.atleast_1d(np.asarray(kriging.kernel.range))[: len(design.used)] ** -2.0
+    rates = np.atleast_1d(np.asarray(kriging.kernel.range))[: len(design.sources)] ** -2.0
     if kriging.directions is not None:
         rates = rates + np.sum(np.asarray(kriging.directions) ** 2, axis=1)
-    ranges = ", ".join(f"{value:.3g}" for value in (rates**-0.5)[np.argsort(design.used)])
+    ranges = ", ".join(
+        f"{value:.3g}"
+        for value in [rates[np.equal(design.sources, j)].max() ** -0.5 for j in sorted(design.used)]
+    )
     lines += [
         f"  regressors: {regressors(recipe, learnt)}",
         *_choice(learnt),

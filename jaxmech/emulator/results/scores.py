@@ -1,5 +1,6 @@
 """How good predictions are: RMSE, CRPS, coverage and width; overall, by time and by run."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -39,10 +40,19 @@ class Scores(eqx.Module):
     by_run: Breakdown
     rows: Int[Array, " n"]
     level: float = eqx.field(static=True)
+    _variables: dict[str, Any]
+
+    def __getitem__(self, name: str) -> "Scores":
+        """The scores of one of a Dataset's variables, in its own units."""
+        if name not in self._variables:
+            raise KeyError(f"There are no scores of {name!r}, only of {list(self._variables)}.")
+        return self._variables[name]
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or self.rmse.ndim:
             return f"Scores(level={self.level}, batch={self.rmse.shape})"
+        if self._variables:
+            return "\n".join(f"{name}: {scores!r}" for name, scores in self._variables.items())
         runs = np.asarray(self.by_run.rmse)
         return (
             f"Scores on {len(runs)} runs: RMSE {self.rmse:.3g} (median run {np.median(runs):.3g}, "
@@ -87,8 +97,18 @@ def score(
     level: Any,
 ) -> Scores:
     """Score a prediction of the runs in these `rows`, skipping NaN."""
-    ends = prediction.interval(level)
-    return _score(truth, prediction, ends, varying, jnp.asarray(rows), float(level))
+    ends, labels, space = prediction.interval(level), prediction.labels, truth.shape[2:]
+    plain = dataclasses.replace(prediction, labels=None, _runs=None)  # which need not compile anew
+    scores = _score(truth, plain, ends, varying, jnp.asarray(rows), float(level))
+    if labels is None or not labels.variables:
+        return scores
+    variables = {
+        name: score(
+            part.of(truth, space), prediction[name], varying[:, part.cells.ravel()], rows, level
+        )
+        for name, part in labels.parts(space).items()
+    }
+    return dataclasses.replace(scores, _variables=variables)
 
 
 @eqx.filter_jit
@@ -119,4 +139,4 @@ def _score(
             widths.sum(axis) / cells,
         )
 
-    return Scores(*over(None), Breakdown(*over(0)), Breakdown(*over(1)), rows, level)
+    return Scores(*over(None), Breakdown(*over(0)), Breakdown(*over(1)), rows, level, {})

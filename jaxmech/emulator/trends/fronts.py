@@ -1,5 +1,7 @@
 """Fronts: krige when each output rises, and its course on a clock that starts at that moment."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.committee import Committee, from_own_fold
-from jaxmech.emulator.kriging.tuning import Tuner, gram, refitted
+from jaxmech.emulator.kriging.tuning import POOLED, Tuner, gram, refitted
 from jaxmech.emulator.kriging.weights import Kriging, krige
 from jaxmech.emulator.trends import alignment, base
 from jaxmech.emulator.trends.alignment import CLOCK_OFFSET, Aligned
@@ -79,10 +81,12 @@ class Fronts(base.Dynamics):
         if tuned is not None:
             krigings = [refitted(k, tuner, y) for k in (tuned.kriging, tuned.delays, tuned.shapes)]
             return _complete(aligned, tuner.folds, *krigings)
-        timing, delays, shapes = map(tuner.committee, products)
+        # Learnt directions fit the few features of aligned curves too closely.
+        committee = functools.partial(tuner.committee, evidence=POOLED._replace(directions=0.0))
+        timing, delays, shapes = map(committee, products)
         # Only once the slow runs are filled in can the cells that they do not reach have a say.
         draft = _complete(sample, tuner.folds, timing, delays, shapes)[0]
-        delays, shapes = map(tuner.committee, _completed_products(sample, draft))
+        delays, shapes = map(committee, _completed_products(sample, draft))
         return _complete(aligned, tuner.folds, timing, delays, shapes)
 
 

@@ -23,6 +23,7 @@ _JUDGED_OUTPUTS = 2000
 _LEAST_WEIGHT = 0.1  # below this a candidate is not worth its cost at every prediction
 _LEAST_GAIN = 0.95  # learnt dynamics must bring the error below this share of the linear lags'
 _DECISIVE_GAIN = 0.01  # at this share of their error, no other candidate is tried
+_CONTENDS = 1.5  # beyond this multiple, dynamics are not tried on a second scale
 _SCALE_GAIN = 0.9  # at this share of the error on the outputs' own scale, dynamics take another
 _RIDGE = 0.1  # of the diagonal, which spreads the weight over candidates that are about equal
 _POWERS = {"square root": 0.5, "logarithm": 0.0}
@@ -138,6 +139,7 @@ def compete(
     if eager and tried:
         sizes = {n: _size(tried[lags + n]) * (1 if n else _SCALE_GAIN) for n in on_scale}
         likeliest = min(sizes, key=sizes.__getitem__)
+    to_beat = min(map(_size, tried.values()), default=0.0) if eager else 0.0
     if alone:
         tried = {}
     elif learns_kernel:
@@ -145,7 +147,6 @@ def compete(
             tried[f"{lags} by component{name}"] = runs.by_component(on_scale[name])
     bar.update(1)
 
-    decisive = _DECISIVE_GAIN * min(map(_size, tried.values()), default=0) if eager else 0
     decided = False
     for kind in dynamics:
         sites = len(runs.tuner.folds.leaders()[0]) if eager else len(runs.y)
@@ -160,11 +161,15 @@ def compete(
         if reason is None and eager and not alone and not kind.is_promising(runs.y):
             reason = "the outputs do not have its shape"
         if reason is None:
-            scale = likeliest if kind.takes_any_scale else ""
-            name = repr(kind) + scale
-            name += "'" * sum(other.startswith(name) for other in tried)
-            tried[name] = runs.dynamic(kind, on_scale[scale])
-            decided = eager and _size(tried[name]) < decisive
+            # The scale that suits the lags need not suit the dynamics, so a contender gets both.
+            for scale in dict.fromkeys([likeliest if kind.takes_any_scale else "", ""]):
+                name = repr(kind) + scale
+                while name in tried:
+                    name += "'"
+                tried[name] = runs.dynamic(kind, on_scale[scale])
+                decided = eager and not alone and _size(tried[name]) < _DECISIVE_GAIN * to_beat
+                if decided or (eager and _size(tried[name]) > _CONTENDS * to_beat):
+                    break
         else:
             passed_over.append(f"{kind!r}: {reason}")
         bar.update(1)

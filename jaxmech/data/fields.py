@@ -1,0 +1,369 @@
+"""Values over time and space, such as runs, field data and variances, matched by their labels."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmech import checks
+from jaxmech.data.arrays import as_float_array, as_numpy, fill_values
+from jaxmech.data.axes import Axis, listed, plain_attributes
+from jaxmech.data.labels import Labels, Variable
+from jaxmech.data.tables import Table, as_frame, is_series, is_xarray
+
+_TIME_NAMES = "time", "t", "date", "datetime", "timestamp", "year", "day", "hour"
+_LONG_FORM = "pass a table with one row for each measurement to jm.Observations"
+
+
+class Labelled(NamedTuple):
+    """Values (T, *space), or with a `runs` axis before those, and the labels of their axes."""
+
+    values: np.ndarray
+    labels: Labels
+    runs: Axis | None = None
+
+
+def _axis(array: Any, dim: Any) -> Axis:
+    return (
+        Axis.of(dim, array.indexes[dim], array[dim].attrs)
+        if dim in array.indexes
+        else Axis(str(dim))
+    )
+
+
+def leading_dims(dims: Any, with_runs: bool, time: str = "time") -> list[Any]:
+    """The run and time dimensions: those so named, or else the first that are left."""
+    names = ("run", time if time in dims else "time")[not with_runs :]
+    rest = [dim for dim in dims if dim not in names]
+    return [name if name in dims else rest.pop(0) for name in names if name in dims or rest]
+
+
+def from_xarray(value: Any, name: str, with_runs: bool, time: str = "time") -> Labelled:
+    """A DataArray, or a Dataset with its variables flattened and laid end to end."""
+    arrays = dict(value.data_vars) if hasattr(value, "data_vars") else {}
+    if not arrays and hasattr(value, "data_vars"):
+        raise ValueError(f"`{name}` is a Dataset with no variables. Give it the outputs.")
+    every = dict.fromkeys(dim for array in arrays.values() for dim in array.dims) or value.dims
+    first = leading_dims(every, with_runs, time)
+    if len(first) <= with_runs:
+        raise ValueError(
+            f"`{name}` has the dimensions {tuple(value.dims)}, and so no time. Add one."
+        )
+    variables, parts = [], []
+    for label, array in arrays.items():
+        if lacking := [dim for dim in first if dim not in array.dims]:
+            raise ValueError(
+                f"The variable {label!r} of `{name}` lacks the dimension {lacking[0]!r}, which every "
+                f"output needs. If it is not an output, pass {name}.drop_vars({label!r})."
+            )
+        array = array.transpose(*first, ...)
+        dims, shape = tuple(map(str, array.dims[len(first) :])), array.shape[len(first) :]
+        variables.append(Variable(str(label), dims, shape, plain_attributes(array.attrs)))
+        parts.append(as_numpy(array.values, name).reshape(*array.shape[: len(first)], -1))
+    if arrays:
+        values, dims = np.concatenate(parts, axis=-1), [d for d in value.dims if d not in first]
+    else:
+        value = value.transpose(*first, ...)
+        values, dims = as_numpy(value.values, name), value.dims[len(first) :]
+    extras = tuple(
+        Variable(
+            str(label),
+            tuple(map(str, c.dims)),
+            c.shape,
+            plain_attributes(c.attrs),
+            Axis.of(label, c.values.ravel()),
+        )
+        for label, c in value.coords.items()
+        if c.ndim and label not in value.indexes and not (with_runs and first[0] in c.dims)
+    )
+    axes = tuple(_axis(value, dim) for dim in (first[-1], *dims))
+    labels = Labels(axes, tuple(variables), extras, plain_attributes(value.attrs))
+    return Labelled(values, labels, _axis(value, first[0]) if with_runs else None)
+
+
+def timed(table: Table, time: str | None, outputs: Any = ()) -> Table:
+    """The table with its column of times, if it has one that is none of the `outputs`, as index."""
+    for label in table.names:
+        if str(label) in outputs or len(table.names) == 1:
+            continue
+        if label == time or str(label).lower() == "time":
+            return table.indexed_by(label)
+    if table.index is None and len(table.names) > 1 and str(table.names[0]) not in outputs:
+        # Names that an output might have, such as T, count only on the first column, if it rises.
+        axis = Axis.of(table.names[0], table.columns[0])
+        named = axis.name != "T" and axis.name.lower() in _TIME_NAMES
+        if axis.kind in "mMC" or (
+            named and axis.is_ordered and (np.diff(axis.numbers()) >= 0).all()
+        ):
+            return table.indexed_by(table.names[0])
+    return table
+
+
+def from_frame(value: Any, table: Table, name: str, time: str | None = None) -> Labelled:
+    """A row for each time, and a column for each output; a series has no axis of outputs."""
+    index = table.index or Axis("")
+    rows = Axis(index.name or time or "time", index.values, index.dtype, index.clock)
+    columns = [
+        as_numpy(c, f"{name}[{n!r}]") for n, c in zip(table.names, table.columns, strict=True)
+    ]
+    if is_series(value):
+        return Labelled(columns[0], Labels((rows,)))
+    across = getattr(getattr(value, "columns", None), "name", None) or "variable"
+    ticks = table.names if table.is_named else None
+    return Labelled(np.stack(columns, axis=1), Labels((rows, Axis.of(across, ticks))))
+
+
+def unpack(value: Any, name: str) -> Labelled | None:
+    """One run or record with its labels; None if it has none."""
+    if is_xarray(value):
+        return from_xarray(value, name, False)
+    table = as_frame(value)
+    return None if table is None else from_frame(value, timed(table.without("run"), None), name)
+
+
+def in_time_order(labelled: Labelled) -> Labelled:
+    """Sorted by time, unless the times already run one way."""
+    time = labelled.labels.time
+    steps = np.diff(time.numbers()) if time.is_ordered else np.zeros(0)
+    if (steps >= 0).all() or (steps < 0).all():
+        return labelled
+    order, labels = np.argsort(time.numbers(), kind="stable"), labelled.labels
+    extras = tuple(extra for extra in labels.extras if time.name not in extra.dims)
+    labels = Labels((time.take(order), *labels.axes[1:]), labels.variables, extras, labels.attrs)
+    return Labelled(
+        labelled.values.take(order, int(labelled.runs is not None)), labels, labelled.runs
+    )
+
+
+def _along(values: np.ndarray, k: int, given: Axis, known: Axis, name: str) -> np.ndarray:
+    """Put axis `k` in the order of the known ticks, with NaN at those that it lacks."""
+    if (
+        given.values is None
+        or known.values is None
+        or (given.values, given.dtype) == (known.values, known.dtype)
+        and bool(given.clock) == bool(known.clock)
+    ):
+        return values
+    places = known.find(given)
+    if (places < 0).any():
+        between = f" For measurements between them, {_LONG_FORM}." * known.is_ordered
+        raise ValueError(
+            f"`{name}` has {known.name} = {given.shown(places < 0)}, but the emulator's outputs have "
+            f"{known.shown()}. Rename or drop those, or pass a plain array to go by position.{between}"
+        )
+    if (counts := np.bincount(places)).max() > 1:
+        raise ValueError(
+            f"`{name}` has {known.name} = {known.shown(np.flatnonzero(counts > 1))} more than once. "
+            f"For repeated measurements, {_LONG_FORM}."
+        )
+    placed = np.full((len(known.values), *np.delete(values.shape, k)), np.nan)
+    placed[places] = np.moveaxis(values, k, 0)
+    return np.moveaxis(placed, 0, k)
+
+
+def align(given: Labelled, known: Labels, name: str, broadcast: bool = False) -> np.ndarray:
+    """The values with their axes and ticks in the known order. `broadcast` adds absent axes."""
+    values, axes, lead = given.values, list(given.labels.axes), int(given.runs is not None)
+    dims, absent = (
+        [axis.name for axis in axes],
+        [d for d in known.dims if d not in given.labels.dims],
+    )
+    strange = [dim for dim in dims if dim not in known.dims]
+    if len(strange) == len(absent) == 1 and known.axis(absent[0]).values is None:
+        dims[dims.index(strange.pop())] = absent.pop()  # an axis with no ticks may have any name
+    if strange or (absent and not broadcast):
+        raise ValueError(
+            f"`{name}` has dimensions {given.labels.dims} but the emulator's outputs have "
+            f"{known.dims}. Rename them to match, or pass `{name}.values` to go by position."
+        )
+    values = values.reshape(values.shape + (1,) * len(absent))
+    dims, axes = dims + absent, axes + [Axis(dim) for dim in absent]
+    order = [dims.index(dim) for dim in known.dims]
+    values = values.transpose(*range(lead), *(lead + k for k in order))
+    for k, axis in enumerate(known.axes):
+        values = _along(values, lead + k, axes[order[k]], axis, name)
+    return values
+
+
+def _frame_as(
+    value: Any, table: Table, known: Labels, times: int, name: str, broadcast: bool
+) -> Labelled:
+    """A frame's rows and columns as the known axes."""
+    outputs = [str(tick) for axis in known.axes[1:] for tick in axis.values or ()]
+    across = known.dims[1:]
+    long = {"value", *across} & set(table.names) - set(outputs)
+    if long or (len(across) > 1 and not broadcast):
+        raise ValueError(
+            f"`{name}` has the columns {listed(table.names, 8)}, but a frame must have a row for each "
+            f"time and a column for each output, and the outputs have dimensions {known.dims}. For "
+            f"data in long form, {_LONG_FORM}."
+        )
+    values, labels, _ = from_frame(value, timed(table, known.time.name, outputs), name)
+    rows, *columns = labels.axes
+    if broadcast and not columns and rows.values is not None and rows.name != known.time.name:
+        for axis in known.axes[1:]:  # a series may give a value for each output
+            if axis.values and (rows.name == axis.name or rows.kind == axis.kind == "U"):
+                return Labelled(values, Labels((renamed(rows, axis.name),)))
+    if rows.values is None and len(values) < times and known.time.is_ordered:
+        if np.array_equal(known.time.numbers()[: len(values)], np.arange(len(values))):
+            rows = Axis.of(rows.name, np.arange(len(values)))  # label and position agree
+    if columns and not across and values.shape[1] == 1:
+        values, columns = values[:, 0], []
+    if columns and across and columns[0].values is None and known.axes[-1].is_ordered:
+        if sorted(known.axes[-1].values or ()) == list(range(values.shape[1])):
+            columns = [Axis.of("", np.arange(values.shape[1]))]  # numbers that are the labels
+    names = known.time.name, *(across[-1:] or ("variable",))
+    return Labelled(values, Labels(tuple(map(renamed, (rows, *columns), names))))
+
+
+def renamed(axis: Axis, name: str) -> Axis:
+    return Axis(name, axis.values, axis.dtype, axis.clock)
+
+
+def _by_variable(value: Any, known: Labels, parts: Any, name: str) -> dict[str, Any] | None:
+    """The value's variables by name; None if it is one array of all the outputs."""
+    if isinstance(value, Mapping):
+        found = {str(label): value[label] for label in value}
+    elif not known.variables:
+        return None
+    elif is_xarray(value):
+        worded = [d for d in value.dims if d not in known.dims and d in value.coords and d != "run"]
+        worded = [dim for dim in worded if set(map(str, value[dim].values)) <= set(parts)]
+        if worded:
+            return _by_variable(value.to_dataset(worded[0]), known, parts, name)
+        found = {next(iter(parts)) if len(parts) == 1 else str(value.name): value}
+    elif (table := as_frame(value)) is not None:
+        if is_series(value) and table.index and table.index.kind == "U":
+            return _by_variable(dict(value), known, parts, name)
+        table = timed(table, known.time.name, parts)
+        rows = Labels((renamed(table.index or Axis(""), known.time.name),))
+        columns = zip(map(str, table.names), table.columns, strict=True)
+        found = {n: Labelled(as_numpy(c, name), rows) if n in parts else None for n, c in columns}
+    else:
+        return None
+    if unknown := [label for label in found if label not in parts]:
+        raise ValueError(
+            f"`{name}` has the variables {unknown}, but the emulator's outputs have {list(parts)}. "
+            f"Rename or drop them. For data in long form, {_LONG_FORM}."
+        )
+    return found
+
+
+def read_field(
+    value: Any,
+    known: Labels | None,
+    shape: tuple[int, ...],
+    name: str,
+    *,
+    runs: int | None = None,
+    broadcast: bool = False,
+) -> Array:
+    """Values in the layout of one run, or of so many `runs`, with NaN for labels that they lack.
+
+    Position counts only where one side has no label. The caller checks the shape of the result.
+    """
+    parts = {} if known is None else known.parts(shape[1:])
+    if (
+        hasattr(value, "data_vars")
+        and len(value.data_vars) == 1
+        and not set(value.data_vars) & set(parts)
+    ):
+        value = value if known and len(known.variables) > 1 else value[next(iter(value.data_vars))]
+    lead = () if runs is None else (runs,)
+    if known is not None and (found := _by_variable(value, known, parts, name)) is not None:
+        whole = jnp.full((*lead, shape[0], math.prod(shape[1:])), jnp.nan)
+        for label, given in found.items():
+            part, own = parts[label], (shape[0], *parts[label].cells.shape)
+            values = read_field(
+                given, part.labels, own, f"{name}[{label!r}]", runs=runs, broadcast=broadcast
+            )
+            values = fitted_to(values, (*lead, *own), f"{name}[{label!r}]", broadcast)
+            whole = whole.at[..., part.cells].set(values)
+        return whole.reshape(*lead, *shape)
+
+    if hasattr(value, "data_vars") or isinstance(value, Mapping):
+        raise TypeError(
+            f"`{name}` has the variables {list(value)}, but the emulator's outputs have no names to "
+            "match them to. Fit it to a Dataset, or pass an array in the outputs' own shape."
+        )
+    given = value if isinstance(value, Labelled) else None
+    if is_xarray(value) and value.ndim:
+        given = from_xarray(value, name, runs is not None, known.time.name if known else "time")
+    elif given is None and (table := as_frame(value)) is not None:
+        given = (
+            unpack(value, name)
+            if known is None
+            else _frame_as(value, table, known, shape[0], name, broadcast)
+        )
+    if given is None:
+        return as_float_array(value, name)
+    if known is None or known.time.values is None:
+        given = in_time_order(given)
+    if known is not None:
+        return jnp.asarray(align(given, known, name, broadcast), float)
+    values = given.values
+    if broadcast and given.labels.dims == ("time",):
+        values = values.reshape(-1, *(1,) * (len(shape) - 1))
+    return jnp.asarray(
+        values[..., 0] if values.shape[len(lead) :] == (*shape, 1) else values, float
+    )
+
+
+def fitted_to(values: Array, shape: tuple[int, ...], name: str, broadcast: bool = False) -> Array:
+    """The values, if they have this shape or may `broadcast` to it."""
+    if values.shape == shape:
+        return values
+    if not broadcast:
+        raise ValueError(
+            f"`{name}` has shape {values.shape}, but must have shape {shape}: every simulated time, "
+            "the initial state included, at every location. Put NaN where nothing was observed, or "
+            f"{_LONG_FORM}."
+        )
+    try:
+        return jnp.broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has shape {values.shape}, which does not broadcast to the shape of `z`, "
+            f"{shape}. For one value a time, give shape {shape[:1] + (1,) * (len(shape) - 1)}."
+        ) from None
+
+
+def without_fill_values(values: Array | np.ndarray, name: str, parts: Any = ()) -> Any:
+    """NaN in place of a file's codes for a missing value, with a warning. `parts` have own units."""
+    if checks.holds_tracer(values):
+        return values
+    array = np.asarray(values)
+    fills = fill_values(array)
+    for cells in parts:
+        fills.reshape(-1, array.shape[-1])[:, cells] |= fill_values(
+            array.reshape(-1, array.shape[-1])[:, cells]
+        )
+    if not fills.any():
+        return values
+    checks.warn(
+        f"{fills.sum()} value(s) of `{name}` are the fill value {listed(np.unique(array[fills]))}, "
+        "and count as missing. Put NaN there to silence this warning."
+    )
+    cleaned = np.where(fills, np.nan, array)
+    return cleaned if isinstance(values, np.ndarray) else jnp.asarray(cleaned)
+
+
+def read_measured(z: Any, known: Labels | None, shape: tuple[int, ...], name: str = "z") -> Array:
+    """Field data in the shape of one run, with NaN where nothing was observed."""
+    values = fitted_to(read_field(z, known, shape, name), shape, name)
+    if checks.holds_tracer(values):
+        return values
+    if np.isinf(values).any():
+        raise ValueError(
+            f"`{name}` holds inf, perhaps the logarithm of zero. Put NaN where nothing was observed."
+        )
+    columns = np.arange(math.prod(shape[1:]))[:, None] if math.prod(shape[1:]) <= 64 else ()
+    values = without_fill_values(values.reshape(shape[0], -1), name, columns).reshape(shape)
+    if np.isnan(values).all():
+        raise ValueError(
+            f"`{name}` is NaN everywhere, so nothing is observed. Give some field data."
+        )
+    return values
