@@ -89,7 +89,7 @@ def test_new_inputs_are_split(mesh, emulator, one_device):
         assert_split(prediction.mean, 4)
         assert_same(prediction.mean, one_device["mean"])
         assert_same(prediction.std, one_device["std"])
-        assert_same(np.mean(prediction.interval(0.9), axis=0), one_device["mean"])
+        assert_same(prediction.interval(0.9), emulator.predict(X_NEW).interval(0.9))
 
 
 def test_draws_are_split(mesh, emulator, one_device):

@@ -202,15 +202,18 @@ def _sums(
     return jnp.stack([first, total]), square - mean**2, finite
 
 
-def _varies(variance: Array, centre: Array) -> Array:
+def _varies(variance: Array, centre: Array, shape: tuple[int, ...]) -> Array:
     """False where a cell moves by rounding alone, or is masked."""
-    return variance > (100 * jnp.finfo(centre.dtype).eps * centre) ** 2
+    by_time, eps = variance.reshape(*shape[:1], -1), jnp.finfo(centre.dtype).eps
+    # On a curved scale, rounding follows the output's size at other times too.
+    visible = by_time > eps**1.25 * jnp.nanmax(by_time, axis=0, keepdims=True)
+    return visible.ravel() & (variance > (100 * eps * centre) ** 2)
 
 
 @eqx.filter_jit
 def _pooling(variance: Array, centre: Array, shape: tuple[int, ...]) -> Float[Array, " cells"]:
     """Each cell's weight in the pooled indices: one over its output's variance at all times."""
-    variance = jnp.where(_varies(variance, centre), variance, 0).reshape(*shape[:1], -1)
+    variance = jnp.where(_varies(variance, centre, shape), variance, 0).reshape(*shape[:1], -1)
     whole = variance.sum(axis=0, keepdims=True)
     return jnp.where(variance > 0, 1 / jnp.where(whole > 0, whole, 1), 0).ravel()
 
@@ -251,7 +254,7 @@ def _require_finite(moments: _Moments) -> None:
 def _indices(
     m: _Moments, centre: Array, shape: tuple[int, ...], names: tuple[str, ...], labels: Any
 ) -> SobolIndices:
-    varies = _varies(m.v[0, 0, :-1], centre)
+    varies = _varies(m.v[0, 0, :-1], centre, shape)
     varies = jnp.append(varies, varies.any())[None, None]
     variance = jnp.where(varies, m.v, 1)
     index = jnp.where(varies, m.p / variance, 0)

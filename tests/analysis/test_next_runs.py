@@ -5,9 +5,13 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from jaxmech.analysis import history_match, propose
+from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior, Uniform
 from tests.analysis.stand_in import StandIn
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*far beyond the runs"
+)  # as the stand-in is meant to be
 KEY = jax.random.key(0)
 PRIOR = Prior(a=Uniform(0, 2), b=Uniform(0, 1))
 LEFT_HALF = jnp.asarray(np.random.default_rng(0).uniform(size=(20, 2)))
@@ -40,5 +44,6 @@ def test_proposals_come_from_the_draws_given_and_never_repeat():
 def test_over_a_history_match_in_the_emulators_order():
     emulator = StandIn(LEFT_HALF, jnp.array([[0.0, 30.0]]), ("b", "a"))
     match = history_match(KEY, emulator, [45], PRIOR, noise_variance=1)
-    x = propose(KEY, emulator, match, 6, candidates=300)
+    with pytest.warns(JaxmechWarning, match="in the emulator's order"):
+        x = propose(KEY, emulator, match, 6, candidates=300)
     assert (np.abs(x[:, 1] - 1.5) < 0.15).all() and np.ptp(x[:, 0]) > 0.5

@@ -61,7 +61,7 @@ def test_constant_and_masked_cells_give_zero_and_tiny_ones_do_not():
 
 
 def test_an_emulators_inputs_are_matched_by_name():
-    emulator = StandIn(jnp.zeros((1, 2)), jnp.array([[[1.0, 0.0]]]), ("b", "a"))
+    emulator = StandIn(jnp.array([[-9.0, -9.0], [9.0, 9.0]]), jnp.array([[[1.0, 0.0]]]), ("b", "a"))
     indices = sobol(KEY, emulator, NORMAL)
     assert indices.input_names == ("a", "b") and indices.total.shape == (2, 1, 1)
     np.testing.assert_allclose(indices.pooled_total, [0, 1], atol=0.01)

@@ -10,6 +10,7 @@ from bench import calibration_ranks as proof
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, RandomWalk, calibrate
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.noise import GAMMA_NORMALS, gamma
+from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
 from tests.calibration.reference import (
     PRIOR,
@@ -62,7 +63,9 @@ def test_emulator_error_bias_and_holes_give_the_gaussian_posterior():
     design = jnp.array([[9.0, 9.0], [-9.0, -9.0]])
     emulator = LinearEmulator(jnp.array(slopes[..., ::-1]), jnp.array(loadings), design, ("b", "a"))
     settings = dict(bias=Bias(rho=0.5), noise=KnownNoise(variance), keep=500)
-    found = calibrate(KEY, emulator, z, PRIOR, **settings)
+    with pytest.warns(JaxmechWarning, match=r"posterior.by_name\(\)"):
+        found = calibrate(KEY, emulator, z, PRIOR, **settings)
+    np.testing.assert_array_equal(found.by_name()["b"], found.inputs[..., 1].ravel())
 
     flat, of_bias = loadings.reshape(-1, 2), bias_covariance(variance, exponential(locations, 0.5))
     covariance = flat @ flat.T + of_bias + np.diag(np.repeat(variance, locations))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_FLATTEST, _STEEPEST = 0.1, 10.0  # slopes outside the design; the unbent warp's is one
+_FLATTEST, _STEEPEST = 0.1, 30.0  # slopes outside the design; the unbent warp's is one
 
 
 def exprel(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

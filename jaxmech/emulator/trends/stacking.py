@@ -25,6 +25,7 @@ _LEAST_GAIN = 0.95  # learnt dynamics must bring the error below this share of t
 _DECISIVE_GAIN = 0.01  # at this share of their error, no other candidate is tried
 _CONTENDS = 1.5  # beyond this multiple, dynamics are not tried on a second scale
 _SCALE_GAIN = 0.9  # at this share of the error on the outputs' own scale, dynamics take another
+_FEWEST_RUNS_FOR_COMPONENTS = 25
 _RIDGE = 0.1  # of the diagonal, which spreads the weight over candidates that are about equal
 _POWERS = {"square root": 0.5, "logarithm": 0.0}
 
@@ -142,7 +143,7 @@ def compete(
     to_beat = min(map(_size, tried.values()), default=0.0) if eager else 0.0
     if alone:
         tried = {}
-    elif learns_kernel:
+    elif learns_kernel and len(runs.y) >= _FEWEST_RUNS_FOR_COMPONENTS:
         for name in [name for name in on_scale if "root" not in name]:
             tried[f"{lags} by component{name}"] = runs.by_component(on_scale[name])
     bar.update(1)

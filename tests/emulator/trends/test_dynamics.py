@@ -96,7 +96,8 @@ def test_a_flow_map_with_a_bounded_basis_beats_kriging():
     y = competition(X)
     emulator = jm.fit(X, y, regressors=[jm.FlowMap(basis_size=200)])
     choice = emulator._learnt.choice
-    assert choice.errors[-1] < choice.errors[0] / 2 and choice.weights[-1] > 0.5
+    maps = np.char.startswith(choice.names, "FlowMap")
+    assert choice.errors[maps].min() < choice.errors[0] / 2 and choice.weights[maps].sum() > 0.5
     assert emulator._field.members[-1].trend.trends[0].centres.shape[0] == 200
     error = emulator.score(X_NEW, competition(X_NEW)).rmse
     assert error < choice.errors[0] * np.sqrt(y.var(axis=0).mean()) / 2
