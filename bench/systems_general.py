@@ -32,22 +32,22 @@ def outbreak(x, rng):
     return np.stack(cases, axis=1).astype(float)
 
 
-def bloom(x, rng=None):
+def bloom(x, rng=None, xp=np):
     """Skewed: a growth that is capped, and the toxin that it leaves; they span five decades."""
     rate, start, cap, decay = (column[:, None] for column in x.T)
     t = np.linspace(0, 8, 17)[None]
-    cells = 1 / (10.0**-cap + 10.0**-start * np.exp(-rate * t))
-    return np.stack([cells, 1e-3 * cells**0.7 * np.exp(-decay * t)], axis=-1)
+    cells = 1 / (10.0**-cap + 10.0**-start * xp.exp(-rate * t))
+    return xp.stack([cells, 1e-3 * cells**0.7 * xp.exp(-decay * t)], axis=-1)
 
 
-def soil(x, rng=None):
+def soil(x, rng=None, xp=np):
     """Mixed units: temperature in kelvin and humidity in kg/kg, at 12 depths each."""
     swing, diffusivity, wetness, drying = (column[:, None, None] for column in x.T)
     t, depth = np.linspace(0, 2, 17)[None, :, None], np.linspace(0, 1, 12)[None, None]
-    lag = depth / np.sqrt(diffusivity)
-    temperature = 285 + swing * np.exp(-lag) * np.sin(2 * np.pi * t - lag)
-    humidity = 1e-3 * wetness * np.exp(-drying * t / (1 + 3 * depth))
-    return np.stack([temperature, humidity], axis=-1)
+    lag = depth / xp.sqrt(diffusivity)
+    temperature = 285 + swing * xp.exp(-lag) * xp.sin(2 * np.pi * t - lag)
+    humidity = 1e-3 * wetness * xp.exp(-drying * t / (1 + 3 * depth))
+    return xp.stack([temperature, humidity], axis=-1)
 
 
 def cascade(x, rng=None):

@@ -4,8 +4,20 @@ from importlib.metadata import PackageNotFoundError, version
 
 from jaxmech import datasets, distributions, dlm, plot, simulators
 from jaxmech.analysis import history_match, implausibility, propose, refine_with_simulator, sobol
-from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, Posterior, RandomWalk, calibrate
+from jaxmech.calibration import (
+    NUTS,
+    Bias,
+    Counts,
+    Experiment,
+    KnownNoise,
+    Noise,
+    Posterior,
+    RandomWalk,
+    calibrate,
+    calibrate_jointly,
+)
 from jaxmech.checks import JaxmechWarning
+from jaxmech.data.observations import Observations
 from jaxmech.data.runs import stack_runs
 from jaxmech.emulator import (
     Emulator,
@@ -36,7 +48,9 @@ except PackageNotFoundError:  # imported from a checkout that is not installed
 
 __all__ = [
     "Bias",
+    "Counts",
     "Emulator",
+    "Experiment",
     "Exponential",
     "FlowMap",
     "Fronts",
@@ -52,6 +66,7 @@ __all__ = [
     "NUTS",
     "Noise",
     "Normal",
+    "Observations",
     "Posterior",
     "Prediction",
     "Prior",
@@ -62,6 +77,7 @@ __all__ = [
     "SquaredExponential",
     "Uniform",
     "calibrate",
+    "calibrate_jointly",
     "compare",
     "datasets",
     "distributions",

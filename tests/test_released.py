@@ -21,6 +21,7 @@ def fields_of(version):
 
 def still_takes(released, today):
     """Whether every call that the released parameters allow means the same with today's."""
+    today = [n.split("=")[0] if n.split("=")[0] in released else n for n in today]  # a new default
     positional = [name for name in released if name[0] != "*"]
     added = [name for name in today if name not in released]
     return (

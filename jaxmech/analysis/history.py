@@ -15,7 +15,9 @@ from jaxmech.data import export
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.fields import fitted_to, read_field, read_measured
 from jaxmech.data.inputs import remember_names
+from jaxmech.data.observations import Observations
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
+from jaxmech.emulator.carried import Stencil, locate_in
 from jaxmech.emulator.matching import (
     InputMap,
     match_inputs,
@@ -88,7 +90,7 @@ def history_match(
     z: Any,
     prior: Prior,
     *,
-    noise_variance: Any,
+    noise_variance: Any = None,
     discrepancy_variance: Any = 0.0,
     quantile: float | None = None,
     threshold: Any = 3.0,
@@ -106,7 +108,7 @@ def history_match(
     threshold = as_float_array(threshold, "threshold")
     if threshold.ndim or not (checks.is_traced(threshold) or threshold > 0):
         raise ValueError(f"`threshold` must be one positive number, but is {threshold}.")
-    x = inputs.held(prior.sample(key, checks.require_count(candidates, "candidates")))
+    x = inputs.sample(key, checks.require_count(candidates, "candidates"))
     distances = implausibility(
         emulator,
         inputs.completed(x),
@@ -132,7 +134,7 @@ def implausibility(
     x: Any,
     z: Any,
     *,
-    noise_variance: Any,
+    noise_variance: Any = None,
     discrepancy_variance: Any = 0.0,
     quantile: float | None = None,
     progress: bool | None = None,
@@ -144,8 +146,10 @@ def implausibility(
     Args:
         emulator: the result of `fit`.
         x: the inputs to judge, (M, d).
-        z: field data, (T, *space), NaN where not observed; labelled data are matched by label.
-        noise_variance: of the measurements. A number, or an array that broadcasts against `z`.
+        z: field data, (T, *space), NaN where not observed, or `Observations`. Labelled data are
+            matched by label.
+        noise_variance: of the measurements that have no `sd`. A number, a dict by variable, or an
+            array that broadcasts against `z`.
         discrepancy_variance: of the gap between simulator and reality, in the same form.
         quantile: how the distances become one number. By default their root mean square, which is
             about 1 at the true input however many they are and however correlated. A quantile
@@ -156,9 +160,15 @@ def implausibility(
     x = emulator._read_inputs(x).x
     if quantile is not None and not 0 < quantile <= 1:
         raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
-    z = read_measured(z, emulator.labels, emulator._shape)
-    variance = _variance(emulator, noise_variance, "noise_variance", z)
-    variance += _variance(emulator, discrepancy_variance, "discrepancy_variance", z)
+    read = _on_table if isinstance(z, Observations) else _on_grid
+    emulator, z, *variances = read(emulator, z, noise_variance, discrepancy_variance)
+    for name, variance in zip(("noise_variance", "discrepancy_variance"), variances, strict=True):
+        if not checks.is_traced(variance, z):
+            if not (jnp.isnan(z) | (variance >= 0) & jnp.isfinite(variance)).all():
+                raise ValueError(
+                    f"`{name}` must be given, finite and at least 0 wherever `z` is observed."
+                )
+    variance = variances[0] + variances[1]
     z, variance = z.reshape(len(z), -1), variance.reshape(len(z), -1)
     if not isinstance(z, Tracer):  # let the cost follow the observed locations
         cells = np.flatnonzero(~np.isnan(z).all(axis=0))
@@ -184,13 +194,23 @@ def implausibility(
     return jnp.asarray(distances)
 
 
-def _variance(emulator: AbstractEmulator, value: Any, name: str, z: Array) -> Array:
-    variance = read_field(value, emulator.labels, z.shape, name, broadcast=True)
-    variance = fitted_to(variance, z.shape, name, broadcast=True)
-    if not checks.is_traced(variance, z):
-        if not (jnp.isnan(z) | (variance >= 0) & jnp.isfinite(variance)).all():
-            raise ValueError(f"`{name}` must be finite and at least 0 wherever `z` is observed.")
-    return variance
+def _on_grid(emulator: AbstractEmulator, z: Any, noise: Any, discrepancy: Any) -> tuple:
+    """The emulator, the data and the two variances, in one shape."""
+    z = read_measured(z, emulator.labels, emulator._shape)
+
+    def read(value: Any, name: str) -> Array:
+        variance = read_field(value, emulator.labels, z.shape, name, broadcast=True)
+        return fitted_to(variance, z.shape, name, broadcast=True)
+
+    noise = read(np.nan if noise is None else noise, "noise_variance")
+    return emulator, z, noise, read(discrepancy, "discrepancy_variance")
+
+
+def _on_table(emulator: AbstractEmulator, z: Observations, noise: Any, discrepancy: Any) -> tuple:
+    noise = z._by_row(np.nan if noise is None else noise, "noise_variance")
+    noise = noise if z.sd is None else jnp.where(jnp.isnan(z.sd), noise, z.sd**2)
+    carried = Stencil.of(locate_in(emulator, z), np.arange(len(noise))[:, None]).carry(emulator)
+    return carried, jnp.asarray(z.value), noise, z._by_row(discrepancy, "discrepancy_variance")
 
 
 @eqx.filter_jit

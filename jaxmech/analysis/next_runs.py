@@ -89,7 +89,7 @@ def _candidates(
     if isinstance(over, Prior):
         inputs = match_inputs(emulator, over, fixed, argument="over")[1]
         warn_if_beyond(emulator, inputs, "the proposals go there first")
-        return inputs.completed(over.sample(key, count))
+        return inputs.completed(inputs.sample(key, count))
     names = emulator.input_names or _names_of(over) or ()
     if hasattr(over, "by_name"):  # a posterior or a history match
         over = (

@@ -115,6 +115,12 @@ def sobol(
     """
     checks.require_key(key)
     emulator, inputs = match_inputs(emulator, prior, fixed)
+    if prior._constraints:
+        raise ValueError(
+            "`prior` has a constraint, which makes the inputs depend on one another, and Sobol "
+            "indices are defined only for independent ones. Use the prior without it, over ranges "
+            "where it holds, or emulate in new inputs such as a ratio."
+        )
     d = prior.size
     warn_if_beyond(emulator, inputs, "these indices may be far off, whatever their error bars")
     shape = emulator._shape

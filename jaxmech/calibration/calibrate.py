@@ -1,24 +1,25 @@
 """Learning a simulator's inputs from field data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxmech import checks
-from jaxmech.calibration.mcmc.adaptation import error_paths, start
+from jaxmech.calibration.mcmc.adaptation import start
 from jaxmech.calibration.mcmc.driver import chain_mesh
 from jaxmech.calibration.mcmc.kernels import AbstractSampler, RandomWalk
 from jaxmech.calibration.model.bias import Bias
+from jaxmech.calibration.model.experiment import Experiment, prepare
+from jaxmech.calibration.model.joint import match_experiments
 from jaxmech.calibration.model.noise import Noise
-from jaxmech.calibration.model.observations import read_data, residual_models
 from jaxmech.calibration.model.problem import Problem
-from jaxmech.calibration.results.diagnostics import warn_of_doubts
+from jaxmech.calibration.results.check import gather_evidence
 from jaxmech.calibration.results.draws import default_keep, draw, require_room
 from jaxmech.calibration.results.posterior import Posterior
-from jaxmech.emulator.base import EmulatorLike
-from jaxmech.emulator.matching import match_inputs
+from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
+from jaxmech.emulator.matching import InputMap, match_inputs
 
 
 def calibrate(
@@ -49,14 +50,15 @@ def calibrate(
     Args:
         key: a JAX random key.
         emulator: the result of `fit`, or a JAX function from the inputs (d,) to (T, *space).
-        z: field data of shape (T, *space), NaN where not observed. Index 0 is the initial state;
-            where it only repeats a start that every run shares, it is not taken as a measurement.
+        z: field data of shape (T, *space), NaN where not observed, or `Observations`. Index 0 is
+            the initial state; where it only repeats a start that every run shares, it is not taken
+            as a measurement.
         prior: a `Prior`, matched to the emulator's inputs by name, or by order if they have none.
         chains: the number of chains.
         draws: draws from each chain, after warm-up.
         warmup: iterations of each chain that adapt the sampler and are thrown away.
         bias: a `Bias`, or None for no discrepancy between simulator and field.
-        noise: a `Noise` to learn its variance, or a `KnownNoise`.
+        noise: a `Noise` to learn its variance, a `KnownNoise`, or `Counts`.
         fixed: inputs to hold, as in `{"rate": 0.5}`.
         coordinates: where the locations of `z` are, one row each. With an emulator, `z` is then
             (T, sensors), and a sensor between cells needs an emulator with a spatial kernel.
@@ -69,49 +71,104 @@ def calibrate(
         mesh: devices over which to split the chains.
         progress: whether to show a bar. By default, in a terminal or a notebook.
     """
-    checks.require_float64("calibrate")
-    checks.require_key(key)
-    chains, draws = checks.require_count(chains, "chains"), checks.require_count(draws, "draws")
-    warmup = checks.require_count(warmup, "warmup", 0)
-    search = checks.require_count(search, "search")
-    error_rank = checks.require_count(error_rank, "error_rank", 0)
-    mesh = chain_mesh(mesh, chains)
-    if not isinstance(sampler, AbstractSampler):
-        raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {sampler!r}.")
-
+    run = _Run(
+        key, chains, draws, warmup, sampler, search, error_rank, keep, mesh, progress
+    ).checked()
+    experiment = Experiment(
+        emulator, z, fixed=fixed, bias=bias, noise=noise, coordinates=coordinates
+    )
     emulator, inputs = match_inputs(emulator, prior, fixed, learning=True)
     inputs.warn_if_reordered("posterior.inputs", "posterior.by_name()")
-    data, labels, sites = read_data(emulator, z, coordinates)
-    keep = default_keep(chains, data.size) if keep is None else checks.require_count(keep, "keep")
-    source = sites.source(emulator, sites.used)
-    observations, models = residual_models(source, inputs, data, sites, bias, noise)
-    entries = observations.size
-    error_rank = min(error_rank, 2 * entries, error_paths(entries) // 2) * (not emulator._is_exact)
-    problem = Problem(inputs, observations, models, sampler, error_rank)
-    require_room(problem, sites, chains, draws, min(keep, draws))
+    return run.sample(inputs, [(experiment, emulator, inputs, tuple(range(len(inputs.free))))], 0)
 
-    key_start, key_draw = jax.random.split(key)
-    state = start(key_start, source, problem, chains, search)
-    eager = not checks.is_traced(state)
-    if eager and np.isnan(state[1].mode_shares[0]):
-        raise ValueError(
-            f"`emulator` gave NaN or inf where `z` is observed, at all {search} prior draws. "
-            "Check that the prior covers inputs at which it works."
+
+def calibrate_jointly(
+    key: checks.KeyLike,
+    experiments: Any,
+    prior: Any,
+    *,
+    chains: int = 4,
+    draws: int = 5000,
+    warmup: int = 1000,
+    fixed: Any = None,
+    sampler: Any = RandomWalk(),
+    search: int = 2048,
+    error_rank: int = 32,
+    keep: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior of inputs that several `Experiment`s share.
+
+    Each has its own emulator, controlled inputs, noise and bias. The errors of their emulators count
+    as independent. `fixed` holds inputs in every experiment that does not set them itself, and the
+    other arguments are those of `calibrate`.
+    """
+    run = _Run(
+        key, chains, draws, warmup, sampler, search, error_rank, keep, mesh, progress
+    ).checked()
+    return run.sample(*match_experiments(experiments, prior, fixed), None)
+
+
+class _Run(NamedTuple):
+    """How to sample."""
+
+    key: Any
+    chains: int
+    draws: int
+    warmup: int
+    sampler: Any
+    search: int
+    error_rank: int
+    keep: int | None
+    mesh: Mesh | None
+    progress: bool | None
+
+    def checked(self) -> "_Run":
+        checks.require_float64("calibrate")
+        checks.require_key(self.key)
+        if not isinstance(self.sampler, AbstractSampler):
+            raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {self.sampler!r}.")
+        least = {"chains": 1, "draws": 1, "warmup": 0, "search": 1, "error_rank": 0}
+        least |= {} if self.keep is None else {"keep": 1}
+        counts: Any = {n: checks.require_count(getattr(self, n), n, least[n]) for n in least}
+        return self._replace(**counts, mesh=chain_mesh(self.mesh, counts["chains"]))
+
+    def sample(
+        self,
+        inputs: InputMap,
+        matched: list[tuple[Experiment, AbstractEmulator, InputMap, tuple[int, ...]]],
+        shown: int | None,
+    ) -> Posterior:
+        parts, layouts, sources = zip(
+            *(prepare(*each, self.error_rank) for each in matched), strict=True
         )
-    drawn, state = draw(
-        key_draw,
-        emulator,
-        source,
-        problem,
-        sites,
-        state,
-        warmup=warmup,
-        draws=draws,
-        keep=keep,
-        mesh=mesh,
-        show_progress=progress,
-    )
-    posterior = Posterior(data, labels, drawn, problem, sites, state, keep)
-    if eager:
-        warn_of_doubts(emulator, inputs, drawn, state, posterior.summary())
-    return posterior
+        problem, emulators = (
+            Problem(inputs, parts, self.sampler),
+            tuple(each[1] for each in matched),
+        )
+        entries = max(problem.size, sum(layout.data.size for layout in layouts))
+        keep = self.keep or default_keep(self.chains, entries)
+        require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
+
+        key_start, key_draw = jax.random.split(self.key)
+        state = start(key_start, sources, problem, self.chains, self.search)
+        eager = not checks.is_traced(state)
+        if eager and np.isnan(state[1].mode_shares[0]):
+            raise ValueError(
+                f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} prior "
+                "draws. Check that the prior covers inputs at which it works."
+            )
+        drawn, state = draw(
+            *(key_draw, emulators, sources, problem, layouts, state),
+            warmup=self.warmup,
+            draws=self.draws,
+            keep=keep,
+            mesh=self.mesh,
+            show_progress=self.progress,
+        )
+        evidence = gather_evidence(sources, problem, *state)
+        posterior = Posterior(problem, layouts, drawn, state, evidence, keep, shown)
+        if eager:
+            posterior._warn(emulators)
+        return posterior

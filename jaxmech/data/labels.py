@@ -99,3 +99,28 @@ def describe_space(labels: Labels | None, space: tuple[int, ...]) -> str:
     if labels is None or not labels.variables:
         return f", space {space}" if space else ""
     return ", variables " + ", ".join(f"{v.name} {v.shape or ''}".strip() for v in labels.variables)
+
+
+def short(value: Any) -> str:
+    """A coordinate's value, fit for a title or legend."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def tick_name(axis: Axis, index: int) -> str:
+    value = index if axis.values is None else np.asarray(axis.take([index]).ticks)[0]
+    return short(value) if axis.kind == "U" else f"{axis.name} {short(value)}"
+
+
+def cell_name(index: int, space: tuple[int, ...], labels: Labels | None) -> str:
+    if not space:
+        return "output"
+    position = [int(k) for k in np.unravel_index(index, space)]
+    for name, part in labels.parts(space).items() if labels and labels.variables else ():
+        if index in part.cells:
+            where = cell_name(index - int(part.cells.min()), part.cells.shape, part.labels)
+            return f"{name}, {where}" if part.cells.ndim else name
+    if labels is None or len(labels.dims) != len(space) + 1:
+        return f"cell {', '.join(map(str, position))}"
+    return ", ".join(map(tick_name, labels.axes[1:], position))

@@ -4,14 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech.data.inputs import Levels, as_codes, by_name
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior, require_prior
+from jaxmech.priors.constraint import allowed_normals
 
 _BEYOND, _MUCH = 0.25, 0.1  # of an input's range in the design, and of its prior's mass
 
@@ -41,6 +43,24 @@ class InputMap(eqx.Module):
         """Inputs in the prior's order, with the held ones at their values."""
         is_free = np.isin(np.arange(self.prior.size), self.free)
         return jnp.where(*jnp.broadcast_arrays(is_free, x, self.values[: self.prior.size]))
+
+    def allows(self, position: Float[Array, "*batch p"]) -> Array:
+        """Whether the prior's constraints hold, at the held values."""
+        if not self.prior._constraints:
+            return jnp.ones(position.shape[:-1], bool)
+        return self.prior._allows(self.in_prior_order(position))
+
+    def positions(self, key: PRNGKeyArray, n: int) -> Float[Array, "n p"]:
+        """Draws from the prior, given the held values."""
+        if not self.prior._constraints:
+            return jax.random.normal(key, (n, len(self.free)))
+        return allowed_normals(key, self.allows, n, len(self.free))
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+        """The same as inputs in the prior's order."""
+        if not self.prior._constraints:
+            return self.held(self.prior.sample(key, n))
+        return self.in_prior_order(self.positions(key, n))
 
     def _with_others(self, x: Any) -> Array:
         others = self.values[self.prior.size :]
@@ -139,12 +159,7 @@ def match_inputs(
 ) -> tuple[AbstractEmulator, InputMap]:
     """The emulator, and where each input goes among its own. `learning` holds its constant ones."""
     require_prior(prior)
-    emulator = as_emulator(
-        model,
-        tuple(dict.fromkeys([*prior.names, *held_values(fixed, {})]))
-        if callable(model)
-        else prior.names,
-    )
+    emulator = as_emulator(model, prior.names)
     levels = levels_by_name(emulator)
     held = held_values(fixed, levels)
     names = _argument_names(emulator, prior, held, argument)

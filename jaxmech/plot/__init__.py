@@ -6,6 +6,7 @@ from jaxmech.plot.calibration import (
     bias_and_noise,
     calibrated,
     calibrated_fields,
+    pairs,
     prior_posterior,
     traces,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "heat_maps",
     "history_match",
     "network",
+    "pairs",
     "predicted_true",
     "prior_posterior",
     "proposals",

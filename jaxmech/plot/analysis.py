@@ -1,14 +1,12 @@
 """Pictures of Sobol indices, history matches and proposed runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmech.emulator import Emulator
 from jaxmech.plot import canvas
-
-_MOST_POINTS = 3000
 
 
 def sobol(indices: Any, *, axes: Any = None) -> np.ndarray:
@@ -41,30 +39,6 @@ def sobol(indices: Any, *, axes: Any = None) -> np.ndarray:
     return axes
 
 
-def _pairs(axes: Any, names: Sequence[str], draw: Callable, lone_label: str) -> np.ndarray:
-    """A lower triangle of panels, with `draw(ax, i, j)` putting input i across and j up.
-
-    A lone input has one panel, in which j is 1 and stands for `lone_label`.
-    """
-    size = max(len(names) - 1, 1)
-    axes = canvas.axes_grid(axes, size, size, (2.2, 2.1) if size > 1 else (4.5, 3.6))
-    for (row, column), ax in np.ndenumerate(axes):
-        if column > row:
-            ax.set_axis_off()
-            continue
-        draw(ax, column, row + 1)
-        ax.tick_params(labelleft=column == 0, labelbottom=row == size - 1)
-        ax.locator_params(nbins=4)
-        ax.set_xlabel(names[column] if row == size - 1 else "")
-        ax.set_ylabel([*names, lone_label][row + 1] if column == 0 else "")
-    if size == 1:
-        canvas.legend_above(axes[0, 0], columns=2)
-    else:
-        keys = axes[0, 0].get_legend_handles_labels()
-        axes[0, 1].legend(*keys, loc="upper left", frameon=False).set_in_layout(False)
-    return axes
-
-
 def history_match(match: Any, truth: Any = None, *, axes: Any = None) -> np.ndarray:
     """Every pair of inputs, with the candidates that are left over those that are ruled out."""
     distances = np.asarray(match.implausibility)
@@ -73,16 +47,13 @@ def history_match(match: Any, truth: Any = None, *, axes: Any = None) -> np.ndar
     true = canvas.input_values(truth, match.input_names, "truth")
 
     def draw(ax: Any, i: int, j: int) -> None:
-        out, kept = points[~left][:_MOST_POINTS], points[left][:_MOST_POINTS]
+        out, kept = points[~left][: canvas.MOST_POINTS], points[left][: canvas.MOST_POINTS]
         ax.scatter(out[:, i], out[:, j], 5, "0.8", linewidths=0, label="ruled out")
         label = f"not ruled out ({left.mean():.1%})"
         ax.scatter(kept[:, i], kept[:, j], 7, "C0", linewidths=0, label=label)
-        if true is not None and j < len(true):
-            ax.scatter(true[i], true[j], 200, "C3", marker="*", edgecolors="white", label="truth")
-        elif true is not None:
-            ax.axvline(true[i], color="C3", linestyle="--", label="truth")
+        canvas.mark_truth(ax, true, i, j)
 
-    return _pairs(axes, match.input_names, draw, "implausibility")
+    return canvas.triangle(axes, match.input_names, draw, "implausibility")
 
 
 def proposals(
@@ -108,4 +79,4 @@ def proposals(
             ax.text(row[i], row[j], str(number), **style)
         ax.margins(0.08)
 
-    return _pairs(axes, names, draw, "predictive variance")
+    return canvas.triangle(axes, names, draw, "predictive variance")

@@ -1,16 +1,16 @@
 """What the pictures share: axes, labels, and the choice of cells to show."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmech.data.inputs import as_inputs
-from jaxmech.data.labels import Labels
+from jaxmech.data.labels import Labels, cell_name
 
 Axes = Any  # matplotlib.axes.Axes, which cannot be named without importing Matplotlib
-_MOST_CELLS = 4
+_MOST_CELLS, MOST_POINTS = 4, 3000
 
 
 def pyplot() -> Any:
@@ -54,6 +54,38 @@ def axes_list(axes: Any, count: int, per_row: int, panel: tuple[float, float]) -
     return axes[:count]
 
 
+def triangle(axes: Any, names: Sequence[str], draw: Callable, lone_label: str) -> np.ndarray:
+    """A lower triangle of panels, with `draw(ax, i, j)` putting input i across and j up.
+
+    A lone input has one panel, in which j is 1 and stands for `lone_label`.
+    """
+    size = max(len(names) - 1, 1)
+    axes = axes_grid(axes, size, size, (2.2, 2.1) if size > 1 else (4.5, 3.6))
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        draw(ax, column, row + 1)
+        ax.tick_params(labelleft=column == 0, labelbottom=row == size - 1)
+        ax.locator_params(nbins=4)
+        ax.set_xlabel(names[column] if row == size - 1 else "")
+        ax.set_ylabel([*names, lone_label][row + 1] if column == 0 else "")
+    if size == 1:
+        legend_above(axes[0, 0], columns=2)
+    else:
+        keys = axes[0, 0].get_legend_handles_labels()
+        axes[0, 1].legend(*keys, loc="upper left", frameon=False).set_in_layout(False)
+    return axes
+
+
+def mark_truth(ax: Axes, true: np.ndarray | None, i: int, j: int) -> None:
+    """On a panel of a `triangle`."""
+    if true is not None and j < len(true):
+        ax.scatter(true[i], true[j], 200, "C3", marker="*", edgecolors="white", label="truth")
+    elif true is not None:
+        ax.axvline(true[i], color="C3", linestyle="--", label="truth")
+
+
 def coordinate(labels: Labels | None, axis: int, size: int, default: str) -> tuple[Any, str]:
     """The values along an axis of a field (0 is time), and the axis' name."""
     if labels is None or axis >= len(labels.dims):
@@ -66,18 +98,14 @@ def coordinate(labels: Labels | None, axis: int, size: int, default: str) -> tup
 
 def time_axis(ax: Axes, labels: Labels | None, size: int) -> Any:
     """Label the horizontal axis as time, and return the times."""
-    times, name = coordinate(labels, 0, size, "time step")
+    return name_time(ax, *coordinate(labels, 0, size, "time step"))
+
+
+def name_time(ax: Axes, times: Any, name: str) -> Any:
     ax.set_xlabel(name)
     if times.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True)
     return times
-
-
-def short(value: Any) -> str:
-    """A coordinate's value, fit for a title or legend."""
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value, unit="auto"))
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def choose_cells(
@@ -108,27 +136,10 @@ def choose_cells(
             f"{cells!r}."
         ) from None
     if names is None:
-        names = [_cell_name(index, space, labels) for index in indices]
+        names = [cell_name(index, space, labels) for index in indices]
     if len(names) != len(indices):
         raise ValueError(f"`names` has {len(names)} entries, but {len(indices)} cells are shown.")
     return list(zip(indices, names, strict=True))
-
-
-def _cell_name(index: int, space: tuple[int, ...], labels: Labels | None) -> str:
-    if not space:
-        return "output"
-    position = [int(k) for k in np.unravel_index(index, space)]
-    for name, part in labels.parts(space).items() if labels and labels.variables else ():
-        if index in part.cells:
-            where = _cell_name(index - int(part.cells.min()), part.cells.shape, part.labels)
-            return f"{name}, {where}" if part.cells.ndim else name
-    if labels is None or len(labels.dims) != len(space) + 1:
-        return f"cell {', '.join(map(str, position))}"
-    axes = [coordinate(labels, j + 1, size, "") for j, size in enumerate(space)]
-    return ", ".join(
-        short(values[k]) if values.dtype.kind == "U" else f"{name} {short(values[k])}"
-        for (values, name), k in zip(axes, position, strict=True)
-    )
 
 
 def band(ax: Axes, times: Any, low: Any, middle: Any, high: Any, **line: Any) -> Any:
@@ -146,12 +157,16 @@ def central(draws: Any, level: float) -> np.ndarray:
 
 
 def legend_above(
-    ax: Axes, level: float | None = None, points: str | None = None, columns: int = 4
+    ax: Axes,
+    level: float | None = None,
+    points: str | None = None,
+    columns: int = 4,
+    band: str = "",
 ) -> None:
     """A legend that cannot cover the data, with grey keys for the bands and points if any."""
     plt, handles = pyplot(), ax.get_legend_handles_labels()[0]
     if level is not None:
-        label = f"{100 * level:g}% interval"
+        label = f"{100 * level:g}% interval {band}".strip()
         handles.append(plt.Rectangle((0, 0), 1, 1, color="0.4", alpha=0.3, lw=0, label=label))
     if points is not None:
         handles.append(plt.Line2D([], [], color="0.3", marker="o", ms=4, ls="", label=points))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmech.data.labels import Labels
+from jaxmech.data.labels import Labels, short
 from jaxmech.plot import canvas
 
 
@@ -39,7 +39,7 @@ class Maps(NamedTuple):
         shown = list(evenly if times is None else times)
         if not shown or not all(-count <= t < count for t in shown):
             raise ValueError(f"`times` must list indices below {count}, but is {times!r}.")
-        titles = [f"{time_name} {canvas.short(stamps[t])}" for t in shown]
+        titles = [f"{time_name} {short(stamps[t])}" for t in shown]
         up = canvas.coordinate(labels, 1, space[0], "row")
         across = canvas.coordinate(labels, 2, space[1], "column")
         return cls(fields[:, shown], titles, across, up, (2.2, 2.0))

@@ -58,6 +58,11 @@ class Marginal(eqx.Module):
     def to_normal(self, x: Any) -> Float[Array, "..."]:
         """The inverse of `from_normal`; finite on and beyond the edge of the support."""
 
+    @property
+    def _ends(self) -> tuple[Any, Any]:
+        """The edges that a posterior can pile against."""
+        return -jnp.inf, jnp.inf
+
     def from_unit(self, u: Any) -> Float[Array, "..."]:
         """The quantile function; finite at 0 and 1."""
         return self.from_normal(_normal_quantile(as_float_array(u, "u")))
@@ -85,6 +90,10 @@ class Uniform(Marginal):
                 f"`low` must be below `high`, but they are {low} and {high}. To hold an input "
                 "fixed, leave it out of the prior."
             )
+
+    @property
+    def _ends(self) -> tuple[Any, Any]:
+        return self.low, self.high
 
     def log_density(self, x: Any) -> Float[Array, "..."]:
         x = as_float_array(x, "x")

@@ -1,37 +1,65 @@
 """The joint prior of a simulator's named inputs."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech.checks import KeyLike, require_count, require_key
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.inputs import as_inputs, column_names
+from jaxmech.priors.constraint import Constraint, allowed_normals
 from jaxmech.priors.marginals import Marginal
+from jaxmech.priors.tabulated import Tabulated
+
+
+def _as_marginal(given: Any, name: str) -> Marginal:
+    marginal = given if isinstance(given, Marginal) else Tabulated.of(given, name)
+    if marginal is None:
+        raise TypeError(
+            f"The prior of `{name}` must be a Uniform, Normal or LogNormal, or a frozen continuous "
+            f"SciPy distribution such as scipy.stats.beta(2, 2), but is {given!r}."
+        )
+    return marginal
 
 
 class Prior(eqx.Module):
     """Independent priors on named inputs, as in `Prior(rate=LogNormal(0, 1), gain=Uniform(0, 2))`.
 
+    A marginal may also be a frozen continuous SciPy distribution, such as `scipy.stats.beta(2, 2)`.
     Arrays of inputs have their last axis in the order in which the inputs are named here.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     marginals: tuple[Marginal, ...]
+    _constraints: tuple[Constraint, ...]
 
     def __init__(self, /, **marginals: Any):
         if not marginals:
             raise ValueError("A Prior needs at least one input, as in Prior(rate=Uniform(0, 1)).")
-        for name, marginal in marginals.items():
-            if not isinstance(marginal, Marginal):
-                raise TypeError(
-                    f"The prior of `{name}` must be a Uniform, Normal or LogNormal, but is "
-                    f"{marginal!r}."
-                )
-        self.names, self.marginals = tuple(marginals), tuple(marginals.values())
+        self.names, self._constraints = tuple(marginals), ()
+        self.marginals = tuple(_as_marginal(given, name) for name, given in marginals.items())
+
+    def where(self, function: Any) -> "Prior":
+        """This prior, kept to the inputs for which a JAX `function` is true.
+
+        It takes one input vector, as in `lambda x: x[0] < x[1]`, or some inputs by name, as in
+        `lambda low, high: low < high`. `log_density` is not normalised again, and the maps to
+        uniform and normal variates stay those of the marginals.
+        """
+        constrained = copy.copy(self)
+        constraints = *self._constraints, Constraint.of(function, self.names)
+        object.__setattr__(constrained, "_constraints", constraints)
+        return constrained
+
+    def _allows(self, x: Float[Array, "*batch d"]) -> Bool[Array, "*batch"]:
+        allowed = jnp.ones(x.shape[:-1], bool)
+        for constraint in self._constraints:
+            allowed &= constraint.holds(x, self.names)
+        return allowed
 
     @property
     def size(self) -> int:
@@ -41,11 +69,17 @@ class Prior(eqx.Module):
     def sample(self, key: KeyLike, n: int) -> Float[Array, "n d"]:
         """Draw `n` independent inputs."""
         require_key(key)
+        if self._constraints:
+            allows = lambda w: self._allows(self.from_normal(w))
+            return self.from_normal(allowed_normals(key, allows, require_count(n, "n"), self.size))
         return self.from_normal(jax.random.normal(key, (require_count(n, "n"), self.size)))
 
     def log_density(self, x: Any) -> Float[Array, "..."]:
         """The joint log density of each row of `x`; minus infinity outside the support."""
-        return jnp.stack([m.log_density(v) for m, v in self._columns(x, "x")]).sum(axis=0)
+        columns = self._columns(x, "x")
+        log_density = jnp.stack([m.log_density(v) for m, v in columns]).sum(axis=0)
+        allowed = self._allows(jnp.stack([v for _, v in columns], axis=-1))
+        return jnp.where(allowed, log_density, -jnp.inf)
 
     def from_unit(self, u: Any) -> Float[Array, "... d"]:
         """Map points of the unit cube to inputs, by each input's quantile function."""
@@ -74,7 +108,8 @@ class Prior(eqx.Module):
 
     def __repr__(self) -> str:
         pairs = zip(self.names, self.marginals, strict=True)
-        return f"Prior({', '.join(f'{name}={marginal!r}' for name, marginal in pairs)})"
+        where = "".join(f".where({constraint.name})" for constraint in self._constraints)
+        return f"Prior({', '.join(f'{name}={marginal!r}' for name, marginal in pairs)}){where}"
 
 
 def require_prior(prior: Any) -> None:

@@ -10,6 +10,7 @@ from jaxmech.checks import KeyLike, require_count, require_key
 from jaxmech.priors import Prior, require_prior
 
 _SWAPS_PER_STEP = 16
+_POOL = 4096
 
 
 def latin_hypercube(key: KeyLike, prior: Prior, n: int) -> Float[Array, "n d"]:
@@ -17,10 +18,32 @@ def latin_hypercube(key: KeyLike, prior: Prior, n: int) -> Float[Array, "n d"]:
 
     Each input takes the median of each of `n` equally likely slices of its prior once, and the
     rows are arranged so that the closest ones are far apart. Works under `jit` and `vmap`.
+
+    No hypercube fits a constrained prior. There the rows are the draws from it that stand best for
+    the rest.
     """
     require_key(key)
     require_prior(prior)
+    if prior._constraints:
+        pool = prior.sample(key, max(10 * require_count(n, "n"), _POOL))
+        return pool[_representatives(prior.to_unit(pool), require_count(n, "n"))]
     return prior.from_unit(_maximin_cube(key, require_count(n, "n"), prior.size))
+
+
+@partial(jax.jit, static_argnums=1)
+def _representatives(pool: Float[Array, "P d"], n: int) -> Array:
+    """Greedily, the points whose energy distance from the whole pool is least."""
+
+    def distances(point: Array) -> Array:
+        return jnp.linalg.norm(pool - point[None], axis=1)
+
+    to_pool = jax.lax.map(lambda point: distances(point).mean(), pool)
+
+    def pick(to_chosen: Array, count: Array) -> tuple[Array, Array]:
+        best = jnp.argmin(to_pool - to_chosen / count)
+        return (to_chosen + distances(pool[best])).at[best].set(-jnp.inf), best
+
+    return jax.lax.scan(pick, jnp.zeros(len(pool)), jnp.arange(1.0, n + 1))[1]
 
 
 def _crowding(squared_distance: Array) -> Array:

@@ -3,76 +3,77 @@
 A class may move or be renamed, and only its entry here follows it. A name changes by a migration.
 """
 
-from jaxmech import distributions, dlm, kernels, priors
-from jaxmech.calibration.mcmc import chains, gibbs
-from jaxmech.calibration.mcmc import kernels as samplers
-from jaxmech.calibration.model import bias, emulator_error, likelihood, noise, problem
-from jaxmech.calibration.results import draws, posterior
-from jaxmech.data import axes, labels
-from jaxmech.emulator import (
-    design,
-    emulator,
-    field,
-    matching,
-    predictor,
-    published,
-    readout,
-    recipe,
-    scales,
-)
-from jaxmech.emulator.error import draws as error_draws
-from jaxmech.emulator.error import level, row_variance, validation
-from jaxmech.emulator.error import model as error_model
-from jaxmech.emulator.error import noise as run_noise
-from jaxmech.emulator.kriging import committee, components, tuning, warp, weights
-from jaxmech.emulator.lags import episodes, paths
-from jaxmech.emulator.lags import model as lag_model
-from jaxmech.emulator.lags import posterior as lag_posterior
-from jaxmech.emulator.trends import base, custom, flow_map, fronts, member, rate_law, stacking
+import importlib
 
-# The class and field of a user's own function, which `save` leaves out and `load` puts back.
-USER_FUNCTION = "Regressors", "function"
+# The class and field of a user's own functions, which `save` leaves out and `load` puts back.
+REGRESSORS, CONSTRAINT = ("Regressors", "function"), ("Constraint", "function")
 
-_UNDER_THEIR_OWN_NAMES = (
-    *(
-        axes.Axis,
-        labels.Labels,
-        labels.Variable,
-        matching.InputMap,
-        priors.Prior,
-        priors.Uniform,
-        priors.Normal,
-        priors.LogNormal,
-    ),
-    *(kernels.SquaredExponential, kernels.Exponential, kernels.Matern, kernels.GraphKernel),
-    distributions.InverseWishart,
-    # Emulators
-    *(emulator.Emulator, predictor.Sensors, design.Design, readout.Readout, field.Field),
-    *(recipe.Stacked, recipe.Learnt, published.Published, published.Drift),
-    *(scales.Bounded, scales.Power, scales.Logistic),
-    *(scales.Identity, scales.Log, scales.Sqrt, scales.Logit),
-    *(warp.Warp, weights.OrdinaryKriging, weights.SimpleKriging, tuning.KernelSettings),
-    *(committee.Committee, components.ComponentKriging),
-    *(lag_model.Lags, lag_model.LagSettings, lag_model.LagModel, lag_posterior.LagPosterior),
-    *(episodes.Episodes, paths.LagPaths),
-    *(error_model.ErrorModel, row_variance.RowVariance, level.Level, run_noise.RunNoise),
-    *(validation.Validation, error_draws.BlendedDraws, error_draws.PosteriorDraws),
-    *(stacking.Choice, member.Member, base.Start, base.Averaged),
-    *(custom.Regressors, custom.CustomTrend, flow_map.FlowMap, flow_map.FlowTrend),
-    *(fronts.Fronts, fronts.FrontTrend, rate_law.RateLaw, rate_law.LawTrend),
-    # Posteriors
-    *(posterior.Posterior, draws.Draws, problem.Problem, problem.Sites),
-    *(likelihood.ResidualModel, bias.Bias, noise.Noise, noise.KnownNoise),
-    *(gibbs.Nuisance, emulator_error.EmulatorError, chains.Chain, chains.Tuning),
-    *(samplers.Geometry, samplers.RandomWalk, samplers.NUTS),
-)
+# By module. `Stored=Own` is a class that files know by another name than its own.
+_BY_MODULE = {
+    "data.axes": "Axis",
+    "data.labels": "Labels Variable",
+    "data.observations": "Observations Column",
+    "distributions": "InverseWishart",
+    "dlm": "InverseWishartColumns=InverseWishart ScaledCorrelationColumns=ScaledCorrelation "
+    "KnownColumns=Known DiagonalColumns=Diagonal",
+    "kernels": "SquaredExponential Exponential Matern GraphKernel",
+    "priors": "Prior Uniform Normal LogNormal",
+    "priors.constraint": "Constraint",
+    "priors.tabulated": "Tabulated",
+    "emulator.carried": "Stencil",
+    "emulator.design": "Design",
+    "emulator.emulator": "Emulator",
+    "emulator.field": "Field",
+    "emulator.matching": "InputMap",
+    "emulator.predictor": "Sensors",
+    "emulator.published": "Published Drift",
+    "emulator.readout": "Readout",
+    "emulator.recipe": "Stacked Learnt",
+    "emulator.scales": "Bounded Power Logistic Identity Log Sqrt Logit",
+    "emulator.error.draws": "BlendedDraws PosteriorDraws",
+    "emulator.error.level": "Level",
+    "emulator.error.model": "ErrorModel ErrorGains=Gains",
+    "emulator.error.noise": "RunNoise",
+    "emulator.error.row_variance": "RowVariance",
+    "emulator.error.validation": "Validation",
+    "emulator.kriging.committee": "Committee",
+    "emulator.kriging.components": "ComponentKriging",
+    "emulator.kriging.tuning": "KernelSettings",
+    "emulator.kriging.warp": "Warp",
+    "emulator.kriging.weights": "OrdinaryKriging SimpleKriging",
+    "emulator.lags.episodes": "Episodes",
+    "emulator.lags.model": "Lags LagSettings LagModel",
+    "emulator.lags.paths": "LagPaths",
+    "emulator.lags.posterior": "LagPosterior",
+    "emulator.trends.base": "Start Averaged",
+    "emulator.trends.custom": "Regressors CustomTrend",
+    "emulator.trends.flow_map": "FlowMap FlowTrend FlowMetric=Metric",
+    "emulator.trends.fronts": "Fronts FrontTrend",
+    "emulator.trends.member": "Member",
+    "emulator.trends.rate_law": "RateLaw LawTrend",
+    "emulator.trends.stacking": "Choice",
+    "calibration.mcmc.chains": "Chain Tuning",
+    "calibration.mcmc.kernels": "Geometry RandomWalk NUTS",
+    "calibration.model.bias": "Bias",
+    "calibration.model.counts": "Counts NegativeBinomial",
+    "calibration.model.emulator_error": "EmulatorError",
+    "calibration.model.gaussian_noise": "GaussianNoise",
+    "calibration.model.grid": "Grid",
+    "calibration.model.likelihood": "ResidualModel Nuisance",
+    "calibration.model.links": "IdentityLink LogLink RootLink",
+    "calibration.model.noise": "Noise KnownNoise",
+    "calibration.model.noise_law": "NoiseState",
+    "calibration.model.problem": "Problem Part",
+    "calibration.model.sheet": "Sheet",
+    "calibration.model.table": "Table",
+    "calibration.results.check": "Evidence",
+    "calibration.results.draws": "Draws PartDraws",
+    "calibration.results.posterior": "Posterior",
+}
 
-CLASSES: dict[str, type] = {cls.__name__: cls for cls in _UNDER_THEIR_OWN_NAMES} | {
-    "InverseWishartColumns": dlm.InverseWishart,
-    "ScaledCorrelationColumns": dlm.ScaledCorrelation,
-    "KnownColumns": dlm.Known,
-    "DiagonalColumns": dlm.Diagonal,
-    "ErrorGains": error_model.Gains,
-    "FlowMetric": flow_map.Metric,
+CLASSES: dict[str, type] = {
+    name.split("=")[0]: getattr(importlib.import_module(f"jaxmech.{module}"), name.split("=")[-1])
+    for module, names in _BY_MODULE.items()
+    for name in names.split()
 }
 NAMES = {cls: name for name, cls in CLASSES.items()}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jaxtyping
 import numpy as np
 
-from jaxmech.storage.classes import CLASSES, NAMES, USER_FUNCTION
+from jaxmech.storage.classes import CLASSES, CONSTRAINT, NAMES, REGRESSORS
 
 _DEEPEST = 64  # the deepest object that is stored has under 30 levels
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
@@ -92,8 +92,10 @@ class Writer:
         stored_name, fields = NAMES[type(module)], {}
         for field in dataclasses.fields(module):
             value = getattr(module, field.name)
-            if (stored_name, field.name) == USER_FUNCTION:
+            if (stored_name, field.name) == REGRESSORS:
                 fields[field.name] = self._describe_function(value)
+            elif (stored_name, field.name) == CONSTRAINT:
+                fields[field.name] = None
             else:
                 fields[field.name] = self.describe(value, f"{name}.{field.name}")
         return {"class": stored_name, "fields": fields}
@@ -111,7 +113,8 @@ class Writer:
 class Reader:
     """Builds the object that a description stands for."""
 
-    def __init__(self, path: Path, arrays: dict[str, np.ndarray], function: Any):
+    def __init__(self, path: Path, arrays: dict[str, np.ndarray], function: Any, where: list):
+        self.where, self.constraints = where, 0
         self.path, self.arrays, self.function = path, arrays, function
         self.used_function = False
         self._built: dict[str, Any] = {}
@@ -161,4 +164,10 @@ class Reader:
             if not _conforms(value, field.type):
                 raise Malformed(f"the `{field.name}` of its {name} is {str(value)[:40]}")
             object.__setattr__(module, field.name, value)
+        if name == CONSTRAINT[0] and self.where:
+            # A posterior holds its prior more than once, so the functions are dealt out in turn.
+            object.__setattr__(
+                module, CONSTRAINT[1], self.where[self.constraints % len(self.where)]
+            )
+            self.constraints += 1
         return module

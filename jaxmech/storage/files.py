@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxmech import checks
+from jaxmech.priors import Prior
 from jaxmech.storage import archive, migrations
-from jaxmech.storage.classes import CLASSES, NAMES, USER_FUNCTION
+from jaxmech.storage.classes import CLASSES, NAMES, REGRESSORS
 from jaxmech.storage.description import Malformed, Reader, Writer, require_shallow
 
 
@@ -18,7 +19,7 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     """Write an emulator or a posterior to `path`, exactly as named.
 
     The write is atomic: if it is killed, a file already at `path` stays whole. A user's own
-    regressor function is left out, and is passed again to `load`.
+    regressor function or constraint is left out, and is passed again to `load`.
     """
     if type(obj) not in NAMES:
         raise TypeError(
@@ -38,18 +39,22 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     archive.write(target, header | {"object": description}, writer.arrays)
 
 
-def load(path: str | os.PathLike, *, regressors: Any = None) -> Any:
+def load(path: str | os.PathLike, *, regressors: Any = None, where: Any = None) -> Any:
     """Read what `save` wrote.
 
     An emulator that was fitted with a regressor function of your own needs that same function as
-    `regressors`, since code is never stored.
+    `regressors`, since code is never stored. A posterior under a constrained prior opens without its
+    constraint, but needs it as `where`, or a list of them in order, to resume or to draw from the prior.
     """
+    where = [] if where is None else list(where) if isinstance(where, list | tuple) else [where]
+    if not all(map(callable, where)):
+        raise TypeError(f"`where` must be a function, or a list of them, but is {where!r}.")
     path = Path(path).expanduser()
     header, arrays = archive.read(path, migrations.FORMAT_VERSION)
     if any(array.dtype == np.float64 for array in arrays.values()):
         checks.require_float64(f"Loading {path}")
-    if isinstance(regressors, CLASSES[USER_FUNCTION[0]]):
-        regressors = getattr(regressors, USER_FUNCTION[1])
+    if isinstance(regressors, CLASSES[REGRESSORS[0]]):
+        regressors = getattr(regressors, REGRESSORS[1])
     if regressors is not None and not callable(regressors):
         raise TypeError(f"`regressors` must be a function, but is a {type(regressors).__name__}.")
     try:
@@ -58,7 +63,7 @@ def load(path: str | os.PathLike, *, regressors: Any = None) -> Any:
         if not isinstance(description, dict) or "class" not in description:
             raise Malformed(f"it describes {str(description)[:40]}, which is no jaxmech object")
         digest = _digest(description)
-        reader = Reader(path, arrays, regressors)
+        reader = Reader(path, arrays, regressors, where)
         obj = reader.build(migrations.migrate(header["version"], description, arrays))
         if header.get("sha256", digest) != digest:
             raise Malformed("its description has been changed")
@@ -68,6 +73,12 @@ def load(path: str | os.PathLike, *, regressors: Any = None) -> Any:
         raise archive.damaged(path, f"its description cannot be followed: {error!r}") from None
     if regressors is not None and not reader.used_function:
         checks.warn(f"`regressors` is ignored: {path} needs no function of yours.")
+    prior = obj if isinstance(obj, Prior) else getattr(obj, "prior", None)
+    names = [constraint.name for constraint in prior._constraints] if prior else []
+    if where and len(where) != len(names):
+        raise ValueError(
+            f"`where` has {len(where)} functions, but {path} has the constraints {names}."
+        )
     return obj
 
 

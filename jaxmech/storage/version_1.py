@@ -168,3 +168,83 @@ class _Migration:
         names = prior["fields"]["names"]
         names = names + [""] * (len(order) - len(names))
         return _node("InputMap", prior=prior, order=order, names=names, levels=None, **fields)
+
+    def Prior(self, **fields: Any) -> Node:
+        return _node("Prior", _constraints=[], **fields)
+
+    def Noise(self, **fields: Any) -> Node:
+        return _node("Noise", per_output=False, relative=False, dof=None, **fields)
+
+    def _law(self, noise: Node, batch: tuple[int, ...], times: int) -> Node:
+        """The rate was always given by then, so there is no level to learn."""
+        old, learnt = noise["fields"], None
+        if noise["class"] == "KnownNoise":
+            rate = self._get(old["variance"]).reshape(*batch, -1, 1)
+            shape = np.ones_like(rate)
+        else:
+            discount, shape, rate = (
+                self._get(old[n])[..., None, None] for n in ("discount", "shape", "rate")
+            )
+            weights = np.maximum(
+                discount ** np.arange(times if old["per_time"] else 1)[:, None], 1e-100
+            )
+            shape, rate, learnt = weights * shape, weights * rate, self._put([True], batch)
+        nothing = dict.fromkeys(("level_sd", "error_bars", "bias_scale", "dof"))
+        prior = {"shape": self._put(shape), "rate": self._put(rate), "learnt": learnt}
+        return _node("GaussianNoise", link=_node("IdentityLink"), **prior, **nothing)
+
+    def ResidualModel(self, noise: Node, observed: Node, coordinates: Node, **fields: Any) -> Node:
+        *batch, times, sites = self._get(observed).shape
+        stored, elapsed, group = (
+            self._put(values, tuple(batch))
+            for values in (np.arange(times), np.ones(times), np.zeros(sites, int))
+        )
+        rows = {"observed": observed, "stored": stored, "elapsed": elapsed, "times": times}
+        sheet = _node("Sheet", site=None, coordinates=coordinates, group=group, groups=1, **rows)
+        return _node(
+            "ResidualModel", noise=self._law(noise, tuple(batch), times), sheet=sheet, **fields
+        )
+
+    def Problem(self, inputs: Node, sampler: Node, **fields: Any) -> Node:
+        part = _node(
+            "Part", inputs=inputs, takes=list(range(len(inputs["fields"]["free"]))), **fields
+        )
+        return _node("Problem", inputs=inputs, parts=[part], sampler=sampler)
+
+    def Nuisance(self, variance: Node, log_step: Node, **fields: Any) -> Node:
+        values, steps = self._get(variance)[..., None], self._get(log_step)[..., [0, 1, 1]]
+        level = self._put(np.zeros(1), values.shape[:-2])
+        noise = _node("NoiseState", variance=self._put(values), level=level, weights=None)
+        return _node("Nuisance", noise=noise, normals=None, log_step=self._put(steps), **fields)
+
+    def Chain(self, mean: Node, nuisance: list[Node], **fields: Any) -> Node:
+        return _node("Chain", means=[mean], nuisance=[nuisance], **fields)
+
+    def EmulatorError(self, loadings: Node, remainder: Node) -> Node:
+        """One error served every mode."""
+        parts = np.expand_dims(self._get(loadings), -4), np.expand_dims(self._get(remainder), -3)
+        return _node("EmulatorError", loadings=self._put(parts[0]), remainder=self._put(parts[1]))
+
+    def Tuning(self, error: Node, **fields: Any) -> Node:
+        return _node("Tuning", errors=[error], **fields)
+
+    def Draws(
+        self, positions: Node, inputs: Node, kept: Node, variance: Node, **fields: Any
+    ) -> Node:
+        """The variance and rho were stored for every draw, as if each were a sweep."""
+        *batch, _, draws, _ = self._get(inputs).shape
+        own = _node("PartDraws", variance=self._put(self._get(variance)[..., None]), **fields)
+        sweep = self._put(np.arange(draws), tuple(batch))
+        return _node(
+            "Draws", positions=positions, inputs=inputs, sweep=sweep, kept=kept, parts=[own]
+        )
+
+    def Posterior(self, data: Node, labels: Node | None, _sites: Node, **fields: Any) -> Node:
+        sites = dict(_sites["fields"])
+        *batch, columns, _ = self._get(sites["coordinates"]).shape
+        size = [self._get(data).shape[len(batch)], sites.pop("total_cells")]
+        group = self._put(np.zeros(columns, int), tuple(batch))
+        grid = _node(
+            "Grid", data=data, labels=labels, variables=[], group=group, run_size=size, **sites
+        )
+        return _node("Posterior", _layouts=[grid], _evidence=None, _shown=0, **fields)

@@ -9,6 +9,7 @@ from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Prior, Uniform
 from tests.analysis.stand_in import StandIn
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*far beyond the runs")  # the stand-in has one run
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 EMULATOR = StandIn(jnp.zeros((1, 2)), jnp.asarray(RNG.normal(size=(4, 2, 3, 2))))
 PRIOR = Prior(a=Uniform(-1, 1), b=Uniform(-1, 1))

@@ -6,17 +6,17 @@ import pytest
 from jaxmech.calibration import Bias, KnownNoise, Noise, RandomWalk, Summary, calibrate
 from jaxmech.calibration.mcmc.chains import Tuning
 from jaxmech.calibration.mcmc.kernels import Geometry
-from jaxmech.calibration.model import inputs as matching
-from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.observations import _filter_for, read_data
+from jaxmech.calibration.model.experiment import _filter_for
+from jaxmech.calibration.model.grid import read_grid
 from jaxmech.calibration.results import diagnostics
 from jaxmech.checks import JaxmechWarning
-from jaxmech.data.labels import Labels
+from jaxmech.data.fields import unpack
+from jaxmech.emulator import matching
 from jaxmech.emulator.base import as_emulator
 from jaxmech.kernels import GraphKernel, Matern
 from jaxmech.priors import LogNormal, Normal, Prior
 from jaxmech.simulators import NetworkSpread
-from tests.calibration.reference import PRIOR, Linear, LinearEmulator
+from tests.calibration.reference import PRIOR, Linear, LinearEmulator, sheet_of
 
 Z = np.arange(12.0).reshape(4, 3)
 
@@ -28,7 +28,7 @@ def emulator(names=None, design=((1.0, 2.0), (-1.0, 3.0)), labels=None):
 
 
 def match_inputs(*arguments):
-    return matching.match_inputs(*arguments)[1]
+    return matching.match_inputs(*arguments, learning=True)[1]
 
 
 @pytest.mark.parametrize(
@@ -108,30 +108,34 @@ def test_named_inputs_are_matched_by_name_and_a_held_one_needs_no_prior():
 def test_labelled_data_are_aligned_and_only_observed_cells_are_used():
     xarray = pytest.importorskip("xarray")
     whole = xarray.DataArray(Z, {"year": [1, 2, 3, 4], "site": ["p", "q", "r"]})
-    labelled = emulator(labels=Labels.of(whole, leading=0))
+    labelled = emulator(labels=unpack(whole, "z").labels)
     z = whole.sel(site=["r", "p"], year=[2, 4]).T
-    data, labels, sites = read_data(labelled, match_inputs(labelled, PRIOR, None), z, None)
-    np.testing.assert_array_equal(data, np.where(np.outer([0, 1, 0, 1], [1, 0, 1]), Z, np.nan))
-    assert labels.dims == ("year", "site") and sites.used.tolist() == [0, 2]
-    assert sites.source(labelled, sites.used).space == (2,)
 
-    inputs = match_inputs(labelled, PRIOR, None)
-    np.testing.assert_array_equal(read_data(labelled, inputs, z.T.to_pandas(), None)[0], data)
+    def read(z, coordinates=None):
+        return read_grid(labelled, z, coordinates, False).layout
+
+    grid = read(z)
+    expected = np.where(np.outer([0, 1, 0, 1], [1, 0, 1]), Z, np.nan)
+    np.testing.assert_array_equal(grid.data, expected)
+    assert grid.labels.dims == ("year", "site") and grid.used.tolist() == [0, 2]
+    assert grid.source(labelled).space == (2,)
+
+    np.testing.assert_array_equal(read(z.T.to_pandas()).data, expected)
     with pytest.raises(ValueError, match=r"site = \['s'\]"):
-        read_data(labelled, inputs, whole.to_pandas().rename(columns={"p": "s"}), None)
-    at_sensors, _, sites = read_data(labelled, inputs, z.rename(site="sensor"), [2.0, 0.0])
-    np.testing.assert_array_equal(at_sensors, data[:, np.array([2, 0])])
-    assert sites.cells.tolist() == [2, 0]
+        read(whole.to_pandas().rename(columns={"p": "s"}))
+    at_sensors = read(z.rename(site="sensor"), [2.0, 0.0])
+    np.testing.assert_array_equal(at_sensors.data, expected[:, [2, 0]])
+    assert at_sensors.cells.tolist() == [2, 0]
 
 
 def test_holes_are_filled_only_while_they_are_few():
     observed = np.ones((10, 10), bool)
     observed[3] = False
-    assert _filter_for(observed) == (False, False)
+    assert _filter_for(sheet_of(observed), True) == (False, False)
     observed[5, 5] = False
-    assert _filter_for(observed) == (False, True)
+    assert _filter_for(sheet_of(observed), True) == (False, True)
     observed[1:, 0] = False
-    assert _filter_for(observed) == (True, False)
+    assert _filter_for(sheet_of(observed), True) == (True, False)
 
 
 def test_chains_in_different_modes_are_told_from_chains_that_agree():
@@ -140,7 +144,7 @@ def test_chains_in_different_modes_are_told_from_chains_that_agree():
 
     def doubt(positions, count):
         geometry = Geometry(0.1 * jnp.eye(2), jnp.array([[0.0, 0.0], [2.0, 0.0]]), jnp.array(count))
-        tuning = Tuning(EmulatorError.zero((1, 1), 0), geometry, jnp.array([0.7, 0.3]))
+        tuning = Tuning((), geometry, jnp.array([0.7, 0.3]))
         return diagnostics._modes(inputs, positions, tuning)
 
     assert doubt(draws, 1) is None

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxmech.calibration import Bias, KnownNoise, Noise, calibrate
+from jaxmech.checks import JaxmechWarning
 from jaxmech.datasets import lynx_hare
 from jaxmech.emulator import Lags, fit
 from jaxmech.kernels import GraphKernel, Matern
@@ -19,7 +21,9 @@ KEY = jax.random.key(0)
 def test_the_search_finds_the_narrow_mode_of_lynx_and_hare():
     solver, noise = LotkaVolterra(), Noise(2.0, 0.1, per_time=False)
     z = np.log(lynx_hare())
-    found = calibrate(KEY, solver, z, solver.prior, bias=None, noise=noise, draws=1500, warmup=400)
+    settings = dict(bias=None, noise=noise, draws=1500, warmup=400)
+    with pytest.warns(JaxmechWarning, match="a pattern in time"):  # the real cycles are uneven
+        found = calibrate(KEY, solver, z, solver.prior, **settings)
     # From an independent sampler of the same posterior.
     mean, sd = np.array([[0.464, 0.0246, 0.985, 0.0325], [0.049, 0.0038, 0.098, 0.0041]])
     assert_moments(found.inputs, mean, sd, tolerance=0.15)
@@ -37,7 +41,8 @@ def test_intervals_from_sensors_between_cells_hold_the_truth():
     sensors, truths = np.array([2.5, 5.3, 8.6]), rng.uniform([1.1, 0.25], [1.9, 0.65], (15, 2))
     settings = dict(bias=None, noise=KnownNoise(0.005**2), coordinates=sensors, draws=800)
     data = [wave(truth, sensors) + 0.005 * rng.normal(size=(8, 3)) for truth in truths]
-    draws = [calibrate(KEY, emulator, z, prior, **settings).inputs for z in data]
+    with pytest.warns(JaxmechWarning, match="emulator's error, and not the data, limits"):
+        draws = [calibrate(KEY, emulator, z, prior, **settings).inputs for z in data]
     low, high = np.quantile(np.array(draws), [0.025, 0.975], axis=(1, 2))
     assert np.mean((low < truths) & (truths < high)) >= 0.85
     assert np.all(np.median(high - low, axis=0) < [0.1, 0.05])  # a tenth of the prior

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxmech as jm
-from jaxmech.calibration.model.observations import read_data
+from jaxmech.calibration.model.grid import read_data
 from jaxmech.data.fields import read_measured, unpack
 from tests.data import study
 from tests.emulator import toy

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmech as jm
-from jaxmech.calibration.model.observations import read_data
+from jaxmech.calibration.model.grid import read_data
 from tests.data import study
 from tests.data.study import X_NEW, Y_NEW, X, Y, Z, as_dataset, shuffled
 from tests.emulator import toy
@@ -52,8 +52,8 @@ def test_field_data_and_sensors(rng):
     z = pd.DataFrame(
         {name: Z.values.reshape(-1, 6)[:, c] for name, c in cells.items()}, Z.time.values
     )
-    data, labels, sites = read_data(study.emulator(), shuffled(z, rng), shuffled(stations, rng))
-    assert sites.cells.tolist() == [cells[name] for name in labels.coords[1]]
+    data, labels, _, found = read_data(study.emulator(), shuffled(z, rng), shuffled(stations, rng))
+    assert found.tolist() == [cells[name] for name in labels.coords[1]]
     np.testing.assert_array_equal(data, z[labels.coords[1]])
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -102,6 +103,12 @@ def test_inputs_of_a_posterior(posterior):
     axes = plot.prior_posterior(posterior, {"level": 1.5, "rate": 0.2})
     assert [ax.get_xlabel() for ax in axes] == ["rate", "level"]
     assert axes[1].lines[1].get_xdata()[0] == 1.5 and (axes[0].lines[0].get_ydata() == 1).all()
+    sliver = eqx.tree_at(lambda p: p._draws.inputs, posterior, 1e-4 * posterior.inputs + 0.5)
+    ax = plot.prior_posterior(sliver)[0]
+    assert np.ptp(ax.get_xlim()) < 1e-3 and ax.get_title() == "prior: 0.01 to 0.99"
+    cloud, star = plot.pairs(posterior, X[15])[0, 0].collections
+    np.testing.assert_array_equal(cloud.get_offsets(), posterior.inputs.reshape(-1, 2)[::3])
+    np.testing.assert_array_equal(star.get_offsets(), X[15:])
     chains = [line.get_ydata() for line in plot.traces(posterior)[1].lines]
     np.testing.assert_array_equal(chains, posterior.inputs[..., 1])
 
@@ -111,6 +118,13 @@ def test_fields_of_a_posterior(posterior):
     line, points = plot.calibrated(posterior, cells=[4]).lines
     np.testing.assert_allclose(line.get_ydata(), median(posterior.field + posterior.bias)[:, 1, 1])
     np.testing.assert_allclose(points.get_ydata(), posterior.data[:, 1, 1])
+    assert "95% interval for the output, without noise" in legend(line.axes)
+    assert "95% interval for new data" in legend(plot.calibrated(posterior, new_data=True))
+    model = lambda x: x[1] * jax.numpy.cos(x[0] * PATTERN)
+    upper = plot.calibrated_fields(posterior, model, X[15], times=[5])[2, 0].collections[0]
+    np.testing.assert_allclose(
+        upper.get_array(), model(np.quantile(posterior.inputs, 0.975, (0, 1)))[5]
+    )
     bias, noise = plot.bias_and_noise(posterior, cells=[4])
     np.testing.assert_allclose(bias.lines[1].get_ydata(), median(posterior.bias)[:, 1, 1])
     np.testing.assert_allclose(

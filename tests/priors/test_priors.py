@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxmech import latin_hypercube, sobol
 from jaxmech.priors import LogNormal, Normal, Prior, Uniform
 
 PRIOR = Prior(c=Uniform(2, 5), a=Normal(-1, 3), b=LogNormal(-3, 0.5))
@@ -54,3 +55,30 @@ def test_named_inputs_are_reordered():
 def test_bad_priors_are_refused(make, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         make()
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.beta(0.5, 3), stats.gamma(2, scale=1e-6), stats.t(3, 100, 2), stats.truncnorm(-1, 2)],
+)
+def test_a_scipy_distribution_keeps_its_quantiles_and_density_under_jit(law):
+    prior, u = Prior(a=law), np.array([1e-6, 0.013, 0.4, 0.77, 1 - 1e-5])[:, None]
+    x = jax.jit(lambda u: prior.from_unit(u))(u)
+    np.testing.assert_allclose(law.cdf(x), u, rtol=1e-4)
+    np.testing.assert_allclose(prior.to_unit(x), u, rtol=1e-4)
+    np.testing.assert_allclose(prior.log_density(x), law.logpdf(x[:, 0]), atol=2e-3)
+
+
+def test_a_constraint_holds_in_draws_designs_and_the_density():
+    prior = Prior(low=Uniform(0, 1), high=Uniform(0, 1)).where(lambda high, low: low < high)
+    key = jax.random.key(0)
+    assert stats.kstest(prior.sample(key, 2000)[:, 1], stats.beta(2, 1).cdf).pvalue > 0.002
+    low, high = latin_hypercube(key, prior, 30).T
+    assert (low < high).all() and stats.kstest(low, stats.beta(1, 2).cdf).pvalue > 0.05
+    np.testing.assert_array_equal(prior.log_density([[0.2, 0.5], [0.5, 0.2]]), [0, -np.inf])
+    with pytest.raises(ValueError, match="independent"):
+        sobol(key, lambda x: x, prior)
+    with pytest.raises(TypeError, match="one boolean"):
+        prior.where(lambda x: x > 0)
+    with pytest.raises(TypeError, match="continuous"):
+        Prior(a=stats.poisson(3))

@@ -65,7 +65,7 @@ def test_a_round_trip_changes_nothing_and_the_arrays_have_names(tmp_path, source
     assert repr(loaded) == repr(original)
     assert list(tmp_path.iterdir()) == [path]
     with np.load(path, allow_pickle=False) as arrays:
-        assert {"Emulator.inputs", "Posterior.data"} & set(arrays)
+        assert {"Emulator.inputs", "Posterior._draws.inputs"} & set(arrays)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
@@ -156,14 +156,14 @@ def test_an_older_file_goes_through_its_migration(tmp_path, monkeypatch):
         fields[new] = fields.pop(old)
 
     def migrate(description, arrays):
-        rename(description["fields"], "z", "data")
+        rename(description["fields"], "given", "_layouts")
         return description
 
     expected, newest = storage.load(POSTERIOR).data, migrations.FORMAT_VERSION
     storage.save(tmp_path / "today", storage.load(POSTERIOR))
 
     def change(header):
-        rename(header["object"]["fields"], "data", "z")
+        rename(header["object"]["fields"], "_layouts", "given")
         del header["sha256"]
 
     old = rewritten(tmp_path, change, tmp_path / "today")

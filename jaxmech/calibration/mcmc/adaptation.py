@@ -1,66 +1,111 @@
 """Starting the chains, and learning the proposal and the emulator's error as they warm up."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.mcmc.gibbs import Nuisance
+from jaxmech.calibration.mcmc.gibbs import first_nuisance
 from jaxmech.calibration.mcmc.kernels import Geometry
-from jaxmech.calibration.mcmc.modes import Optimum, distinct_modes, refine, screen
-from jaxmech.calibration.model.emulator_error import EmulatorError, mimicry
-from jaxmech.calibration.model.problem import BUDGET, Problem, flat_sample
+from jaxmech.calibration.mcmc.modes import (
+    MAX_MODES,
+    Optimum,
+    distinct_modes,
+    refine,
+    regions,
+    screen,
+)
+from jaxmech.calibration.model.emulator_error import (
+    ERROR_INPUTS,
+    EmulatorError,
+    error_paths,
+    mimicry,
+)
+from jaxmech.calibration.model.noise_law import NoiseState
+from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_sample
 from jaxmech.emulator.base import AbstractEmulator
 
-ERROR_INPUTS = 16
 # Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
 _SHARE_TO_LEAP, _SHARE_TO_START = 1e-3, 0.02
+_ONE_HILL = 6.0  # standard deviations, within which modes share one error
 
 
-def error_paths(entries: int) -> int:
-    """How many of the emulator's paths estimate its error, when each has so many entries."""
-    return ERROR_INPUTS * min(16, max(2, 2 * BUDGET // (ERROR_INPUTS * entries)))
-
-
-@quick_jit
-def estimate_error(
-    key: PRNGKeyArray, source: AbstractEmulator, problem: Problem, positions: Float[Array, "m p"]
+def _estimate_error(
+    key: PRNGKeyArray, source: AbstractEmulator, part: Part, noise: NoiseState, positions: Array
 ) -> EmulatorError:
-    """The emulator's error, averaged over the given positions. The field data play no part.
+    """The emulator's error, averaged over the given positions. The residuals play no part.
 
     The part that mimics a change of the inputs is made independent of the rest. Otherwise the
     likelihood would infer it from the rest and remove it, trusting correlations that a few dozen
     runs cannot pin down, and the intervals would be too narrow.
     """
-    paths, covered = error_paths(problem.data.size) // len(positions), problem.models[0].covered
+    model, paths = part.models[0], error_paths(part.data.size) // len(positions)
 
-    def parts(key, position):
-        mean, slopes = problem.emulate_nearby(source, position)
-        errors = flat_sample(key, source, problem.inputs.arguments(position), paths) - mean[None]
-        errors = jnp.where(jnp.isfinite(errors), errors, 0.0)
-        like_inputs = mimicry(errors, slopes, covered)
-        return like_inputs, errors - like_inputs
+    def errors_and_slopes(key: PRNGKeyArray, position: Array) -> tuple[Array, Array]:
+        mean, slopes = part.emulate_nearby(source, position)
+        draws = jax.vmap(part.link.forward)(
+            flat_sample(key, source, part.arguments(position), paths)
+        )
+        return jnp.where(jnp.isfinite(draws - mean[None]), draws - mean[None], 0.0), slopes
 
-    draws = jax.vmap(parts)(jax.random.split(key, len(positions)), positions)
-    like_inputs, rest = (part.reshape(-1, *covered.shape) for part in draws)
-    reserved = min(2 * positions.shape[1], (problem.error_rank + 1) // 2)
-    return EmulatorError.of(like_inputs, covered, reserved).plus(
-        EmulatorError.of(rest, covered, problem.error_rank - reserved)
+    errors, slopes = jax.vmap(errors_and_slopes)(jax.random.split(key, len(positions)), positions)
+    # Each group counts in units of its own noise and error, whatever it is measured in.
+    sheet, level = model.sheet, jnp.exp(jnp.log(noise.variance).mean(axis=0, keepdims=True))
+    own = sheet.total(jnp.mean(errors**2, axis=(0, 1))) / jnp.maximum(
+        sheet.total(sheet.observed), 1
+    )
+    variances = model.noise.variances(NoiseState(level, noise.level, None), sheet)
+    weights = model.covered * jax.lax.rsqrt(variances + own[sheet.entry_group])
+    like_inputs = jax.vmap(mimicry, (0, 0, None))(errors, slopes, weights)
+    like_inputs, rest = (e.reshape(-1, *weights.shape) for e in (like_inputs, errors - like_inputs))
+    reserved = min(2 * len(part.takes), (part.error_rank + 1) // 2)
+    return EmulatorError.of(like_inputs, weights, reserved).plus(
+        EmulatorError.of(rest, weights, part.error_rank - reserved)
     )
 
 
 @quick_jit
-def _best(optima: Optimum) -> tuple[Float[Array, "m p"], Float[Array, " n"]]:
-    return jnp.repeat(optima.position[:1], ERROR_INPUTS, axis=0), optima.variance[0]
+def _estimate_errors(
+    key: PRNGKeyArray,
+    sources: Sources,
+    problem: Problem,
+    noises: tuple[NoiseState, ...],
+    positions: Float[Array, "K m p"],
+    count: Int[Array, ""],
+) -> tuple[EmulatorError, ...]:
+    """Each part's error in the first `count` modes. One key serves all, so that they compare."""
+
+    def of_part(
+        key: Array, source: AbstractEmulator, part: Part, noise: NoiseState
+    ) -> EmulatorError:
+        errors = EmulatorError.zero(part.data.shape, part.error_rank, len(positions))
+
+        def add(mode: Array, errors: EmulatorError) -> EmulatorError:
+            own = _estimate_error(key, source, part, noise, positions[mode])
+            return jax.tree.map(lambda stack, new: stack.at[mode].set(new), errors, own)
+
+        return jax.lax.fori_loop(0, count, add, errors) if part.error_rank else errors
+
+    keys = jax.random.split(key, len(sources))
+    return tuple(map(of_part, keys, sources, problem.parts, noises))
+
+
+@quick_jit
+def _first(stacked: tuple[NoiseState, ...]) -> tuple[NoiseState, ...]:
+    return jax.tree.map(lambda leaf: leaf[0], stacked)
 
 
 @quick_jit
 def _start_at_modes(
-    problem: Problem, optima: Optimum, error: EmulatorError, count: int
+    problem: Problem, optima: Optimum, region: Array, errors: tuple[EmulatorError, ...], count: int
 ) -> tuple[Chain, Tuning]:
-    modes, shares = distinct_modes(optima)
+    heaviest, shares = distinct_modes(optima)
+    modes = jax.tree.map(lambda leaf: leaf[heaviest], optima)
     p = modes.position.shape[1]
     scale = jnp.linalg.cholesky(jnp.linalg.inv(modes.curvature[0]))
     scale = jnp.where(
@@ -70,34 +115,57 @@ def _start_at_modes(
 
     def start(index):
         index = jnp.where((index < len(shares)) & (shares[index] > _SHARE_TO_START), index, 0)
+        mode = jax.tree.map(lambda leaf: leaf[index], modes)
         return Chain(
-            position=modes.position[index],
-            mean=modes.mean[index],
+            position=mode.position,
+            means=mode.means,
             log_step=jnp.log(jnp.array(problem.sampler.first_step_size(p), float)),
             nuisance=tuple(
-                Nuisance.start(model, modes.variance[index], modes.mean[index])
-                for model in problem.models
+                tuple(
+                    first_nuisance(m, noise, part.data, mean, part.error_rank) for m in part.models
+                )
+                for part, noise, mean in zip(problem.parts, mode.noises, mode.means, strict=True)
             ),
             divergences=jnp.zeros((), int),
         )
 
-    return jax.vmap(start)(jnp.arange(count)), Tuning(error, geometry, shares)
+    errors = jax.tree.map(
+        lambda leaf: leaf[region[heaviest] if problem.has_error else slice(1)], errors
+    )
+    return jax.vmap(start)(jnp.arange(count)), Tuning(errors, geometry, shares)
+
+
+def _only_live_modes(tuning: Tuning, problem: Problem) -> Tuning:
+    """A sweep factors the covariance for each mode, so outside a trace the unused ones go."""
+    if checks.is_traced(tuning) or not problem.has_error:
+        return tuning
+    count = int(tuning.geometry.count.addressable_data(0))
+    return dataclasses.replace(
+        tuning, errors=jax.tree.map(lambda leaf: leaf[:count], tuning.errors)
+    )
 
 
 def start(
-    key: PRNGKeyArray, source: AbstractEmulator, problem: Problem, count: int, search: int
+    key: PRNGKeyArray, sources: Sources, problem: Problem, count: int, search: int
 ) -> tuple[Chain, Tuning]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     key_screen, key_error = jax.random.split(key)
-    error = EmulatorError.zero(problem.data.shape, problem.error_rank)
-    positions, variance = screen(key_screen, source, problem, search)
-    optima = refine(source, problem, positions, variance, error, jnp.array(24, int))
-    if problem.error_rank:
+    modes = MAX_MODES if problem.has_error else 1
+    errors = tuple(EmulatorError.zero(p.data.shape, p.error_rank, modes) for p in problem.parts)
+    positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
+    starts = positions, noises, jnp.zeros(len(positions), int)
+    optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
+    if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
-        best, variance = _best(optima)
-        error = estimate_error(key_error, source, problem, best)
-        optima = refine(source, problem, optima.position, variance, error, jnp.array(8, int))
-    return _start_at_modes(problem, optima, error, count)
+        centres, region, found = regions(optima)
+        centres = jnp.repeat(centres[:, None], ERROR_INPUTS, axis=1)
+        errors = _estimate_errors(
+            key_error, sources, problem, _first(optima.noises), centres, found
+        )
+        starts = optima.position, optima.noises, region
+        optima, region = refine(sources, problem, starts, errors, jnp.array(10, int))
+    chains, tuning = _start_at_modes(problem, optima, region, errors, count)
+    return chains, _only_live_modes(tuning, problem)
 
 
 @quick_jit
@@ -107,13 +175,12 @@ def _learn_geometry(
     log_step: Float[Array, " chains"],
     positions: Float[Array, "chains sweeps steps p"],
     sweeps: Int[Array, ""],
-) -> tuple[Geometry, Float[Array, " chains"], Float[Array, "m p"]]:
+) -> tuple[Geometry, Float[Array, " chains"], Float[Array, "K m p"]]:
     count, room, steps, p = positions.shape
     draws = positions.reshape(-1, p)
     recorded = jnp.tile(jnp.repeat(jnp.arange(room) < sweeps, steps), count)[:, None]
     # The proposal should follow the spread within a mode, not the distance between modes.
-    distances = jax.vmap(geometry.distances, (0, None))(draws, jnp.linalg.inv(geometry.scale))
-    nearest = jnp.argmin(distances, axis=1)
+    nearest = jax.vmap(geometry.nearest, (0, None))(draws, jnp.linalg.inv(geometry.scale))
     members = recorded * jax.nn.one_hot(nearest, len(geometry.modes))
     modes = (members.T @ draws + geometry.modes) / (members.sum(axis=0)[:, None] + 1)
     local = recorded * (draws - modes[nearest])
@@ -127,14 +194,26 @@ def _learn_geometry(
     scale = jnp.where(jnp.isfinite(scale).all(), scale, geometry.scale)
     log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
 
-    picks = jnp.arange(ERROR_INPUTS)
-    visited = positions[picks % count, (picks + 1) * (sweeps - 1) // len(picks), -1]
-    return Geometry(scale, modes, geometry.count), log_step, visited
+    learnt = Geometry(scale, modes, geometry.count)
+    return learnt, log_step, _visited(learnt, draws, members > 0)
+
+
+def _visited(geometry: Geometry, draws: Array, members: Array) -> Float[Array, "K m p"]:
+    """For each mode, draws that are spread over its hill; the mode itself if no chain went there."""
+    gaps = jax.vmap(geometry.distances, (0, None))(geometry.modes, jnp.linalg.inv(geometry.scale))
+    linked = jnp.linalg.matrix_power(1.0 * (gaps < _ONE_HILL**2), MAX_MODES)
+
+    def spread(own: Array, centre: Array) -> Array:
+        places = (jnp.arange(ERROR_INPUTS) + 0.5) / ERROR_INPUTS * own.sum()
+        picks = jnp.minimum(jnp.searchsorted(jnp.cumsum(own), places), len(draws) - 1)
+        return jnp.where(own.any(), draws[picks], centre[None])
+
+    return jax.vmap(spread)(linked @ members.T.astype(float) > 0, geometry.modes)
 
 
 def retune(
     key: PRNGKeyArray,
-    source: AbstractEmulator,
+    sources: Sources,
     problem: Problem,
     chains: Chain,
     tuning: Tuning,
@@ -145,6 +224,9 @@ def retune(
     geometry, log_step, visited = _learn_geometry(
         problem, tuning.geometry, chains.log_step, positions, sweeps
     )
-    error = estimate_error(key, source, problem, visited) if problem.error_rank else tuning.error
-    tuning = Tuning(error, geometry, tuning.mode_shares)
+    errors = tuning.errors
+    if problem.has_error:
+        noises = _first(tuple(states[0].noise for states in chains.nuisance))
+        errors = _estimate_errors(key, sources, problem, noises, visited, geometry.count)
+    tuning = _only_live_modes(Tuning(errors, geometry, tuning.mode_shares), problem)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning

@@ -1,7 +1,7 @@
 """The chains: vmapped Metropolis-within-Gibbs sweeps in one compiled loop."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,52 +10,56 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.gibbs import Nuisance, gibbs_update, marginal_update
+from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.likelihood import Basis, Precision
-from jaxmech.calibration.model.problem import Problem
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.calibration.model.likelihood import Basis, Factors, Nuisance, Precision, of_mode
+from jaxmech.calibration.model.problem import Part, Problem, Sources
 
 
 class Chain(eqx.Module):
     """The state of one chain. Several are stacked along a leading axis."""
 
     position: Float[Array, "*chains p"]
-    mean: Float[Array, "*chains T S"]  # the emulator's, at `position`
+    means: tuple[Array, ...]  # each part's emulator at `position`, on the link's scale
     log_step: Float[Array, "*chains"]
-    nuisance: tuple[Nuisance, ...]  # one for each residual model
+    nuisance: tuple[tuple[Nuisance, ...], ...]  # for each part, one for each residual model
     divergences: Int[Array, "*chains"]
 
 
 class Tuning(eqx.Module):
-    """What all chains share. It changes during warm-up only."""
+    """What all chains share. It changes during warm-up only.
 
-    error: EmulatorError
+    Each part's emulator error is stacked by mode, and an input has that of the nearest mode.
+    """
+
+    errors: tuple[EmulatorError, ...]
     geometry: Geometry
     mode_shares: Float[Array, " K"]
+
+
+class PartRecord(NamedTuple):
+    variance: Float[Array, "chains sweeps n G"]
+    rho_position: Float[Array, "chains sweeps"]
+    field: Float[Array, "chains kept T S"]
+    bias: Float[Array, "chains kept T S"] | None
 
 
 class Record(eqx.Module):
     """Room for the draws of every sweep, and for fields from evenly spaced ones."""
 
     positions: Float[Array, "chains sweeps steps p"]
-    variance: Float[Array, "chains sweeps n"]
-    rho_position: Float[Array, "chains sweeps"]
-    field: Float[Array, "chains kept T S"]
-    bias: Float[Array, "chains kept T S"] | None
+    parts: tuple[PartRecord, ...]
 
     @classmethod
     def empty(cls, problem: Problem, chains: Chain, sweeps: int, kept: int) -> "Record":
-        count, p = chains.position.shape
-        fields = (count, kept, *problem.data.shape)
-        return cls(
-            jnp.zeros((count, sweeps, problem.sampler.steps, p)),
-            jnp.zeros((count, sweeps, chains.nuisance[0].variance.shape[1])),
-            jnp.zeros((count, sweeps)),
-            jnp.zeros(fields),
-            None if problem.models[-1].bias is None else jnp.zeros(fields),
-        )
+        (count, p), parts = chains.position.shape, []
+        for part, states in zip(problem.parts, chains.nuisance, strict=True):
+            variance = jnp.zeros((count, sweeps, *states[0].noise.variance.shape[1:]))
+            fields = count, kept, *part.data.shape
+            bias = None if part.models[-1].bias is None else jnp.zeros(fields)
+            parts.append(PartRecord(variance, jnp.zeros((count, sweeps)), jnp.zeros(fields), bias))
+        return cls(jnp.zeros((count, sweeps, problem.sampler.steps, p)), tuple(parts))
 
 
 class Stretch(eqx.Module):
@@ -74,78 +78,127 @@ def place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
 
 
+class _Held(NamedTuple):
+    """One part while the inputs move: its state, and its covariance under each mode's error."""
+
+    state: Nuisance
+    basis: Basis
+    factors: Factors
+
+    def precision(self, mode: Array) -> Precision:
+        return Precision(self.basis.walk, of_mode(self.factors, mode))
+
+
 class Conditional(Target):
     """The inputs' posterior given tau^2, rho and the holes, with error and bias integrated out."""
 
-    source: AbstractEmulator
+    sources: Sources
     problem: Problem
-    nuisance: Nuisance
-    precision: Precision
+    tuning: Tuning
+    whitener: Float[Array, "p p"]
+    held: tuple[_Held, ...]
 
-    def emulate(self, position: Float[Array, " p"]) -> Float[Array, "T S"]:
-        return self.problem.emulate(self.source, position)
+    def emulate(self, position: Float[Array, " p"]) -> tuple[Array, ...]:
+        return self.problem.emulate(self.sources, position)
 
     def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]:
-        model, data = self.problem.models[0], self.problem.data
-        return self.precision.log_density(self.nuisance.residual(model, data, mean))
+        mode = self.tuning.geometry.nearest(position, self.whitener)
+        total = jnp.where(self.problem.inputs.allows(position), 0.0, -jnp.inf)
+        for k, (part, held) in enumerate(zip(self.problem.parts, self.held, strict=True)):
+            model, error = part.models[0], of_mode(self.tuning.errors[k], mode)
+            residual = model.residual(part.data, mean[k], held.state.holes)
+            total += model.log_likelihood(residual, held.precision(mode), held.state, error)
+        return total
+
+
+def _hold(key: Array, given: Given, state: Nuisance, basis: Basis, gain: Array) -> _Held:
+    state, basis, precision = marginal_update(key, given, state, basis, gain)
+    if (modes := len(basis.loadings)) == 1:
+        return _Held(state, basis, jax.tree.map(lambda leaf: leaf[None], precision.factors))
+    under = lambda mode: given._replace(mode=mode).precision(basis, state.noise).factors
+    return _Held(state, basis, jax.lax.map(under, jnp.arange(modes)))
+
+
+def _finish(
+    keys: Array, part: Part, given: Given, held: _Held, states: tuple, bases: tuple, gain: Array
+) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...], tuple]:
+    """The rest of a part's sweep, after the inputs have moved, and its joint draw with them."""
+    state = held.state
+    after, drawn = gibbs_update(keys[0], given, state, held.precision(given.mode), gain)
+    new_states, new_bases = (after,), (held.basis,)
+    if len(part.models) > 1:
+        given = given._replace(model=part.models[1])
+        state, basis, precision = marginal_update(keys[1], given, states[1], bases[1], gain)
+        after, drawn = gibbs_update(keys[2], given, state, precision, gain)
+        new_states, new_bases = (*new_states, after), (*new_bases, basis)
+    draws = state.noise.variance, state.rho_position, given.mean + drawn.error, drawn.bias
+    return new_states, new_bases, draws
 
 
 def _sweep(
     keys: Key[Array, " many"],
-    source: AbstractEmulator,
+    sources: Sources,
     problem: Problem,
     tuning: Tuning,
     chain: Chain,
-    bases: tuple[Basis, ...],
+    bases: tuple[tuple[Basis, ...], ...],
     gain: Float[Array, ""],
-) -> tuple[Chain, tuple[Basis, ...], tuple]:
+) -> tuple[Chain, tuple, tuple]:
     """Update every block of one chain. The draws returned are one joint draw at the last step."""
-    error = tuning.error
-    model, data = problem.models[0], problem.data
-    state, basis, precision = marginal_update(
-        keys[:2], model, chain.nuisance[0], bases[0], data, chain.mean, error, gain
+    parts, sampler, whitener = problem.parts, problem.sampler, jnp.linalg.inv(tuning.geometry.scale)
+    own_keys, keys = keys[: 4 * len(parts)].reshape(-1, 4), keys[4 * len(parts) :]
+
+    def given(k: int, position: Array, means: tuple[Array, ...]) -> Given:
+        mode = tuning.geometry.nearest(position, whitener)
+        return Given(parts[k].models[0], parts[k].data, means[k], tuning.errors[k], mode)
+
+    held = tuple(
+        _hold(own_keys[k, 0], given(k, chain.position, chain.means), states[0], bases[k][0], gain)
+        for k, states in enumerate(chain.nuisance)
     )
-    target = Conditional(source, problem, state, precision)
-    start, step_size = target.at(chain.position, chain.mean), jnp.exp(chain.log_step)
-    moved = problem.sampler.move(keys[6:], target, start, step_size, tuning.geometry)
-    after, parts = gibbs_update(keys[2], model, state, precision, data, moved.mean, error)
-    nuisance, new_bases = (after,), (basis,)
-
-    if len(problem.models) > 1:
-        model = problem.models[1]
-        state, basis, precision = marginal_update(
-            keys[3:5], model, chain.nuisance[1], bases[1], data, moved.mean, error, gain
+    target = Conditional(sources, problem, tuning, whitener, held)
+    start, step_size = target.at(chain.position, chain.means), jnp.exp(chain.log_step)
+    moved = sampler.move(keys, target, start, step_size, tuning.geometry)
+    position = moved.positions[-1]
+    finished = [
+        _finish(
+            own_keys[k, 1:], part, given(k, position, moved.mean), held[k], states, bases[k], gain
         )
-        after, parts = gibbs_update(keys[5], model, state, precision, data, moved.mean, error)
-        nuisance, new_bases = (*nuisance, after), (*new_bases, basis)
-
-    log_step = chain.log_step + gain * (moved.acceptance - problem.sampler.target_acceptance)
+        for k, (part, states) in enumerate(zip(parts, chain.nuisance, strict=True))
+    ]
+    nuisance, bases, draws = zip(*finished, strict=True)
+    log_step = chain.log_step + gain * (moved.acceptance - sampler.target_acceptance)
     divergences = chain.divergences + (moved.diverged & (gain == 0))
-    chain = Chain(moved.positions[-1], moved.mean, log_step, nuisance, divergences)
-    draws = moved.positions, state.variance, state.rho_position
-    return chain, new_bases, (draws, (moved.mean + parts.error, parts.bias))
+    return (
+        Chain(position, moved.mean, log_step, nuisance, divergences),
+        bases,
+        (moved.positions, draws),
+    )
 
 
 @functools.partial(quick_jit, donate="all-except-first")
 def advance(
-    given: tuple[
-        Key[Array, " chains"], AbstractEmulator, Problem, Tuning, Chain, Stretch, Mesh | None
-    ],
+    given: tuple[Key[Array, " chains"], Sources, Problem, Tuning, Chain, Stretch, Mesh | None],
     record: Record,
 ) -> tuple[Key[Array, " chains"], Chain, Record]:
     """Run a stretch of sweeps, writing into `record` in place.
 
     The bounds are traced, so one compiled program serves warm-up and sampling, in any pieces.
     """
-    keys, source, problem, tuning, chains, stretch, mesh = given
+    keys, sources, problem, tuning, chains, stretch, mesh = given
     keys, chains, record = place((keys, chains, record), mesh, "chains")
-    kept = record.field.shape[1]
-    axes = tuple(0 if model.samples_rho else None for model in problem.models)
+    kept = record.parts[0].field.shape[1]
+    axes = tuple(tuple(0 if m.samples_rho else None for m in part.models) for part in problem.parts)
 
-    def first_bases(chain: Chain) -> tuple[Basis, ...]:
+    def first_bases(chain: Chain) -> tuple:
         return tuple(
-            model.basis(state.rho_position if model.samples_rho else jnp.zeros(()), tuning.error)
-            for model, state in zip(problem.models, chain.nuisance, strict=True)
+            tuple(
+                model.basis(state.rho_position if model.samples_rho else jnp.zeros(()), errors)
+                for model, state in zip(part.models, states, strict=True)
+            )
+            for part, states, errors in zip(
+                problem.parts, chain.nuisance, tuning.errors, strict=True
+            )
         )
 
     def step(index, carry):
@@ -153,20 +206,26 @@ def advance(
         gain = stretch.adapts * 2 * (index + 4.0) ** -0.7
 
         def sweep(key, chain, bases):
-            keys = jax.random.split(key, 8 + problem.sampler.steps)
-            return keys[0], *_sweep(keys[1:], source, problem, tuning, chain, bases, gain)
+            keys = jax.random.split(key, 2 + 4 * len(problem.parts) + problem.sampler.steps)
+            return keys[0], *_sweep(keys[1:], sources, problem, tuning, chain, bases, gain)
 
         sweep_all = jax.vmap(sweep, (0, 0, axes), (0, 0, axes, 0))
-        keys, chains, bases, (draws, (field, bias)) = sweep_all(keys, chains, bases)
-        slot = index * kept // stretch.length
-        record = Record(
-            record.positions.at[:, index].set(draws[0]),
-            record.variance.at[:, index].set(draws[1]),
-            record.rho_position.at[:, index].set(draws[2]),
-            record.field.at[:, slot].set(field),
-            None if record.bias is None else record.bias.at[:, slot].set(bias),
+        keys, chains, bases, (positions, draws) = sweep_all(keys, chains, bases)
+        slots = index, index, *[index * kept // stretch.length] * 2
+
+        def write(room: Array | None, slot: Array, drawn: Array) -> Array | None:
+            return None if room is None else room.at[:, slot].set(drawn)
+
+        parts = (
+            PartRecord(*map(write, own, slots, new))
+            for own, new in zip(record.parts, draws, strict=True)
         )
-        return keys, chains, bases, record
+        return (
+            keys,
+            chains,
+            bases,
+            Record(record.positions.at[:, index].set(positions), tuple(parts)),
+        )
 
     start = keys, chains, jax.vmap(first_bases, out_axes=axes)(chains), record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)

@@ -14,8 +14,7 @@ from jaxtyping import PRNGKeyArray
 from jaxmech import checks
 from jaxmech.calibration.mcmc.adaptation import retune
 from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
-from jaxmech.calibration.model.problem import Problem
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.calibration.model.problem import Problem, Sources
 from jaxmech.progress import progress
 
 # Shares of the warm-up. The proposal and the emulator's error are learnt after all but the last.
@@ -39,7 +38,7 @@ def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
 
 def run(
     key: PRNGKeyArray,
-    source: AbstractEmulator,
+    sources: Sources,
     problem: Problem,
     chains: Chain,
     tuning: Tuning,
@@ -66,14 +65,14 @@ def run(
         numbers = start, stop, length, phase < len(lengths) - 1
         stretch = Stretch(*(jnp.asarray(number, int) for number in numbers))
         keys, chains, record = advance(
-            (keys, source, problem, tuning, chains, stretch, mesh), record
+            (keys, sources, problem, tuning, chains, stretch, mesh), record
         )
         return keys, chains, tuning, record
 
     def learn(phase, state, length):
         keys, chains, tuning, record = state
         seen = record.positions, jnp.asarray(length, int)
-        return keys, *retune(error_keys[phase], source, problem, chains, tuning, *seen), record
+        return keys, *retune(error_keys[phase], sources, problem, chains, tuning, *seen), record
 
     def traced_phase(phase, state):
         length = jnp.array(lengths)[phase]
@@ -82,7 +81,7 @@ def run(
         return jax.lax.cond(learns, lambda s: learn(phase, s, length), lambda s: s, state)
 
     state: Any = keys, chains, tuning, record
-    if checks.is_traced(key, source, problem, chains):
+    if checks.is_traced(key, sources, problem, chains):
         state = jax.lax.fori_loop(0, len(lengths), traced_phase, state)
     else:
         with progress(sum(lengths) * steps, "Calibrating", show_progress) as bar:

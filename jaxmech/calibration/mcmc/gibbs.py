@@ -1,122 +1,179 @@
-"""Updates of tau^2 and rho, given the inputs."""
+"""Updates of the noise and of rho, given the inputs."""
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech.calibration.mcmc.kernels import metropolis
+from jaxmech.calibration.mcmc.kernels import log_density_of, metropolis
 from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.likelihood import Basis, Parts, Precision, ResidualModel
-from jaxmech.calibration.model.noise import GAMMA_NORMALS
+from jaxmech.calibration.model.likelihood import (
+    Basis,
+    Factors,
+    Nuisance,
+    Parts,
+    Precision,
+    ResidualModel,
+    finite,
+    of_mode,
+)
+from jaxmech.calibration.model.noise_law import NoiseState
 
 _TARGET_ACCEPTANCE = 0.35
+_MOST_LEVEL_MOVES, _LATENT_MOVES = 3, 10
 
 
-def _finite(mean: Float[Array, "T S"]) -> Float[Array, "T S"]:
-    return jnp.where(jnp.isfinite(mean), mean, 0.0)
+def first_nuisance(
+    model: ResidualModel, noise: NoiseState, data: Array, mean: Float[Array, "T S"], rank: int
+) -> Nuisance:
+    """Rho at its prior median, and steps that suit the number of observations."""
+    counts = model.sheet.total(model.sheet.observed)
+    log_step = jnp.log(jnp.array([6.0, *[3.0] * len(counts), 2.0]))
+    log_step -= jnp.log(jnp.concatenate([counts.sum()[None], counts, counts.sum()[None]]) + 9) / 2
+    latent = not model.noise.is_gaussian and (rank > 0 or model.bias is not None)
+    normals = jnp.zeros(sum(model.variates(rank))) if latent else None
+    holes = finite(mean) + finite(model.residual(data, mean))
+    return Nuisance(noise, jnp.zeros(()), holes, normals, log_step)
 
 
-class Nuisance(eqx.Module):
-    """One chain's state apart from the inputs."""
+class Given(NamedTuple):
+    """What is held while the rest of a chain's state moves. `errors` are stacked by mode."""
 
-    variance: Float[Array, " n"]
-    rho_position: Float[Array, ""]
-    holes: Float[Array, "T S"]  # stand-ins for the data that are missing from a row
-    log_step: Float[Array, " 2"]  # of the Metropolis moves of rho and of log tau^2
+    model: ResidualModel
+    data: Float[Array, "T S"]
+    mean: Float[Array, "T S"]
+    errors: EmulatorError
+    mode: Array
 
-    @classmethod
-    def start(
-        cls, model: ResidualModel, variance: Float[Array, " n"], mean: Float[Array, "T S"]
-    ) -> "Nuisance":
-        """Rho at its prior median, and steps that suit the number of observations."""
-        log_step = jnp.log(jnp.array([6.0, 3.0])) - jnp.log(model.observed.sum() + 9.0) / 2
-        return cls(variance, jnp.zeros(()), _finite(mean), log_step)
+    @property
+    def error(self) -> EmulatorError:
+        return of_mode(self.errors, self.mode)
 
-    def residual(
-        self, model: ResidualModel, data: Float[Array, "T S"], mean: Float[Array, "T S"]
-    ) -> Float[Array, "T S"]:
-        """The data, with their holes filled in, less the emulator's mean."""
-        filled = self.holes - _finite(mean) if model.has_holes else 0.0
-        return jnp.where(model.observed, data - mean, filled)
+    def precision(self, basis: Basis, noise: NoiseState) -> Precision:
+        own = Basis(basis.walk, of_mode(basis.loadings, self.mode))
+        return self.model.precision(own, noise, self.error)
 
 
 class _Covariance(NamedTuple):
-    rho_position: Array
-    variance: Array
-    basis: Basis
-    precision: Precision
+    state: Nuisance
+    basis: Basis | None  # None where rho is held, so that vmapped chains go on sharing one
+    factors: Factors
+    log_density: Array
 
 
 def marginal_update(
-    keys: Key[Array, " 2"],
-    model: ResidualModel,
-    state: Nuisance,
-    basis: Basis,
-    data: Float[Array, "T S"],
-    mean: Float[Array, "T S"],
-    error: EmulatorError,
-    gain: Float[Array, ""],
+    key: PRNGKeyArray, given: Given, state: Nuisance, basis: Basis, gain: Float[Array, ""]
 ) -> tuple[Nuisance, Basis, Precision]:
-    """A Metropolis move of rho, or of a single variance, with the bias integrated out.
+    """Metropolis moves of rho and of the noise levels, with emulator error and bias integrated out.
 
-    Given the bias path, which has as many terms as there are times and locations however few are
-    observed, either would hardly move.
+    Given those two, which have more terms than there are measurements, neither would move far.
     """
-    precision = model.precision(basis, state.variance, error)
-    moves_variance = model.bias is not None and model.noise.is_one_unknown
-    if not (model.samples_rho or moves_variance):
-        return state, basis, precision
+    model, groups = given.model, given.model.sheet.groups
+    hidden = model.bias is not None or given.errors.loadings.shape[1] or not model.noise.is_gaussian
+    levels = min(2 * groups, _MOST_LEVEL_MOVES) if hidden and model.noise.has_level else 0
+    if not (model.samples_rho or levels):
+        return state, basis, given.precision(basis, state.noise)
+    residual = model.residual(given.data, given.mean, state.holes)
 
-    residual = state.residual(model, data, mean)
-    key_coin, key_move = keys
-    both = model.samples_rho and moves_variance
-    moves_rho = jax.random.bernoulli(key_coin) if both else model.samples_rho
-    chosen = jnp.array([moves_rho, jnp.logical_not(moves_rho)])
+    def at(state: Nuisance, basis: Basis) -> _Covariance:
+        precision = given.precision(basis, state.noise)
+        log_density = model.log_likelihood(residual, precision, state, given.error)
+        log_density += model.noise.log_prior(state.noise) - state.rho_position**2 / 2
+        return _Covariance(
+            state, basis if model.samples_rho else None, precision.factors, log_density
+        )
 
-    def log_density(point: _Covariance) -> Array:
-        log_prior = model.noise.log_density(point.variance) - point.rho_position**2 / 2
-        return point.precision.log_density(residual) + log_prior
+    def move(carry: tuple[_Covariance, Array], now: tuple[Array, Array, Array]) -> tuple:
+        (point, log_step), (key, turn, first) = carry, now
+        # The turns are -1, which only factors the covariance, 0 for rho, and then the levels.
+        chosen = jnp.where(turn > 0, 1 + (first + turn) % groups, turn) == jnp.arange(groups + 2)
 
-    def propose(key: PRNGKeyArray, point: _Covariance) -> _Covariance:
-        shift = chosen * jnp.exp(state.log_step) * jax.random.normal(key)
-        rho_position, variance = point.rho_position + shift[0], point.variance * jnp.exp(shift[1])
-        moved = model.basis(rho_position, error) if model.samples_rho else basis
-        return _Covariance(rho_position, variance, moved, model.precision(moved, variance, error))
+        def propose(key: PRNGKeyArray, point: _Covariance) -> _Covariance:
+            shift = chosen * jnp.exp(log_step) * jax.random.normal(key)
+            noise, rho = (
+                model.noise.shifted(point.state.noise, shift[1:-1]),
+                point.state.rho_position + shift[0],
+            )
+            moved = basis
+            if model.samples_rho:
+                moved = jax.lax.cond(
+                    turn == 0, lambda: model.basis(rho, given.errors), lambda: point.basis
+                )
+            return at(dataclasses.replace(point.state, noise=noise, rho_position=rho), moved)
 
-    current = _Covariance(state.rho_position, state.variance, basis, precision)
-    (rho_position, variance, new_basis, precision), rate = metropolis(
-        key_move, current, log_density, propose
+        point, rate = metropolis(key, point, log_density_of, propose)
+        return (point, log_step + chosen * gain * (rate - _TARGET_ACCEPTANCE)), None
+
+    # A first move that stands still and is sure to pass lets the factoring be compiled only once.
+    shapes = jax.eval_shape(lambda: at(state, basis).factors)
+    blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.nan, shape.dtype), shapes)
+    start = _Covariance(
+        state, basis if model.samples_rho else None, blank, jnp.array(-jnp.inf, float)
     )
-    if not model.samples_rho:  # so that vmapped chains go on sharing one basis
-        new_basis, precision = basis, eqx.tree_at(lambda p: p.walk, precision, basis.walk)
-    log_step = state.log_step + chosen * gain * (rate - _TARGET_ACCEPTANCE)
-    return Nuisance(variance, rho_position, state.holes, log_step), new_basis, precision
+    turns = np.array([-1, *[0] * model.samples_rho, *range(1, levels + 1)])
+    keys = jax.random.split(key, len(turns) + 1)
+    first = jax.random.randint(keys[0], (), 0, groups) if groups > 1 and levels else 0
+    moves = keys[1:], jnp.asarray(turns), jnp.full(len(turns), first)
+    point, log_step = jax.lax.scan(move, (start, state.log_step), moves)[0]
+    basis = basis if point.basis is None else point.basis
+    return (
+        dataclasses.replace(point.state, log_step=log_step),
+        basis,
+        Precision(basis.walk, point.factors),
+    )
+
+
+def _move_normals(
+    key: PRNGKeyArray,
+    given: Given,
+    state: Nuisance,
+    precision: Precision,
+    residual: Array,
+    gain: Array,
+) -> Nuisance:
+    """Crank-Nicolson steps, which leave the normals' prior as it is, and so answer to the weight."""
+
+    def at(normals: Array) -> tuple[Array, Array]:
+        held = dataclasses.replace(state, normals=normals)
+        return normals, given.model.log_weight(residual, precision, held, given.error)
+
+    def propose(key: PRNGKeyArray, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = jnp.minimum(jnp.exp(state.log_step[-1]), 1)
+        return at(
+            jnp.sqrt(1 - length**2) * point[0] + length * jax.random.normal(key, point[0].shape)
+        )
+
+    assert state.normals is not None
+    (normals, _), rates = jax.lax.scan(
+        lambda point, key: metropolis(key, point, lambda point: point[1], propose),
+        at(state.normals),
+        jax.random.split(key, _LATENT_MOVES),
+    )
+    log_step = jnp.minimum(state.log_step[-1] + gain * (rates.mean() - _TARGET_ACCEPTANCE), 0)
+    return dataclasses.replace(state, normals=normals, log_step=state.log_step.at[-1].set(log_step))
 
 
 def gibbs_update(
-    key: PRNGKeyArray,
-    model: ResidualModel,
-    state: Nuisance,
-    precision: Precision,
-    data: Float[Array, "T S"],
-    mean: Float[Array, "T S"],
-    error: EmulatorError,
+    key: PRNGKeyArray, given: Given, state: Nuisance, precision: Precision, gain: Float[Array, ""]
 ) -> tuple[Nuisance, Parts]:
-    """Draw emulator error and bias, then tau^2 given them, and then the holes."""
+    """Draw emulator error and bias, then the noise's state given them, and then the holes."""
+    model, error = given.model, given.error
+    residual = model.residual(given.data, given.mean, state.holes)
+    if state.normals is not None:
+        state = _move_normals(key, given, state, precision, residual, gain)
+        assert state.normals is not None
+        return state, model.split(state.normals, residual, precision, state.noise, error)
+
     # Every call of the random number generator is slow to compile, so all variates come from one.
-    residual = state.residual(model, data, mean)
     needed = sum(model.variates(len(error.loadings)))
-    sizes = needed, len(residual) * GAMMA_NORMALS, residual.size * model.has_holes
-    for_parts, for_variance, for_holes = jax.lax.split(jax.random.normal(key, (sum(sizes),)), sizes)
-    parts = model.split(for_parts, residual, precision, state.variance, error)
-    variance = model.noise.draw(
-        for_variance.reshape(len(residual), -1), parts.counts, parts.squares
-    )
-    holes = state.holes
+    sizes = needed, model.noise.variates(model.sheet), residual.size * model.has_holes
+    for_parts, for_noise, for_holes = jax.lax.split(jax.random.normal(key, (sum(sizes),)), sizes)
+    parts = model.split(for_parts, residual, precision, state.noise, error)
+    noise, holes = model.noise.draw(for_noise, state.noise, model.sheet, parts.sums), state.holes
     if model.has_holes:
-        noise = jnp.sqrt(variance)[:, None] * for_holes.reshape(holes.shape)
-        holes = _finite(mean) + model.covered * (parts.error + parts.bias + noise)
-    return Nuisance(variance, state.rho_position, holes, state.log_step), parts
+        fresh = jnp.sqrt(model.noise.variances(noise, model.sheet)) * for_holes.reshape(holes.shape)
+        holes = finite(given.mean) + model.covered * (parts.error + parts.bias + fresh)
+    return dataclasses.replace(state, noise=noise, holes=holes), parts

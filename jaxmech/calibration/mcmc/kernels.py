@@ -74,6 +74,9 @@ class Geometry(eqx.Module):
         squares = jnp.sum(((position[None] - self.modes) @ whitener.T) ** 2, axis=1)
         return jnp.where(jnp.arange(len(self.modes)) < self.count, squares, jnp.inf)
 
+    def nearest(self, position: Float[Array, " p"], whitener: Float[Array, "p p"]) -> Array:
+        return jnp.argmin(self.distances(position, whitener))
+
 
 class Moved(eqx.Module):
     """The positions after each step of a sweep, and the emulator's mean at the last."""

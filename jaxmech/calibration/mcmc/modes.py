@@ -1,120 +1,193 @@
 """A search of the prior for the posterior's modes: many draws, then Levenberg-Marquardt."""
 
-import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.likelihood import Precision
-from jaxmech.calibration.model.problem import Problem, map_in_batches
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.calibration.model.kalman import AbstractWalk
+from jaxmech.calibration.model.likelihood import Basis, Precision, of_mode
+from jaxmech.calibration.model.noise_law import NoiseState
+from jaxmech.calibration.model.problem import Part, Problem, Sources, map_in_batches
 
 MAX_MODES = 4
 _REFINED = 32
+_APART = 0.6  # in the prior's standard normal coordinates
 _SAME_MODE = 3.0  # standard deviations
 
 
 class Optimum(eqx.Module):
-    """A local optimum with its Gauss-Newton curvature and the noise variance that suits it."""
+    """A local optimum with its Gauss-Newton curvature, and each part's mean and noise there."""
 
     position: Float[Array, " p"]
-    mean: Float[Array, "T S"]
+    means: tuple[Array, ...]
     cost: Float[Array, ""]
     gradient: Float[Array, " p"]
     curvature: Float[Array, "p p"]
-    variance: Float[Array, " n"]
+    noises: tuple[NoiseState, ...]
 
 
-class _Objective(eqx.Module):
-    """Minus the log posterior, with an IG(shape, rate) factor on the covariance integrated out."""
+class _Misfit(NamedTuple):
+    """Minus a part's log likelihood, with a factor on each group's covariance integrated out."""
 
+    part: Part
+    noise: NoiseState
     precision: Precision
-    variance: Float[Array, " n"]
-    shape: Float[Array, ""]  # the posterior's
-    rate: Float[Array, ""]
 
     @classmethod
-    def at(cls, problem: Problem, variance: Array, error: EmulatorError) -> "_Objective":
-        model = problem.models[0]
-        if model.has_holes:  # there is no chain yet to fill them
-            model = dataclasses.replace(model, dense=True, has_holes=False)
-        typical, shape = model.noise.pooled(len(problem.data))
-        precision = model.precision(model.basis(jnp.zeros(()), error), variance, error)
-        rate = shape * typical[0] / variance[0]
-        return cls(precision, variance, shape + model.observed.sum() / 2, rate)
+    def at(
+        cls, part: Part, walk: AbstractWalk, noise: NoiseState, error: EmulatorError
+    ) -> "_Misfit":
+        basis = Basis(walk, jax.vmap(walk.rotate)(error.loadings))
+        return cls(part, noise, part.models[0].precision(basis, noise, error))
 
-    def cost(self, position: Float[Array, " p"], squares: Float[Array, ""]) -> Float[Array, ""]:
-        cost = self.shape * jnp.log1p(squares / (2 * self.rate)) + position @ position / 2
-        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+    def whiten(self, values: Float[Array, "T S"], mean: Array) -> Float[Array, "T S"]:
+        return self.precision.whiten(self.part.models[0].residual(values, mean))
+
+    def judge(self, white: Float[Array, "T S"]) -> tuple[Float[Array, ""], Float[Array, " G"]]:
+        """The cost of a whitened residual, and each group's likeliest factor."""
+        model = self.part.models[0]
+        (shape, rate), sheet = model.noise.profile(self.noise), model.sheet
+        counts, squares = (
+            sheet.by_group(values).sum(axis=0) for values in (model.covered, white**2)
+        )
+        cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate)) + counts / 2 * jnp.log(
+            rate / shape
+        )
+        factor = jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
+        return cost.sum() + self.precision.factors.log_det / 2, factor
+
+
+def _with_prior(problem: Problem, position: Array, cost: Array) -> Float[Array, ""]:
+    usable = problem.inputs.allows(position) & ~jnp.isnan(cost)
+    return jnp.where(usable, cost + position @ position / 2, jnp.inf)
+
+
+def spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tuple[Array, Array]:
+    """In turn, the first of the positions that is so far from those before; and whether one was."""
+
+    def pick(gaps: Array, least: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = (gaps > least).any()
+        best = jnp.argmax(gaps > jnp.where(found, least, 0))
+        gaps = jnp.minimum(gaps, jnp.linalg.norm(positions - positions[best][None], axis=1))
+        return gaps, (best, found)
+
+    return jax.lax.scan(pick, jnp.full(len(positions), jnp.inf, float), apart)[1]
 
 
 @quick_jit
 def screen(
-    key: PRNGKeyArray, source: AbstractEmulator, problem: Problem, draws: int
-) -> tuple[Float[Array, "refined p"], Float[Array, " n"]]:
-    """The best of `draws` draws from the prior, and the noise variance that they were judged at."""
-    variance, _ = problem.models[0].noise.pooled(len(problem.data))
-    objective = _Objective.at(problem, variance, EmulatorError.zero(problem.data.shape, 0))
+    sources: Sources, problem: Problem, positions: Float[Array, "draws p"]
+) -> tuple[Float[Array, "refined p"], tuple[NoiseState, ...]]:
+    """The best of some draws from the prior, and for each the noise that it was judged under.
 
-    def cost(position):
-        residual = problem.residual(problem.emulate(source, position))
-        return objective.cost(position, objective.precision.squares(residual))
+    Half of them keep apart from the others, since a mode in which the emulator is unsure looks poor
+    until its error is counted.
+    """
+    misfits = []
+    for part in problem.parts:
+        model, none = part.models[0], of_mode(EmulatorError.zero(part.data.shape, 0, 1), 0)
+        misfits.append(
+            _Misfit.at(part, model.walk(jnp.zeros(())), model.noise.first(model.sheet), none)
+        )
 
-    positions = jax.random.normal(key, (draws, len(problem.inputs.free)))
-    costs = map_in_batches(cost, positions, problem.data.size)
-    return positions[jnp.argsort(costs)[:_REFINED]], variance
+    def cost(position: Array) -> Array:
+        pairs = zip(misfits, problem.emulate(sources, position), strict=True)
+        costs = [misfit.judge(misfit.whiten(misfit.part.data, mean))[0] for misfit, mean in pairs]
+        return _with_prior(problem, position, jnp.stack(costs).sum())
+
+    positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
+    count = min(_REFINED, len(positions))
+    positions = positions[spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
+    noises = tuple(misfit.noise for misfit in misfits)
+    return positions, jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), noises
+    )
+
+
+@quick_jit
+def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, ""]]:
+    """The best optima that lie well apart, which of them each optimum is nearest, and their count."""
+    usable = jnp.where(jnp.isfinite(optima.cost)[:, None], optima.position, optima.position[:1])
+    chosen, found = spread_out(usable, jnp.full(MAX_MODES, _APART))
+    centres = usable[chosen]
+    gaps = jnp.linalg.norm(optima.position[:, None] - centres[None], axis=2)
+    return centres, jnp.argmin(jnp.where(found[None], gaps, jnp.inf), axis=1), found.sum()
 
 
 @quick_jit
 def refine(
-    source: AbstractEmulator,
+    sources: Sources,
     problem: Problem,
-    positions: Float[Array, "refined p"],
-    variance: Float[Array, " n"],
-    error: EmulatorError,
+    starts: tuple[Float[Array, "refined p"], tuple[NoiseState, ...], Int[Array, " refined"]],
+    errors: tuple[EmulatorError, ...],
     iterations: Int[Array, ""],
-) -> Optimum:
-    """Descend from each position. The optima come stacked, with the lowest cost first."""
-    objective = _Objective.at(problem, variance, error)
-    p = positions.shape[1]
+) -> tuple[Optimum, Int[Array, " refined"]]:
+    """Descend from each position, under its noise and the emulator's error in its region.
 
-    def examine(position: Array) -> Optimum:
-        mean, slopes = problem.emulate_nearby(source, position)
-        gram = objective.precision.gram(jnp.concatenate([problem.residual(mean)[None], -slopes]))
-        weight = objective.shape / (objective.rate + gram[0, 0] / 2)
+    The optima come stacked, with the lowest cost first, and with their regions.
+    """
+    p, walks = starts[0].shape[1], [part.models[0].walk(jnp.zeros(())) for part in problem.parts]
+
+    def examine(misfits: list[_Misfit], position: Array) -> Optimum:
+        means, noises, cost, gram = [], [], jnp.zeros(()), jnp.zeros((p + 1, p + 1))
+        for misfit, source in zip(misfits, sources, strict=True):
+            model, (mean, slopes) = (
+                misfit.part.models[0],
+                misfit.part.emulate_nearby(source, position),
+            )
+            fields = jnp.concatenate([(misfit.part.data - mean)[None], -slopes])
+            white = jax.vmap(misfit.whiten, (0, None))(fields, jnp.zeros(()))
+            own, factor = misfit.judge(white[0])
+            white = (white * jax.lax.rsqrt(factor)[model.sheet.entry_group][None]).reshape(
+                p + 1, -1
+            )
+            cost, gram = cost + own, gram + white @ white.T
+            means.append(mean)
+            noises.append(model.noise.rescaled(misfit.noise, factor))
+        derivatives = gram[0, 1:] + position, gram[1:, 1:] + jnp.eye(p)
         return Optimum(
-            position=position,
-            mean=mean,
-            cost=objective.cost(position, gram[0, 0]),
-            gradient=weight * gram[0, 1:] + position,
-            curvature=weight * gram[1:, 1:] + jnp.eye(p),
-            variance=variance / weight,
+            position,
+            tuple(means),
+            _with_prior(problem, position, cost),
+            *derivatives,
+            tuple(noises),
         )
 
-    def step(_, carry):
-        best, damping = carry
-        damped = best.curvature + damping * jnp.diag(jnp.diag(best.curvature))
-        shift = jnp.nan_to_num(jnp.linalg.solve(damped, best.gradient))
-        trial = examine(best.position - shift / jnp.maximum(1.0, jnp.linalg.norm(shift)))
-        better = trial.cost < best.cost
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        return best, damping * jnp.where(better, 0.2, 5.0)
+    def descend(start: tuple[Array, tuple[NoiseState, ...], Array]) -> Optimum:
+        position, noises, region = start
+        misfits = list(map(_Misfit.at, problem.parts, walks, noises, of_mode(errors, region)))
 
-    def descend(position: Array) -> Optimum:
-        mean = jnp.full_like(problem.data, jnp.nan)
-        start = Optimum(position, mean, jnp.array(jnp.inf), jnp.zeros(p), jnp.eye(p), variance)
-        return jax.lax.fori_loop(0, iterations, step, (start, jnp.array(0.05)))[0]
+        def step(_, carry):
+            best, damping = carry
+            damped = best.curvature + damping * jnp.diag(jnp.diag(best.curvature))
+            shift = jnp.nan_to_num(jnp.linalg.solve(damped, best.gradient))
+            trial = examine(
+                misfits, best.position - shift / jnp.maximum(1.0, jnp.linalg.norm(shift))
+            )
+            better = trial.cost < best.cost
+            best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+            return best, damping * jnp.where(better, 0.2, 5.0)
 
-    optima = map_in_batches(descend, positions, (p + 1) * problem.data.size)
+        means = tuple(jnp.full_like(part.data, jnp.nan) for part in problem.parts)
+        first = Optimum(position, means, jnp.array(jnp.inf), jnp.zeros(p), jnp.eye(p), noises)
+        return jax.lax.fori_loop(0, iterations, step, (first, jnp.array(0.05)))[0]
+
+    cost = sum(
+        part.data.size
+        * (p + part.error_rank + part.models[0].dense * len(part.models[0].sheet.group))
+        for part in problem.parts
+    )
+    optima = map_in_batches(descend, starts, cost)
     order = jnp.argsort(optima.cost)
-    return jax.tree.map(lambda leaf: leaf[order], optima)
+    return jax.tree.map(lambda leaf: leaf[order], (optima, starts[2]))
 
 
-def distinct_modes(optima: Optimum) -> tuple[Optimum, Float[Array, " K"]]:
+def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"]]:
     """The heaviest distinct optima, and their shares of the posterior by Laplace's method."""
     gaps = optima.position[:, None] - optima.position[None]
     squared = jnp.einsum("ijp,ipq,ijq->ij", gaps, optima.curvature, gaps)
@@ -124,4 +197,4 @@ def distinct_modes(optima: Optimum) -> tuple[Optimum, Float[Array, " K"]]:
     log_mass = -optima.cost - jnp.linalg.slogdet(optima.curvature)[1] / 2
     log_mass = jnp.where(repeated | jnp.isnan(log_mass), -jnp.inf, log_mass)
     heaviest = jnp.argsort(-log_mass)[:MAX_MODES]
-    return jax.tree.map(lambda leaf: leaf[heaviest], optima), jax.nn.softmax(log_mass[heaviest])
+    return heaviest, jax.nn.softmax(log_mass[heaviest])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech._numerics import linalg
 from jaxmech.calibration.model.noise import Number, positive
+from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.kernels import Exponential, Kernel, StationaryKernel
 from jaxmech.priors import LogNormal, Marginal
 
@@ -17,8 +18,15 @@ from jaxmech.priors import LogNormal, Marginal
 _NUGGET = 1e-8
 
 
+# Their coordinates and their groups.
+Sites = tuple[Array, Any]
+
+
 class Bias(eqx.Module):
     """The bias u_t = u_(t-1) + N(0, tau_t^2 U), starting from u_0 ~ N(0, initial tau_0^2 U).
+
+    Outputs that have a noise level of their own, such as a Dataset's variables, have independent
+    biases, each on the scale of its own noise.
 
     Args:
         kernel: gives the correlation U between locations; `Exponential()` by default. A kernel
@@ -58,7 +66,7 @@ class Bias(eqx.Module):
         self.modular = bool(modular)
 
     def for_data(self, coordinates: Float[Array, "S k"]) -> "Bias":
-        """This bias with its defaults filled in, for data at the given locations."""
+        """This bias with its defaults filled in, for the locations of its largest group."""
         if self.rho is not None or self.kernel.range is not None:
             return self
         reach = jnp.ones(())
@@ -77,31 +85,34 @@ class Bias(eqx.Module):
         return self.kernel.with_range(1 / self.rho.from_normal(position))
 
     def correlation(
-        self, position: Float[Array, ""], coordinates: Float[Array, "S k"]
-    ) -> Float[Array, "S S"]:
-        """U, made safe to factor."""
-        return self.kernel_at(position).matrix(coordinates) + _NUGGET * jnp.eye(len(coordinates))
+        self, position: Float[Array, ""], a: Sites, b: Sites | None = None
+    ) -> Float[Array, "n m"]:
+        """U, which is zero between groups. Among one set of sites, it is made safe to factor."""
+        (places, group), (other_places, other_group) = a, b or a
+        U = self.kernel_at(position).matrix(places, other_places)
+        U = jnp.where(group[:, None] == other_group[None], U, 0)
+        return U + _NUGGET * jnp.eye(len(U)) if b is None else U
 
-    def step_variances(self, variance: Float[Array, " n"], times: int) -> Float[Array, " T"]:
-        """The variances of u_0 and of each later step, given the noise variance."""
-        return jnp.broadcast_to(variance, (times,)).at[0].multiply(self.initial)
+    def steps(self, variance: Float[Array, "n G"], sheet: Sheet) -> Float[Array, "T G"]:
+        """The variances of u_0 and of the step to each later row, from those of a stored step."""
+        return sheet.by_row(variance) * sheet.elapsed.at[0].multiply(self.initial)[:, None]
 
     def extend(
         self,
         key: Array,
         path: Float[Array, "T S"],
         position: Float[Array, ""],
-        variance: Float[Array, " n"],
-        known: Float[Array, "S k"],
-        wanted: Float[Array, "m k"],
+        steps: Float[Array, "T G"],
+        known: Sites,
+        wanted: Sites,
     ) -> Float[Array, "T m"]:
-        """Draw the bias at the `wanted` locations, given its path at the `known` ones.
+        """Draw the bias at the `wanted` sites, given its path at the `known` ones.
 
-        Each location has its exact conditional law. They are drawn apart from one another, since
-        a joint draw would cost the cube of their number.
+        Each site has its exact conditional law. They are drawn apart from one another, since a
+        joint draw would cost the cube of their number. A site in no group gets none.
         """
-        cross = self.kernel_at(position).matrix(known, wanted)
+        cross, group = self.correlation(position, known, wanted), wanted[1]
         weights = linalg.solve_positive(self.correlation(position, known), cross)
-        unexplained = jnp.maximum(1 - jnp.sum(weights * cross, axis=0), 0)
-        steps = jnp.sqrt(self.step_variances(variance, len(path))[:, None] * unexplained[None])
-        return path @ weights + jnp.cumsum(steps * jax.random.normal(key, steps.shape), axis=0)
+        unexplained = jnp.maximum(1 - jnp.sum(weights * cross, axis=0), 0) * (group >= 0)
+        sd = jnp.sqrt(steps[:, group] * unexplained[None])
+        return path @ weights + jnp.cumsum(sd * jax.random.normal(key, sd.shape), axis=0)

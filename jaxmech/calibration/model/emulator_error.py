@@ -2,32 +2,40 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack
+
+ERROR_INPUTS = 16
+_MOST_NUMBERS = 2**24
+
+
+def error_paths(entries: int) -> int:
+    """How many of the emulator's paths estimate its error, when each has so many entries."""
+    return ERROR_INPUTS * min(16, max(2, _MOST_NUMBERS // (ERROR_INPUTS * entries)))
 
 
 class EmulatorError(eqx.Module):
     """A Gaussian error with covariance `loadings' loadings + diag(remainder)`."""
 
-    loadings: Float[Array, "rank T S"]
-    remainder: Float[Array, "T S"]
+    loadings: Float[Array, "*modes rank T S"]
+    remainder: Float[Array, "*modes T S"]
 
     @classmethod
-    def zero(cls, shape: tuple[int, ...], rank: int) -> "EmulatorError":
-        """No error at all."""
-        return cls(jnp.zeros((rank, *shape)), jnp.zeros(shape))
+    def zero(cls, shape: tuple[int, ...], rank: int, modes: int) -> "EmulatorError":
+        """No error at all, in any mode."""
+        return cls(jnp.zeros((modes, rank, *shape)), jnp.zeros((modes, *shape)))
 
     @classmethod
     def of(
-        cls, errors: Float[Array, "paths T S"], observed: Bool[Array, "T S"], rank: int
+        cls, errors: Float[Array, "paths T S"], weights: Float[Array, "T S"], rank: int
     ) -> "EmulatorError":
-        """Keep the `rank` directions in which the observed part of the `errors` varies most.
+        """Keep the `rank` directions in which the `errors`, times the `weights`, vary most.
 
         Every entry keeps its mean square, so that no variance is lost.
         """
         errors = errors / len(errors) ** 0.5
-        seen = (errors * observed[None]).reshape(len(errors), -1)
+        seen = (errors * weights[None]).reshape(len(errors), -1)
         leading = lapack.eigh(seen @ seen.T)[1][:, len(errors) - rank :]
         loadings = jnp.einsum("pts,pr->rts", errors, leading)
         remainder = jnp.sum(errors**2, axis=0) - jnp.sum(loadings**2, axis=0)
@@ -40,12 +48,12 @@ class EmulatorError(eqx.Module):
 
 
 def mimicry(
-    errors: Float[Array, "paths T S"], slopes: Float[Array, "p T S"], observed: Bool[Array, "T S"]
+    errors: Float[Array, "paths T S"], slopes: Float[Array, "p T S"], weights: Float[Array, "T S"]
 ) -> Float[Array, "paths T S"]:
     """The part of each error that the data cannot tell from a change of the inputs."""
-    slopes = (slopes * observed[None]).reshape(len(slopes), -1)
-    norms = jnp.linalg.norm(slopes, axis=1, keepdims=True)
-    slopes = slopes / jnp.where(norms > 0, norms, 1.0)
-    gram = slopes @ slopes.T + 1e-10 * jnp.eye(len(slopes))
-    shifts = errors.reshape(len(errors), -1) @ slopes.T @ jnp.linalg.inv(gram)
-    return (shifts @ slopes).reshape(errors.shape)
+    seen = (slopes * weights[None]).reshape(len(slopes), -1)
+    norms = jnp.linalg.norm(seen, axis=1, keepdims=True)
+    norms = jnp.where(norms > 0, norms, 1.0)
+    gram = (seen / norms) @ (seen / norms).T + 1e-10 * jnp.eye(len(slopes))
+    shifts = (errors * weights[None]).reshape(len(errors), -1) @ (seen / norms).T
+    return jnp.tensordot(shifts @ jnp.linalg.inv(gram) / norms.T, slopes, 1) * (weights > 0)[None]

@@ -1,7 +1,7 @@
 """Kalman filters that whiten a random-walk bias plus independent noise.
 
-With C the covariance of the two over all times and locations, `whiten` applies a W with
-W'W = C^-1, at a cost linear in time. Entries that are not `covered` count as missing.
+With C the covariance of the two over all rows of a sheet, `whiten` applies a W with W'W = C^-1, at
+a cost linear in the rows. Entries that are not `covered` count as missing.
 """
 
 import abc
@@ -10,25 +10,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
 
 
 class AbstractWalk(eqx.Module):
-    """A random walk whose steps have covariance proportional to `root @ root.T`."""
+    """A random walk whose steps have the correlation `root @ root.T`; with no root, none."""
 
-    root: eqx.AbstractVar[Float[Array, "S k"]]
+    root: eqx.AbstractVar[Float[Array, "sites sites"] | None]
 
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        """Turn the locations into the basis that `whiten` expects."""
+        """Turn the columns into the basis that `whiten` expects. Each stays in its group."""
         return x
 
     @abc.abstractmethod
     def gains(
-        self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        """What `whiten` needs, and log det C, from the variances of the steps and the noise."""
+        """What `whiten` needs, and log det C, from the variances of each site's steps and the noise."""
 
     @abc.abstractmethod
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
@@ -38,13 +38,10 @@ class AbstractWalk(eqx.Module):
 class NoWalk(AbstractWalk):
     """No bias: the noise alone."""
 
-    root: Float[Array, "S 0"]
-
-    def __init__(self, locations: int):
-        self.root = jnp.zeros((locations, 0))
+    root: None = None
 
     def gains(
-        self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
         return covered * jax.lax.rsqrt(noise), jnp.sum(covered * jnp.log(noise))
 
@@ -53,23 +50,31 @@ class NoWalk(AbstractWalk):
 
 
 class SpectralWalk(AbstractWalk):
-    """S scalar filters in the eigenbasis of U. The locations share a time's noise and cover."""
+    """S scalar filters in the eigenbasis of U. A group's columns share a row's noise and cover."""
 
-    root: Float[Array, "S S"]
+    root: Float[Array, "S S"] | None
     eigenvalues: Float[Array, " S"]
-    eigenvectors: Float[Array, "S S"]
+    eigenvectors: Float[Array, "S S"] | None
 
-    def __init__(self, correlation: Float[Array, "S S"]):
-        eigenvalues, self.eigenvectors = lapack.eigh(correlation)
-        self.eigenvalues = jnp.maximum(eigenvalues, 0.0)
-        # Unlike the eigenvectors this is unique, so draws do not hang on rounding or on the filter.
-        self.root = lapack.cholesky(correlation)
+    @classmethod
+    def independent(cls, sites: int) -> "SpectralWalk":
+        return cls(None, jnp.ones(sites), None)
+
+    @classmethod
+    def of(cls, correlation: Float[Array, "S S"], group: Int[Array, " S"]) -> "SpectralWalk":
+        # Set apart by more than their width, the groups' spectra cannot mix, and come in order.
+        apart = (len(group) + 1.0) * group
+        values, vectors = lapack.eigh(correlation + jnp.diag(apart))
+        place = jnp.argsort(jnp.argsort(group))
+        # Unlike the eigenvectors the root is unique, so draws do not hang on rounding or the filter.
+        root = lapack.cholesky(correlation)
+        return cls(root, jnp.maximum(values[place] - apart, 0.0), vectors[:, place])
 
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        return x @ self.eigenvectors
+        return x if self.eigenvectors is None else x @ self.eigenvectors
 
     def gains(
-        self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
         def step(variance, now):
             step_variance, noise, seen = now
@@ -91,37 +96,39 @@ class SpectralWalk(AbstractWalk):
         return scale * (rotated - forecasts)
 
 
+def _seen(values: Array, site: Array | None) -> Array:
+    return values if site is None else values[site]
+
+
 class DenseWalk(AbstractWalk):
-    """One filter over all S locations, for any pattern of missing values."""
+    """One filter over all the sites, for any variances and any pattern of measurements."""
 
-    root: Float[Array, "S S"]
-
-    def __init__(self, correlation: Float[Array, "S S"]):
-        self.root = lapack.cholesky(correlation)
+    root: Float[Array, "sites sites"]
+    site: Int[Array, "T S"] | None
 
     def gains(
-        self, steps: Float[Array, " T"], noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
         correlation = self.root @ self.root.T
 
         def step(covariance, now):
-            step_variance, noise, seen = now
-            ahead = covariance + step_variance * correlation
-            forecast = jnp.outer(seen, seen) * ahead + jnp.diag(jnp.where(seen, noise, 1.0))
-            factor = lapack.cholesky(forecast)
+            step_variance, noise, seen, site = now
+            ahead = covariance + step_variance[:, None] * correlation
+            cross = _seen(ahead, site).T
+            forecast = jnp.outer(seen, seen) * _seen(cross, site)
+            factor = lapack.cholesky(forecast + jnp.diag(jnp.where(seen, noise, 1.0)))
             scale = linalg.whiten(factor, jnp.diag(seen * 1.0))
-            gain = ahead @ scale.T
-            covariance = ahead - gain @ gain.T
-            return linalg.symmetrize(covariance), (gain, scale, jnp.diag(factor))
+            gain = cross @ scale.T
+            return linalg.symmetrize(ahead - gain @ gain.T), (gain, scale, jnp.diag(factor))
 
-        start = jnp.zeros_like(correlation)
-        _, (gain, scale, diagonals) = jax.lax.scan(step, start, (steps, noise, covered))
+        start, rows = jnp.zeros_like(correlation), (steps, noise, covered, self.site)
+        _, (gain, scale, diagonals) = jax.lax.scan(step, start, rows)
         return (gain, scale), 2 * jnp.sum(jnp.log(diagonals))
 
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
         def step(mean, now):
-            gain, scale, value = now
-            innovation = scale @ (value - mean)
+            gain, scale, value, site = now
+            innovation = scale @ (value - _seen(mean, site))
             return mean + gain @ innovation, innovation
 
-        return jax.lax.scan(step, jnp.zeros_like(rotated[0]), (*gains, rotated))[1]
+        return jax.lax.scan(step, jnp.zeros(len(self.root)), (*gains, rotated, self.site))[1]

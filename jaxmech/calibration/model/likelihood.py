@@ -1,6 +1,6 @@
-"""The Gaussian law of z - y(eta): emulator error, bias and noise, all integrated out."""
+"""The law of z - y(eta) on the link's scale: emulator error, bias and noise, all integrated out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,68 +11,85 @@ from jaxmech._numerics import lapack, linalg
 from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.kalman import AbstractWalk, DenseWalk, NoWalk, SpectralWalk
-from jaxmech.calibration.model.noise import AbstractNoise
+from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, NoiseState, Sums
+from jaxmech.calibration.model.sheet import Sheet
 
 
 class Basis(eqx.Module):
     """All that depends on rho but not on tau^2: the walk, and the error's loadings rotated."""
 
     walk: AbstractWalk
-    loadings: Float[Array, "rank T S"]
+    loadings: Float[Array, "*modes rank T S"]
+
+
+class Factors(NamedTuple):
+    gains: Any
+    loadings: Float[Array, "rank entries"]  # whitened
+    inverse_root: Float[Array, "rank rank"]  # of I + loadings loadings'
+    log_det: Float[Array, ""]  # of the covariance
 
 
 class Precision(eqx.Module):
     """The residual's inverse covariance: the walk's filter, and Woodbury's identity on top."""
 
     walk: AbstractWalk
-    gains: Any
-    loadings: Float[Array, "rank entries"]  # whitened
-    inverse_root: Float[Array, "rank rank"]  # of I + loadings loadings'
-    log_det: Float[Array, ""]  # of the covariance
+    factors: Factors
 
     def _parts(self, field: Float[Array, "T S"]) -> tuple[Array, Array]:
-        white = self.walk.whiten(self.gains, self.walk.rotate(field)).ravel()
-        return white, self.inverse_root @ (self.loadings @ white)
+        gains, loadings, inverse_root, _ = self.factors
+        white = self.walk.whiten(gains, self.walk.rotate(field)).ravel()
+        return white, inverse_root @ (loadings @ white)
 
-    def squares(self, field: Float[Array, "T S"]) -> Float[Array, ""]:
-        """x' C^-1 x."""
-        white, explained = self._parts(field)
-        return jnp.sum(white**2) - jnp.sum(explained**2)
-
-    def gram(self, fields: Float[Array, "m T S"]) -> Float[Array, "m m"]:
-        """X' C^-1 X, for m fields X."""
-        white, explained = jax.vmap(self._parts)(fields)
-        return white @ white.T - explained @ explained.T
+    def whiten(self, field: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        """W x for a W with W'W = C^-1, by Andrews' square root of Woodbury's identity."""
+        (white, explained), (_, loadings, inverse_root, _) = self._parts(field), self.factors
+        shrunk = linalg.solve_triangle(
+            linalg.plus(inverse_root.T, jnp.ones(())), explained[:, None]
+        )
+        return (white - (inverse_root.T @ shrunk)[:, 0] @ loadings).reshape(field.shape)
 
     def log_density(self, residual: Float[Array, "T S"]) -> Float[Array, ""]:
         """The log density of the covered entries, without its power of 2 pi."""
-        return -(self.squares(residual) + self.log_det) / 2
+        white, explained = self._parts(residual)
+        return -(white @ white - explained @ explained + self.factors.log_det) / 2
 
     def solve(self, residual: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """C^-1 residual. The filter's transpose, which `grad` supplies, is the smoother."""
         return -jax.grad(self.log_density)(residual)
 
 
-class Parts(eqx.Module):
-    """One joint draw of the residual's parts, and the sums of squares that inform tau^2."""
+class Parts(NamedTuple):
+    """One joint draw of the residual's parts."""
 
     error: Float[Array, "T S"]
     bias: Float[Array, "T S"]
-    counts: Float[Array, " T"]
-    squares: Float[Array, " T"]
+    sums: Sums
+
+
+class Nuisance(eqx.Module):
+    """One chain's state apart from the inputs.
+
+    Where the noise is not Gaussian, the emulator's error and the bias cannot be integrated out. The
+    chain then holds the `normals` from which `split` draws them, so that they follow the inputs.
+    """
+
+    noise: NoiseState
+    rho_position: Float[Array, ""]
+    holes: Float[Array, "T S"]  # stand-ins for the data that are missing from a row
+    normals: Float[Array, " variates"] | None
+    log_step: Float[Array, " moves"]  # of rho, of each group's level, and of the normals
 
 
 class ResidualModel(eqx.Module):
-    """A bias and a noise model on a pattern of observations.
+    """A bias and a noise model on a sheet of measurements.
 
     The fast filter needs whole rows. A few holes in them become unknowns of the chain
     (`has_holes`); many are integrated out by the `dense` filter.
     """
 
     bias: Bias | None
-    noise: AbstractNoise
-    observed: Bool[Array, "T S"]
-    coordinates: Float[Array, "S k"]
+    noise: AbstractNoiseLaw
+    sheet: Sheet
     dense: bool = eqx.field(static=True)
     has_holes: bool = eqx.field(static=True)
 
@@ -83,53 +100,95 @@ class ResidualModel(eqx.Module):
     @property
     def covered(self) -> Bool[Array, "T S"]:
         """The entries whose density is taken: the observed ones and the holes."""
+        sheet = self.sheet
+        return (
+            sheet.by_entry(sheet.by_group(sheet.observed)) > 0 if self.has_holes else sheet.observed
+        )
+
+    def residual(
+        self, data: Float[Array, "T S"], mean: Array, holes: Array | None = None
+    ) -> Float[Array, "T S"]:
+        """The data less the emulator's mean. With no chain to fill them, holes repeat what is above."""
+        residual = jnp.where(self.sheet.observed, data - mean, 0.0)
         if not self.has_holes:
-            return self.observed
-        return jnp.broadcast_to(self.observed.any(axis=1, keepdims=True), self.observed.shape)
+            return residual
+        filled = self.sheet.before(residual) if holes is None else holes - finite(mean)
+        return jnp.where(self.sheet.observed, residual, filled)
 
-    def basis(self, rho_position: Float[Array, ""], error: EmulatorError) -> Basis:
-        """The basis when rho is at the given standard normal coordinate of its prior."""
+    def walk(self, rho_position: Float[Array, ""]) -> AbstractWalk:
+        """The walk when rho is at the given standard normal coordinate of its prior."""
+        sheet, scale = self.sheet, self.noise.bias_scale
         if self.bias is None:
-            return Basis(NoWalk(len(self.coordinates)), error.loadings)
-        correlation = self.bias.correlation(rho_position, self.coordinates)
-        walk = DenseWalk(correlation) if self.dense else SpectralWalk(correlation)
-        return Basis(walk, jax.vmap(walk.rotate)(error.loadings))
+            return NoWalk()
+        if sheet.groups == len(sheet.group) and not self.dense:
+            return SpectralWalk.independent(sheet.groups)
+        correlation = self.bias.correlation(rho_position, (sheet.coordinates, sheet.group))
+        if not self.dense:
+            return SpectralWalk.of(correlation, sheet.group)
+        root = lapack.cholesky(correlation)
+        return DenseWalk(root if scale is None else scale[:, None] * root, sheet.site)
 
-    def _steps(self, variance: Float[Array, " n"]) -> Float[Array, " T"]:
-        times = len(self.observed)
-        return jnp.zeros(times) if self.bias is None else self.bias.step_variances(variance, times)
+    def basis(self, rho_position: Float[Array, ""], errors: EmulatorError) -> Basis:
+        """For errors that are stacked by mode."""
+        walk = self.walk(rho_position)
+        return Basis(walk, jax.vmap(jax.vmap(walk.rotate))(errors.loadings))
+
+    def steps(self, variance: Float[Array, "n G"]) -> Float[Array, "T G"]:
+        if self.bias is None:
+            return jnp.zeros((len(self.sheet.observed), self.sheet.groups))
+        return self.bias.steps(self.noise.step_variances(variance), self.sheet)
 
     def _remainder(self, error: EmulatorError) -> Float[Array, "T S"]:
-        """With a bias, a time's locations share one variance, which the eigenbasis then keeps."""
-        if self.bias is None:
+        """In the eigenbasis, a group's columns must share one variance in each row."""
+        sheet = self.sheet
+        if self.bias is None or self.dense:
             return error.remainder
-        return jnp.broadcast_to(error.remainder.mean(axis=1, keepdims=True), self.observed.shape)
+        total = sheet.by_group(error.remainder * sheet.observed)
+        shared = sheet.by_entry(total / jnp.maximum(sheet.by_group(sheet.observed), 1))
+        return jnp.where(self.covered, shared, error.remainder)
 
-    def precision(
-        self, basis: Basis, variance: Float[Array, " n"], error: EmulatorError
-    ) -> Precision:
-        """Factor the covariance at the noise variance `variance`."""
-        walk = basis.walk
-        noise = variance[:, None] + self._remainder(error)
-        gains, log_det = walk.gains(self._steps(variance), noise, self.covered)
+    def precision(self, basis: Basis, state: NoiseState, error: EmulatorError) -> Precision:
+        """Factor the covariance under one mode's basis and error."""
+        walk, steps = basis.walk, self.steps(state.variance)[:, self.sheet.group]
+        noise = self.noise.variances(state, self.sheet) + self._remainder(error)
+        gains, log_det = walk.gains(steps, noise, self.covered)
         loadings = jax.vmap(walk.whiten, (None, 0))(gains, basis.loadings)
         loadings, identity = loadings.reshape(len(loadings), noise.size), jnp.eye(len(loadings))
         root = lapack.cholesky(identity + loadings @ loadings.T)
         inverse_root = linalg.whiten(root, identity)
         log_det += 2 * linalg.log_det(root)
-        return Precision(walk, gains, loadings, inverse_root, log_det)
+        return Precision(walk, Factors(gains, loadings, inverse_root, log_det))
+
+    def log_likelihood(
+        self, residual: Array, precision: Precision, state: Nuisance, error: EmulatorError
+    ) -> Float[Array, ""]:
+        """The log density of the data, up to a constant."""
+        return precision.log_density(residual) + self.log_weight(residual, precision, state, error)
+
+    def log_weight(
+        self, residual: Array, precision: Precision, state: Nuisance, error: EmulatorError
+    ) -> Float[Array, ""]:
+        noise = residual
+        if state.normals is not None:
+            noise = self.split(state.normals, residual, precision, state.noise, error).sums.noise
+        return self.noise.log_weight(state.noise, self.sheet, noise)
 
     def variates(self, rank: int) -> tuple[int, ...]:
         """How many standard normal variates `split` needs for each part."""
-        entries = self.observed.size
-        return rank, entries * (self.bias is not None), entries, entries * (rank > 0)
+        (rows, columns), sites = self.sheet.observed.shape, len(self.sheet.group)
+        return (
+            rank,
+            rows * sites * (self.bias is not None),
+            rows * columns,
+            rows * columns * (rank > 0),
+        )
 
     def split(
         self,
         normals: Float[Array, " variates"],
         residual: Float[Array, "T S"],
         precision: Precision,
-        variance: Float[Array, " n"],
+        state: NoiseState,
         error: EmulatorError,
     ) -> Parts:
         """Draw emulator error and the whole bias path jointly, given their sum with the noise.
@@ -137,27 +196,39 @@ class ResidualModel(eqx.Module):
         Every part is drawn from its prior and then moved by its covariance with the residual
         times C^-1 (residual - the sum of those draws).
         """
-        (rank, times, locations), root = error.loadings.shape, precision.walk.root
-        remainder = self._remainder(error)
-        variance = jnp.broadcast_to(variance, (times,))
-        step_sd = jnp.sqrt(self._steps(variance))[:, None]
+        sheet, root, rank = self.sheet, precision.walk.root, len(error.loadings)
+        remainder, variance = self._remainder(error), self.noise.variances(state, sheet)
         scores, shocks, noise, rest = jax.lax.split(normals, self.variates(rank))
-        shocks = shocks.reshape(times, root.shape[1])
-        noise = noise.reshape(times, locations) * jnp.sqrt(variance)[:, None]
-        rest = rest.reshape(times, locations) * jnp.sqrt(remainder) if rank else 0.0
+        noise = noise.reshape(residual.shape) * jnp.sqrt(variance)
+        rest = rest.reshape(residual.shape) * jnp.sqrt(remainder) if rank else 0.0
+        steps, shocks = self.steps(state.variance), shocks.reshape(len(residual), -1)
+        step_sd = jnp.sqrt(steps)[:, sheet.group]
 
         def path(shocks: Array) -> Array:
-            return jnp.cumsum(step_sd * shocks @ root.T, axis=0)
+            if self.bias is None:
+                return jnp.zeros_like(residual)
+            moves = step_sd * (shocks if root is None else shocks @ root.T)
+            return sheet.at_entries(jnp.cumsum(moves, axis=0))
 
         emulated = jnp.tensordot(scores, error.loadings, 1) + rest
         pull = precision.solve(residual - emulated - path(shocks) - noise)
         scores += jnp.einsum("rts,ts->r", error.loadings, pull)
-        shocks += step_sd * jax.lax.cumsum(pull, axis=0, reverse=True) @ root
-        noise += variance[:, None] * pull
-        moves = step_sd[:, 0] > 0
-        return Parts(
-            error=jnp.tensordot(scores, error.loadings, 1) + rest + remainder * pull,
-            bias=path(shocks),
-            counts=self.observed.sum(axis=1, dtype=float) + moves * root.shape[1],
-            squares=jnp.sum(self.observed * noise**2, 1) + moves * variance * jnp.sum(shocks**2, 1),
-        )
+        counts = squares = jnp.zeros_like(steps)
+        if self.bias is not None:
+            later = step_sd * jax.lax.cumsum(sheet.at_sites(pull), axis=0, reverse=True)
+            shocks += later if root is None else later @ root
+            counts, squares = (
+                (steps > 0) * sheet.by_group(part, of_sites=True)
+                for part in (jnp.ones_like(shocks), shocks**2)
+            )
+        emulated = jnp.tensordot(scores, error.loadings, 1) + rest + remainder * pull
+        return Parts(emulated, path(shocks), Sums(noise + variance * pull, counts, squares))
+
+
+def finite(mean: Array) -> Array:
+    return jnp.where(jnp.isfinite(mean), mean, 0.0)
+
+
+def of_mode(stacked: Any, mode: Any) -> Any:
+    """One mode's share of a tree. A stack of one serves every mode."""
+    return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else mode], stacked)

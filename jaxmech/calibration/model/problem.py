@@ -7,46 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech.calibration.mcmc.kernels import AbstractSampler
 from jaxmech.calibration.model.likelihood import ResidualModel
+from jaxmech.calibration.model.links import AbstractLink
 from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.emulator.matching import InputMap
-
-Indices = Int[Array | np.ndarray, " _"]
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
 _DIFFERENCE = 1e-4
-
-
-class Sites(eqx.Module):
-    """Where the columns of the flattened field data are, and which are ever observed.
-
-    `cells` are their places in the simulator's flattened output; None if they lie between cells.
-    """
-
-    coordinates: Float[Array, "n k"]
-    cells: Indices | None
-    used: Indices
-    total_cells: int = eqx.field(static=True)
-
-    @property
-    def unused(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(len(self.coordinates)), self.used)
-
-    def source(self, emulator: AbstractEmulator, columns: Indices) -> AbstractEmulator:
-        """The emulator, cut down to the given columns of the data."""
-        columns = np.asarray(columns)
-        if self.cells is None:
-            return emulator.at_coordinates(self.coordinates[columns])
-        cells = np.asarray(self.cells)[columns]
-        return (
-            emulator
-            if np.array_equal(cells, np.arange(self.total_cells))
-            else emulator.at_cells(cells)
-        )
 
 
 def flat_mean(source: AbstractEmulator, x: Float[Array, " d"]) -> Float[Array, "T S"]:
@@ -59,23 +30,31 @@ def flat_sample(
     return source.sample(key, x[None], n).reshape(n, source.times, -1)
 
 
-class Problem(eqx.Module):
-    """Everything that defines the posterior and its sampler, except the emulator.
+class Part(eqx.Module):
+    """One experiment: its data on the link's scale, and their law given the output.
 
-    The first of the `models` is the one that the inputs are learnt under. The modular variant has
-    a second, with the bias, which follows the inputs and never acts on them.
+    Its free inputs are those that it `takes` of the problem's. The first of the `models` is the one
+    that the inputs are learnt under. The modular variant has a second, with the bias, which follows
+    the inputs and never acts on them.
     """
 
     inputs: InputMap
+    takes: tuple[int, ...] = eqx.field(static=True)
     data: Float[Array, "T S"]  # zero where nothing is observed
     models: tuple[ResidualModel, ...]
-    sampler: AbstractSampler
     error_rank: int = eqx.field(static=True)
+
+    @property
+    def link(self) -> AbstractLink:
+        return self.models[0].noise.link
+
+    def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
+        return self.inputs.arguments(position[..., np.array(self.takes, int)])
 
     def emulate(
         self, source: AbstractEmulator, position: Float[Array, " p"]
     ) -> Float[Array, "T S"]:
-        return flat_mean(source, self.inputs.arguments(position))
+        return self.link.forward(flat_mean(source, self.arguments(position)))
 
     def emulate_nearby(
         self, source: AbstractEmulator, position: Float[Array, " p"]
@@ -86,8 +65,28 @@ class Problem(eqx.Module):
         slopes = (means[1:] - means[:1]) / _DIFFERENCE
         return means[0], jnp.where(jnp.isfinite(slopes), slopes, 0.0)
 
-    def residual(self, mean: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        return jnp.where(self.models[0].observed, self.data - mean, 0.0)
+
+# For each part, its emulator, cut down or carried to its measurements.
+Sources = tuple[AbstractEmulator, ...]
+
+
+class Problem(eqx.Module):
+    """Everything that defines the posterior and its sampler, except the emulators."""
+
+    inputs: InputMap
+    parts: tuple[Part, ...]
+    sampler: AbstractSampler
+
+    @property
+    def size(self) -> int:
+        return sum(part.data.size for part in self.parts)
+
+    @property
+    def has_error(self) -> bool:
+        return any(part.error_rank for part in self.parts)
+
+    def emulate(self, sources: Sources, position: Float[Array, " p"]) -> tuple[Array, ...]:
+        return tuple(part.emulate(s, position) for part, s in zip(self.parts, sources, strict=True))
 
 
 def map_in_batches(function: Callable, items: Any, cost: int, most: int = 256) -> Any:

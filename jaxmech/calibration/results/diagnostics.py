@@ -8,6 +8,7 @@ import numpy as np
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
+from jaxmech.calibration.model.problem import Part, Problem
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.emulator.base import AbstractEmulator
@@ -80,38 +81,39 @@ def _mixing(summary: Summary, inputs: int) -> str | None:
 
 
 @quick_jit
-def _share_outside(emulator: AbstractEmulator, inputs: InputMap, positions: Any) -> Any:
-    x = inputs.arguments(positions)
+def _share_outside(emulator: AbstractEmulator, part: Part, positions: Any) -> Any:
+    x = part.arguments(positions)
     low, high = emulator._extent[:, None]
     margin = _MARGIN * (high - low)
     beyond = (high > low) & ((x < low - margin) | (x > high + margin))
     return (beyond.any(axis=1) | emulator.outside(x)).mean()
 
 
-def warn_of_doubts(
-    emulator: AbstractEmulator,
-    inputs: InputMap,
+def warn_of_sampling(
+    emulators: tuple[AbstractEmulator, ...],
+    problem: Problem,
     draws: Draws,
     state: tuple[Chain, Tuning],
     summary: Summary,
 ) -> None:
     """Warn of separate modes, poor mixing, divergences, and draws outside the design."""
-    chains, tuning = state
+    (chains, tuning), inputs = state, problem.inputs
     positions = np.asarray(draws.positions)
     modes = _modes(inputs, positions, tuning)
-    doubts = [modes, _mixing(summary, inputs.prior.size)]
+    messages = [modes, _mixing(summary, inputs.prior.size)]
     if divergences := int(np.sum(chains.divergences)):
-        doubts.append(
+        messages.append(
             f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
             "be missed. Raise `warmup`, or use the default sampler if the outputs are not smooth."
         )
-    if not emulator._is_exact:
-        pooled = positions.reshape(-1, positions.shape[-1])
-        spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
-        if (share := float(_share_outside(emulator, inputs, spread))) > _REAL_SHARE:
-            doubts.append(
-                f"{share:.0%} of the posterior lies outside the design, where the emulator only "
-                "extrapolates. Add simulator runs near the posterior and calibrate again."
-            )
-    for doubt in filter(None, doubts):
-        checks.warn(doubt)
+    pooled = positions.reshape(-1, positions.shape[-1])
+    spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
+    pairs = zip(emulators, problem.parts, strict=True)
+    shares = [float(_share_outside(e, part, spread)) for e, part in pairs if not e._is_exact]
+    if max(shares, default=0) > _REAL_SHARE:
+        messages.append(
+            f"{max(shares):.0%} of the posterior lies outside the design, where the emulator only "
+            "extrapolates. Add simulator runs near the posterior and calibrate again."
+        )
+    for message in filter(None, messages):
+        checks.warn(message)

@@ -12,41 +12,64 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.chains import Chain, Record, Tuning
+from jaxmech.calibration.mcmc.chains import Chain, PartRecord, Record, Tuning
 from jaxmech.calibration.mcmc.driver import kept_sweeps, run
-from jaxmech.calibration.model.problem import BUDGET, Problem, Sites, flat_sample, map_in_batches
+from jaxmech.calibration.model.layout import AbstractLayout
+from jaxmech.calibration.model.problem import (
+    BUDGET,
+    Part,
+    Problem,
+    Sources,
+    flat_sample,
+    map_in_batches,
+)
 from jaxmech.emulator.base import AbstractEmulator
 
 _MOST_KEPT = 100
 
+Layouts = tuple[AbstractLayout, ...]
+
+
+class PartDraws(eqx.Module):
+    """One experiment's noise and rho at every sweep, and its flattened fields at the kept ones."""
+
+    variance: Float[Array, "chains sweeps n G"]
+    rho: Float[Array, "chains sweeps"] | None
+    field: Float[Array, "chains kept rows columns"]
+    bias: Float[Array, "chains kept rows columns"] | None
+
 
 class Draws(eqx.Module):
-    """Draws of every iteration, and flattened fields at the iterations `kept`."""
+    """The inputs at every iteration, the `sweep` that each is part of, and those that are `kept`."""
 
     positions: Float[Array, "chains draws p"]
     inputs: Float[Array, "chains draws d"]
-    variance: Float[Array, "chains draws n"]
-    rho: Float[Array, "chains draws"] | None
+    sweep: Int[Array, " draws"]
     kept: Int[Array, " kept"]
-    field: Float[Array, "chains kept T cells"]
-    bias: Float[Array, "chains kept T cells"] | None
+    parts: tuple[PartDraws, ...]
 
     def then(self, later: "Draws", keep: int) -> "Draws":
         """These draws followed by `later` ones, with at most `keep` evenly spread fields."""
-        first = self.inputs.shape[1]
-        kept = np.concatenate([self.kept, later.kept + first])
+        kept = np.concatenate([self.kept, later.kept + self.inputs.shape[1]])
         wanted = np.linspace(0, kept[-1], keep + 1)[1:]
         chosen = np.unique(np.abs(kept[None] - wanted[:, None]).argmin(axis=1))
         if len(kept) <= keep:
             chosen = np.arange(len(kept))
 
-        def join(name: str, index: Any = slice(None)) -> Any:
-            a, b = getattr(self, name), getattr(later, name)
+        def join(a: Any, b: Any, index: Any = slice(None)) -> Any:
             return None if a is None else jnp.concatenate([a, b], axis=1)[:, index]
 
-        every = {name: join(name) for name in ("positions", "inputs", "variance", "rho")}
-        thinned = {name: join(name, chosen) for name in ("field", "bias")}
-        return Draws(**every, **thinned, kept=jnp.asarray(kept[chosen]))
+        def join_parts(a: PartDraws, b: PartDraws) -> PartDraws:
+            fields = join(a.field, b.field, chosen), join(a.bias, b.bias, chosen)
+            return PartDraws(join(a.variance, b.variance), join(a.rho, b.rho), *fields)
+
+        return Draws(
+            join(self.positions, later.positions),
+            join(self.inputs, later.inputs),
+            jnp.concatenate([self.sweep, later.sweep + self.sweep[-1] + 1]),
+            jnp.asarray(kept[chosen]),
+            tuple(map(join_parts, self.parts, later.parts)),
+        )
 
 
 def default_keep(chains: int, entries: int) -> int:
@@ -54,83 +77,98 @@ def default_keep(chains: int, entries: int) -> int:
     return max(1, min(_MOST_KEPT, BUDGET // (chains * entries)))
 
 
-def require_room(problem: Problem, sites: Sites, chains: int, draws: int, keep: int) -> None:
+def require_room(problem: Problem, layouts: Layouts, chains: int, draws: int, keep: int) -> None:
     """Refuse a calibration whose draws or whose bias filter cannot fit in memory."""
-    times, locations = problem.data.shape
-    model = problem.models[-1]
-    per_draw = 3 * problem.inputs.prior.size + len(model.noise.pooled(times)[0])
+    sheets = [part.models[0].sheet for part in problem.parts]
+    per_draw = (
+        3 * problem.inputs.prior.size
+        + sum(s.times * s.groups for s in sheets) / problem.sampler.steps
+    )
+    entries = problem.size + sum(layout.data.size for layout in layouts)
     checks.require_memory(
-        8 * chains * (2 * draws * per_draw + 4 * keep * times * len(sites.coordinates)),
+        8 * chains * (2 * draws * per_draw + 2 * keep * entries),
         f"Storing {draws:,} draws and {keep:,} fields for each of {chains} chains",
         "Lower `draws`, `chains` or `keep`.",
     )
-    if model.bias is not None:
-        matrices = 12 * chains if model.samples_rho else 6
-        matrices += 8 * times * chains * model.dense + 3 * times * model.has_holes
-        checks.require_memory(
-            8 * matrices * locations**2,
-            f"A bias over {locations:,} observed locations",
-            "Pass bias=None, hold rho with Bias(rho=...), or set more locations of `z` to NaN.",
-        )
+    for part, sheet in zip(problem.parts, sheets, strict=True):
+        model, sites = part.models[-1], len(sheet.group)
+        if model.bias is not None and sites > sheet.groups:
+            matrices = 12 * chains if model.samples_rho else 6
+            checks.require_memory(
+                8 * sites * (matrices * sites + 8 * chains * model.dense * part.data.size),
+                f"A bias over {sites:,} observed locations",
+                "Pass bias=None, hold rho with Bias(rho=...), or set more locations of `z` to NaN.",
+            )
+
+
+def _part_draws(
+    key: PRNGKeyArray,
+    part: Part,
+    layout: AbstractLayout,
+    elsewhere: tuple[AbstractEmulator, Array, Any] | None,
+    record: PartRecord,
+    positions: Float[Array, "chains kept p"],
+    sweeps: int,
+) -> PartDraws:
+    model, link = part.models[-1], part.link
+    (count, kept), bias, sheet = positions.shape[:2], model.bias, model.sheet
+
+    def in_units(draw: tuple) -> tuple[Array, Array | None]:
+        key, position, variance, rho_position, linked, path = draw
+        field = layout.from_sheet(link.inverse(linked))
+        shift = None if path is None else layout.from_sheet(link.moved_by(linked, path))
+        if elsewhere is None:
+            return field, shift
+        # The chains spent nothing on the locations that were never observed.
+        (source, columns, sites), keys = elsewhere, jax.random.split(key)
+        rest = flat_sample(keys[0], source, part.arguments(position), 1)[0]
+        if bias is not None and shift is not None:
+            path = path if model.noise.bias_scale is None else path / model.noise.bias_scale[None]
+            known = sheet.coordinates, sheet.group
+            path = bias.extend(keys[1], path, rho_position, model.steps(variance), known, sites)
+            shift = shift.at[:, columns].set(link.moved(rest, path) - rest)
+        return field.at[:, columns].set(rest), shift
+
+    chosen = kept_sweeps(sweeps, kept)
+    at_kept = positions, record.variance[:, chosen], record.rho_position[:, chosen]
+    items = jax.random.split(key, (count, kept)), *at_kept, record.field, record.bias
+    items = jax.tree.map(lambda a: a.reshape(count * kept, *a.shape[2:]), items)
+    extended = len(sheet.group) * (bias is not None and elsewhere is not None)
+    fields = map_in_batches(in_units, items, layout.data.size * (1 + extended // sheet.times))
+    fields = jax.tree.map(lambda a: a.reshape(count, kept, *a.shape[1:]), fields)
+    rho = (
+        None
+        if bias is None or bias.rho is None
+        else bias.rho.from_normal(record.rho_position[:, :sweeps])
+    )
+    return PartDraws(record.variance[:, :sweeps], rho, *fields)
 
 
 @quick_jit
 def _collect(
-    key: PRNGKeyArray,
-    others: AbstractEmulator | None,
-    problem: Problem,
-    sites: Sites,
-    unused: Int[Array, " m"],
-    record: Record,
-    draws: int,
+    key: PRNGKeyArray, problem: Problem, layouts: Layouts, others: tuple, record: Record, draws: int
 ) -> Draws:
-    steps, bias = problem.sampler.steps, problem.models[-1].bias
+    steps, (count, kept) = problem.sampler.steps, record.parts[0].field.shape[:2]
     sweeps = math.ceil(draws / steps)
     surplus = sweeps * steps - draws  # dropped from the front, so the last draw is the last state
-    count, kept, times, _ = record.field.shape
-    chosen = kept_sweeps(sweeps, kept)
-
-    def every_step(values: Array) -> Array:
-        return jnp.repeat(values[:, :sweeps], steps, axis=1)[:, surplus:]
-
-    def widen(draw):
-        """Add the locations that were never observed, at which the chains spent nothing."""
-        key, position, variance, rho_position, field, path = draw
-        assert others is not None
-        key_field, key_bias = jax.random.split(key)
-        whole = jnp.zeros((times, len(sites.coordinates)))
-        rest = flat_sample(key_field, others, problem.inputs.arguments(position), 1)[0]
-        field = whole.at[:, sites.used].set(field).at[:, unused].set(rest)
-        if bias is not None:
-            known, wanted = sites.coordinates[sites.used], sites.coordinates[unused]
-            rest = bias.extend(key_bias, path, rho_position, variance, known, wanted)
-            path = whole.at[:, sites.used].set(path).at[:, unused].set(rest)
-        return field, path
-
-    fields: Any = record.field, record.bias
-    if others is not None:
-        at_kept = record.positions[:, chosen, -1], record.variance[:, chosen]
-        items = jax.random.split(key, (count, kept)), *at_kept, record.rho_position[:, chosen]
-        items = jax.tree.map(lambda a: a.reshape(count * kept, *a.shape[2:]), (*items, *fields))
-        cost = len(sites.coordinates) * max(times, len(sites.used) * (bias is not None))
-        fields = map_in_batches(widen, items, cost)
-        fields = jax.tree.map(lambda a: a.reshape(count, kept, *a.shape[1:]), fields)
-
+    chosen, keys = kept_sweeps(sweeps, kept), jax.random.split(key, len(layouts))
+    parts = tuple(
+        _part_draws(*each, record.positions[:, chosen, -1], sweeps)
+        for each in zip(keys, problem.parts, layouts, others, record.parts, strict=True)
+    )
     positions = record.positions[:, :sweeps].reshape(count, sweeps * steps, -1)[:, surplus:]
-    rho = None
-    if bias is not None and bias.rho is not None:
-        rho = bias.rho.from_normal(every_step(record.rho_position))
-    indices = jnp.asarray((chosen + 1) * steps - 1 - surplus)
-    inputs = problem.inputs.in_prior_order(positions)
-    return Draws(positions, inputs, every_step(record.variance), rho, indices, *fields)
+    numbers = np.arange(surplus, sweeps * steps) // steps, (chosen + 1) * steps - 1 - surplus
+    return Draws(
+        positions, problem.inputs.in_prior_order(positions), *map(jnp.asarray, numbers), parts
+    )
 
 
 def draw(
     key: PRNGKeyArray,
-    emulator: AbstractEmulator,
-    source: AbstractEmulator,
+    emulators: tuple[AbstractEmulator, ...],
+    sources: Sources,
     problem: Problem,
-    sites: Sites,
+    layouts: Layouts,
     state: tuple[Chain, Tuning],
     *,
     warmup: int,
@@ -144,7 +182,7 @@ def draw(
     sweeps = math.ceil(draws / problem.sampler.steps)
     chains, tuning, record = run(
         key_run,
-        source,
+        sources,
         problem,
         *state,
         warmup=warmup,
@@ -153,7 +191,7 @@ def draw(
         mesh=mesh,
         show_progress=show_progress,
     )
-    unused = sites.unused
-    others = sites.source(emulator, unused) if len(unused) else None
-    collected = _collect(key_fields, others, problem, sites, jnp.asarray(unused), record, draws)
-    return collected, (chains, tuning)
+    others = tuple(
+        own.elsewhere(emulator) for own, emulator in zip(layouts, emulators, strict=True)
+    )
+    return _collect(key_fields, problem, layouts, others, record, draws), (chains, tuning)

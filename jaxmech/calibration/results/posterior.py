@@ -1,29 +1,30 @@
 """The result of a calibration."""
 
+import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.mcmc.driver import chain_mesh
-from jaxmech.calibration.model.noise import KnownNoise
-from jaxmech.calibration.model.observations import evaluate, require_same_shape
-from jaxmech.calibration.model.problem import Problem, Sites
-from jaxmech.calibration.results.diagnostics import warn_of_doubts
-from jaxmech.calibration.results.draws import Draws, draw, require_room
+from jaxmech.calibration.model.experiment import Experiment
+from jaxmech.calibration.model.problem import Problem, Sources
+from jaxmech.calibration.results.check import Check, Evidence, gather_evidence, verdict
+from jaxmech.calibration.results.diagnostics import warn_of_sampling
+from jaxmech.calibration.results.draws import Draws, Layouts, draw, require_room
+from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.data import export
-from jaxmech.data.labels import Labels
-from jaxmech.emulator.base import EmulatorLike, as_emulator
+from jaxmech.emulator.base import AbstractEmulator, as_emulator
 from jaxmech.priors import Prior
-
-_KEPT = "chain", "kept_draw"
 
 
 class Posterior(eqx.Module):
@@ -31,15 +32,32 @@ class Posterior(eqx.Module):
 
     `inputs`, `noise_variance` and `rho` hold every draw. `field` and `bias` hold those numbered
     `kept`, each in the shape of `data`, the field data as they were given.
+
+    After `calibrate_jointly`, what belongs to one experiment comes as a tuple with an entry for
+    each, and `experiments` shows them one at a time.
     """
 
-    data: Float[Array, "T *space"]
-    labels: Labels | None
-    _draws: Draws
     _problem: Problem
-    _sites: Sites
+    _layouts: Layouts
+    _draws: Draws
     _state: tuple[Chain, Tuning]
+    _evidence: Evidence | None
     _keep: int = eqx.field(static=True)
+    _shown: int | None = eqx.field(static=True)  # the one experiment that it shows, if not all
+
+    def _results(self) -> list[ExperimentResult]:
+        each = zip(self._problem.parts, self._layouts, self._draws.parts, strict=True)
+        results = [ExperimentResult(*parts, self._draws) for parts in each]
+        return results if self._shown is None else [results[self._shown]]
+
+    def _each(self, member: Callable[[ExperimentResult], Any]) -> Any:
+        found = tuple(map(member, self._results()))
+        return found if self._shown is None else found[0]
+
+    @property
+    def experiments(self) -> tuple["Posterior", ...]:
+        """The same draws, with the data, noise, field and bias of each experiment in turn."""
+        return tuple(dataclasses.replace(self, _shown=k) for k in range(len(self._layouts)))
 
     @property
     def inputs(self) -> Float[Array, "..."]:
@@ -49,7 +67,14 @@ class Posterior(eqx.Module):
     def by_name(self) -> dict[str, np.ndarray]:
         """Every draw of all chains as named columns, with the held inputs too."""
         self._require_single("`by_name`")
-        return self._problem.inputs.by_name(self.inputs)
+        if self._shown is None:
+            return self._problem.inputs.by_name(self.inputs)
+        return self._problem.parts[self._shown].inputs.by_name(self._own_columns(self.inputs))
+
+    def _own_columns(self, x: Any) -> Any:
+        """Of the shown experiment. Any column serves for an input that only it has, and holds."""
+        own, names = self._problem.parts[self._shown or 0].inputs.prior.names, self.input_names
+        return x[..., np.array([names.index(name) if name in names else 0 for name in own])]
 
     @property
     def prior(self) -> Prior:
@@ -60,33 +85,41 @@ class Posterior(eqx.Module):
         return self.prior.names
 
     @property
-    def noise_variance(self) -> Float[Array, "..."]:
-        """tau^2: (chains, draws, T), or (chains, draws, 1) if all times share one."""
-        return self._draws.variance
+    def data(self) -> Any:
+        """(T, *space), or for `Observations` the values in the order of their rows."""
+        return self._each(lambda result: result.layout.data)
 
     @property
-    def rho(self) -> Float[Array, "..."] | None:
+    def labels(self) -> Any:
+        return self._each(lambda result: result.layout.labels)
+
+    @property
+    def noise_variance(self) -> Any:
+        """tau^2: (chains, draws, T), or (chains, draws, 1) if all times share one.
+
+        Where outputs have levels of their own, a last axis follows, in the order of `summary`.
+        """
+        return self._each(lambda result: result.noise_variance)
+
+    @property
+    def rho(self) -> Any:
         """One over the range of the bias, (chains, draws); None unless it was sampled."""
-        return self._draws.rho
+        return self._each(lambda result: result.rho)
 
     @property
     def kept(self) -> Int[Array, "..."]:
         """The draws that `field` and `bias` belong to, as in `inputs[:, kept]`."""
         return self._draws.kept
 
-    def _unflatten(self, fields: Array) -> Array:
-        batch = self.inputs.ndim - 3  # axes that a vmap over calibrations has added
-        return fields.reshape(*fields.shape[:-1], *self.data.shape[batch + 1 :])
+    @property
+    def field(self) -> Any:
+        """The simulator's output at the drawn inputs, (chains, kept, *data.shape)."""
+        return self._each(lambda result: result.field)
 
     @property
-    def field(self) -> Float[Array, "..."]:
-        """The simulator's output at the drawn inputs, (chains, kept, T, *space)."""
-        return self._unflatten(self._draws.field)
-
-    @property
-    def bias(self) -> Float[Array, "..."] | None:
-        """The bias, (chains, kept, T, *space); None if the model has none."""
-        return None if self._draws.bias is None else self._unflatten(self._draws.bias)
+    def bias(self) -> Any:
+        """The bias in the data's units, in the shape of `field`; None if the model has none."""
+        return self._each(lambda result: result.bias)
 
     def _free_name(self, name: str) -> str:
         return self._free_name(f"{name}_") if name in self.input_names else name
@@ -98,15 +131,14 @@ class Posterior(eqx.Module):
                 "Pick one with jax.tree.map(lambda leaf: leaf[i], posterior)."
             )
 
-    def predictive(self, key: checks.KeyLike, bias: bool = True) -> Float[Array, "..."]:
-        """Draw new field data, (chains, kept, T, *space): field plus noise, and bias if asked."""
+    def predictive(self, key: checks.KeyLike, bias: bool = True) -> Any:
+        """Draw new field data in the shape of `field`: with noise of its kind, and bias if asked."""
         checks.require_key(key)
         self._require_single("`predictive`")
-        fields = self._draws.field
-        if bias and self._draws.bias is not None:
-            fields = fields + self._draws.bias
-        sd = jnp.sqrt(self.noise_variance[:, self.kept, :, None])
-        return self._unflatten(fields + sd * jax.random.normal(key, fields.shape))
+        keys: Any = iter(
+            [key] if self._shown is not None else jax.random.split(key, len(self._layouts))
+        )
+        return self._each(lambda result: result.predictive(next(keys), bias))
 
     def summary(self, level: float = 0.95) -> Summary:
         """Moments, medians, central intervals, R-hat and ESS of each input, the noise and rho.
@@ -114,25 +146,38 @@ class Posterior(eqx.Module):
         With one variance for each time, `noise_sd` is the geometric mean over observed times.
         """
         self._require_single("`summary`")
-        model, inputs = self._problem.models[-1], np.asarray(self.inputs)
-        draws = {name: inputs[..., j] for j, name in enumerate(self.input_names)}
-        free = self._problem.inputs.free
-        held = {name for j, name in enumerate(self.input_names) if j not in free}
-
-        variance = np.asarray(self.noise_variance)
-        if variance.shape[-1] > 1:
-            variance = variance[..., np.asarray(model.observed).any(axis=1)]
-        if isinstance(model.noise, KnownNoise):
-            held.add(self._free_name("noise_sd"))
-        draws[self._free_name("noise_sd")] = np.exp(np.log(variance).mean(axis=-1) / 2)
-        if self.rho is not None:
-            draws[self._free_name("bias_rho")] = np.asarray(self.rho)
+        draws = dict(
+            zip(self.input_names, np.moveaxis(np.asarray(self.inputs), -1, 0), strict=True)
+        )
+        held = {name for j, name in enumerate(draws) if j not in self._problem.inputs.free}
+        for k, result in enumerate(self._results()):
+            for name, variable, values, is_held in result.summarised():
+                which = ", ".join([str(k)] * (self._shown is None) + [variable] * bool(variable))
+                name = self._free_name(f"{name}[{which}]" if which else name)
+                draws[name], held = values, held | ({name} if is_held else set())
         return Summary.of(draws, held, level)
+
+    def check(self) -> Check:
+        """A printable verdict, with `ok` and a list of `problems`.
+
+        It says whether the model reproduces the data, whether the posterior piles against the
+        prior's edge, and whether the emulator's error is what limits it.
+        """
+        self._require_single("`check`")
+        evidence = self._evidence or gather_evidence(None, self._problem, *self._state)
+        variables = [layout.variables for layout in self._layouts]
+        return verdict(self._problem, variables, self._state[0], evidence, self._draws)
+
+    def _warn(self, emulators: tuple[AbstractEmulator, ...]) -> None:
+        whole = dataclasses.replace(self, _shown=None) if len(emulators) > 1 else self
+        warn_of_sampling(emulators, self._problem, self._draws, self._state, whole.summary())
+        for problem in self.check().problems:
+            checks.warn(problem)
 
     def resume(
         self,
         key: checks.KeyLike,
-        emulator: EmulatorLike,
+        emulator: Any,
         draws: int = 5000,
         *,
         mesh: Mesh | None = None,
@@ -140,70 +185,88 @@ class Posterior(eqx.Module):
     ) -> "Posterior":
         """Go on from the chains' last state, and return the old draws followed by the new.
 
-        `emulator` is the emulator or function that was calibrated. Use a new `key`.
+        `emulator` is the emulator or function that was calibrated; after `calibrate_jointly`, the
+        list of experiments or of their emulators. Use a new `key`.
         """
         checks.require_float64("Posterior.resume")
         checks.require_key(key)
         self._require_single("`resume`")
         if checks.is_traced(self):
             raise ValueError("`resume` cannot be traced. Under jit or vmap, raise `draws` instead.")
-        draws = checks.require_count(draws, "draws")
-        problem, sites, chains = self._problem, self._sites, self._state[0]
-        count, done = self.inputs.shape[:2]
-        mesh = chain_mesh(mesh, count)
-        require_room(problem, sites, count, done + draws, 2 * self._keep)
-        emulator = as_emulator(emulator, problem.inputs.names)
-        require_same_shape(emulator, problem, sites)
-        source = sites.source(emulator, sites.used)
-        means, before = np.asarray(evaluate(source, problem.inputs, chains.position)), chains.mean
-        if not np.allclose(means, before, 0, 1e-4 * np.nanmax(np.abs(before)), equal_nan=True):
-            raise ValueError(
-                "`emulator` predicts differently from the one that this posterior was drawn with. "
-                "Pass that one, or call `calibrate` afresh."
-            )
+        draws, (count, done) = checks.require_count(draws, "draws"), self.inputs.shape[:2]
+        problem, layouts, mesh = self._problem, self._layouts, chain_mesh(mesh, count)
+        require_room(problem, layouts, count, done + draws, 2 * self._keep)
+        emulators, sources = self._same_emulators(emulator)
         later, state = draw(
             jax.random.fold_in(key, done),
-            emulator,
-            source,
-            problem,
-            sites,
-            self._state,
+            *(emulators, sources, problem, layouts, self._state),
             warmup=0,
             draws=draws,
             keep=self._keep,
             mesh=mesh,
             show_progress=progress,
         )
-        joined = self._draws.then(later, self._keep)
-        posterior = Posterior(self.data, self.labels, joined, problem, sites, state, self._keep)
-        warn_of_doubts(emulator, problem.inputs, joined, state, posterior.summary())
+        joined, evidence = (
+            self._draws.then(later, self._keep),
+            gather_evidence(sources, problem, *state),
+        )
+        posterior = dataclasses.replace(self, _draws=joined, _state=state, _evidence=evidence)
+        posterior._warn(emulators)
         return posterior
+
+    def _same_emulators(self, given: Any) -> tuple[tuple[AbstractEmulator, ...], Sources]:
+        parts, chains, emulators = self._problem.parts, self._state[0], []
+        given = given if isinstance(given, list | tuple) else [given] * len(parts)
+        if len(given) != len(parts):
+            raise ValueError(
+                f"`emulator` lists {len(given)} experiments, but there were {len(parts)}."
+            )
+        for model, part, layout in zip(given, parts, self._layouts, strict=True):
+            model = model.emulator if isinstance(model, Experiment) else model
+            emulators.append(own := as_emulator(model, part.inputs.names))
+            if (own.times, math.prod(own.space)) != layout.run_size:
+                raise ValueError(
+                    f"`emulator` has outputs of shape {own._shape}, so it is not the one that this "
+                    "posterior was drawn with. Pass that one, or call `calibrate` afresh."
+                )
+        sources = tuple(
+            layout.source(e) for layout, e in zip(self._layouts, emulators, strict=True)
+        )
+        for now, before in zip(
+            _means(sources, self._problem, chains.position), chains.means, strict=True
+        ):
+            slack = 1e-4 * np.fmax.reduce(np.abs(np.asarray(before)), axis=(0, 1))
+            if (np.abs(np.asarray(now - before)) > slack).any() or (
+                np.isnan(now) != np.isnan(before)
+            ).any():
+                raise ValueError(
+                    "`emulator` predicts differently from the one that this posterior was drawn "
+                    "with. Pass that one, or call `calibrate` afresh."
+                )
+        return tuple(emulators), sources
 
     def _datasets(self) -> tuple[Any, Any, Any]:
         """The draws of every iteration, the thinned fields, and the data."""
         self._require_single("An export")
-        each, dims = ("chain", "draw"), export.field_dims(self.labels, self.data.ndim)
-        variance = np.asarray(self.noise_variance)
-        shared = variance.shape[-1] == 1
-        inputs = np.moveaxis(np.asarray(self.inputs), -1, 0)
-        draws: dict[str, Any] = {
-            n: (each, x) for n, x in zip(self.input_names, inputs, strict=True)
-        }
-        noise = (each, variance[..., 0]) if shared else ((*each, dims[0]), variance)
-        draws |= {self._free_name("noise_variance"): noise}
-        draws |= {self._free_name("bias_rho"): (each, self.rho)}
-        fields = {}
-        for name, values in {"field": self.field, "bias": self.bias}.items():
-            fields |= export.field_variables(self._free_name(name), values, _KEPT, self.labels)
-        data = export.field_variables(self._free_name("z"), self.data, (), self.labels)
-        return (
-            export.to_dataset(draws, self.labels),
-            export.to_dataset(fields, self.labels).assign_coords(kept_draw=np.asarray(self.kept)),
-            export.to_dataset(data, self.labels),
-        )
+        inputs = zip(self.input_names, np.moveaxis(np.asarray(self.inputs), -1, 0), strict=True)
+        merged = [
+            export.to_dataset({name: (("chain", "draw"), x) for name, x in inputs}),
+            None,
+            None,
+        ]
+        for k, result in enumerate(self._results()):
+            for j, dataset in enumerate(result.datasets(self._free_name)):
+                if self._shown is None:  # each experiment has its own times and places
+                    own = {*dataset.variables, *dataset.dims} - {"chain", "draw", "kept_draw"}
+                    dataset = dataset.rename({name: f"{name}_{k}" for name in own})
+                merged[j] = dataset if merged[j] is None else merged[j].assign(dataset)
+        return merged[0], merged[1], merged[2]
 
     def to_xarray(self) -> Any:
-        """A Dataset of each input, `noise_variance`, `bias_rho`, `field`, `bias` and `z`."""
+        """A Dataset of each input, `noise_variance`, `bias_rho`, `field`, `bias` and `z`.
+
+        After `calibrate_jointly`, each name but the inputs' ends in its experiment's number.
+        """
         draws, fields, data = self._datasets()
         return draws.assign(fields).assign(data)
 
@@ -219,9 +282,16 @@ class Posterior(eqx.Module):
         *batch, chains, draws, _ = self.inputs.shape
         if batch:
             return f"Posteriors in a batch of {tuple(batch)}: {chains} chains of {draws:,} draws"
-        model = self._problem.models[-1]
-        bias = "no" if model.bias is None else "a modular" if model.bias.modular else "a"
+        models = [part.models[-1] for part in self._problem.parts]
+        count, bias = sum(int(model.sheet.observed.sum()) for model in models), models[0].bias
+        which = f", with {'no' if bias is None else 'a modular' if bias.modular else 'a'} bias"
+        which = which if len(models) == 1 else f" in {len(models)} experiments"
         return (
-            f"Posterior from {int(model.observed.sum()):,} observations, with {bias} bias: "
-            f"{chains} chains of {draws:,} draws\n{self.summary()}"
+            f"Posterior from {count:,} observations{which}: {chains} chains of {draws:,} draws\n"
+            f"{self.summary()}"
         )
+
+
+@quick_jit
+def _means(sources: Sources, problem: Problem, positions: Array) -> tuple[Array, ...]:
+    return jax.vmap(lambda position: problem.emulate(sources, position))(positions)

@@ -12,7 +12,7 @@ _COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess")
 
 @quick_jit
 def _convergence(draws: Float[Array, "chains draws"]) -> tuple[Array, Array]:
-    from blackjax import diagnostics  # late, for the reason given in `samplers`
+    from blackjax import diagnostics  # late, for the reason given in `mcmc/kernels.py`
 
     return diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
 

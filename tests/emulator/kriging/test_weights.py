@@ -92,9 +92,9 @@ def test_a_warp_keeps_the_ends_and_rises_far_outside_them(bend):
     values = warped(jnp.asarray(bend), jnp.array([-50, -1, 0, 0.05, 0.1, 1, 2, 3, 1e4]))
     assert (np.diff(values) > 0).all()
     np.testing.assert_allclose(values[np.array([4, 6])], [0, 1], atol=1e-12)
-    # Straight below the design, and never more than ten times as steep as the unbent warp.
+    # Straight below the design, and never more than thirty times as steep as the unbent warp.
     slopes = np.diff(values[:5]) / np.diff([-50, -1, 0, 0.05, 0.1]) * 1.9
-    np.testing.assert_allclose(slopes, min(slopes[0], 10))
+    np.testing.assert_allclose(slopes, min(slopes[0], 30))
 
 
 def test_a_subset_is_distinct_and_bounded():

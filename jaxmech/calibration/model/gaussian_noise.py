@@ -1,0 +1,182 @@
+"""Noise that is Gaussian given its variances: learnt, known from error bars, or Student t."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxmech.calibration.model.links import AbstractLink
+from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, NoiseState, Sums
+from jaxmech.calibration.model.sheet import Sheet
+
+# A discounted prior can have so heavy a tail that a draw overflows where nothing is observed.
+_LARGEST_MULTIPLE = 1e12
+_LEAST_LEVEL = -14.0  # so that data with no noise at all leave a posterior that can be sampled
+_LEVEL_MOVES = 6
+_TRIES = 10
+GAMMA_NORMALS = 2 * _TRIES + 1
+
+
+def _log_uniform(normals: Array) -> Array:
+    return jnp.log(jax.lax.erfc(normals / 2**0.5) / 2)
+
+
+def gamma(normals: Float[Array, "n g"], shape: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Gamma variates by Marsaglia and Tsang's method, each from `GAMMA_NORMALS` normal ones.
+
+    `jax.random.gamma` takes a third of the chains' compile time. Each of the ten tries here passes
+    over 95% of the time, so all fail less than once in 1e13.
+    """
+    log_uniforms = _log_uniform(normals[:, _TRIES:])
+    x, small = normals[:, :_TRIES], shape < 1
+    d = (shape + small)[:, None] - 1 / 3
+    cube = jnp.maximum(1 + x / jnp.sqrt(9 * d), 0.0) ** 3
+    passes = log_uniforms[:, 1:] < x**2 / 2 + d * (1 - cube + jnp.log(cube))
+    first = jnp.argmax(passes, axis=1, keepdims=True)
+    draws = jnp.take_along_axis(d * cube, first, axis=1)[:, 0]
+    return draws * jnp.exp(small * log_uniforms[:, 0] / shape)
+
+
+def _gammas(normals: Array, shape: Array) -> Array:
+    return gamma(normals.reshape(shape.size, GAMMA_NORMALS), shape.ravel()).reshape(shape.shape)
+
+
+class GaussianNoise(AbstractNoiseLaw):
+    """tau^2 ~ InverseGamma(shape, rate exp(level)), with level ~ N(0, level_sd^2) if that is given.
+
+    An entry with an error bar has that variance instead. In a group that is not `learnt`, tau^2 is
+    rate / shape, and serves the bias. With `dof`, each variance is divided by a gamma weight.
+    """
+
+    link: AbstractLink
+    shape: Float[Array, "n 1"]
+    rate: Float[Array, "n G"]
+    level_sd: Float[Array, ""] | None
+    learnt: Bool[Array, " G"] | None  # None if no group is
+    error_bars: Float[Array, "T S"] | None
+    bias_scale: Float[Array, " sites"] | None
+    dof: Float[Array, ""] | None
+
+    @property
+    def is_gaussian(self) -> bool:
+        return True
+
+    @property
+    def is_even(self) -> bool:
+        return self.error_bars is None and self.dof is None
+
+    @property
+    def has_level(self) -> bool:
+        return self.learnt is not None and (self.level_sd is not None or len(self.shape) == 1)
+
+    def first(self, sheet: Sheet) -> NoiseState:
+        weights = None if self.dof is None else jnp.ones(sheet.observed.shape)
+        return NoiseState(self.rate / self.shape, jnp.zeros(sheet.groups), weights)
+
+    def _scales(self, variance: Float[Array, "n G"], sheet: Sheet) -> Float[Array, "T S"]:
+        shared, bars = sheet.by_entry(sheet.by_row(variance)), self.error_bars
+        return shared if bars is None else jnp.where(jnp.isnan(bars), shared, bars)
+
+    def variances(self, state: NoiseState, sheet: Sheet) -> Float[Array, "T S"]:
+        scales = self._scales(state.variance, sheet)
+        return scales if state.weights is None else scales / state.weights
+
+    def step_variances(self, variance: Float[Array, "n G"]) -> Float[Array, "n G"]:
+        return variance
+
+    def _level_prior(self, level: Float[Array, " G"]) -> Float[Array, " G"]:
+        if self.level_sd is None:
+            return jnp.zeros_like(level)
+        return jnp.where(level < _LEAST_LEVEL, -jnp.inf, -((level / self.level_sd) ** 2) / 2)
+
+    def log_prior(self, state: NoiseState) -> Float[Array, ""]:
+        relative = state.variance * jnp.exp(-state.level)[None]
+        given_level = -jnp.sum(self.shape * jnp.log(relative) + self.rate / relative)
+        return given_level + self._level_prior(state.level).sum()
+
+    def shifted(self, state: NoiseState, shift: Float[Array, " G"]) -> NoiseState:
+        shift = shift * (False if self.learnt is None else self.learnt)
+        level = state.level + shift * (self.level_sd is not None)
+        return NoiseState(state.variance * jnp.exp(shift)[None], level, state.weights)
+
+    def profile(self, state: NoiseState) -> tuple[Float[Array, " G"], Float[Array, " G"]]:
+        shape = self.shape.sum()
+        rate = shape * self.rate[0] / self.shape[0] / state.variance[0]
+        if self.level_sd is not None:
+            # The narrower the level's prior, the more firmly it holds the factor.
+            shape = 2 / self.level_sd**4
+            rate *= jnp.exp(jnp.maximum(-(self.level_sd**2), _LEAST_LEVEL))
+        learnt = jnp.zeros(len(rate), bool) if self.learnt is None else self.learnt
+        return jnp.where(learnt, shape, 1e30), jnp.where(learnt, rate, 1e30)
+
+    def rescaled(self, state: NoiseState, factor: Float[Array, " G"]) -> NoiseState:
+        moved = self.shifted(state, jnp.log(factor))
+        return eqx.tree_at(lambda s: s.level, moved, jnp.maximum(moved.level, _LEAST_LEVEL))
+
+    def _sizes(self, sheet: Sheet) -> tuple[int, int, int]:
+        learns = self.learnt is not None
+        return (
+            GAMMA_NORMALS * sheet.observed.size * (self.dof is not None),
+            2 * _LEVEL_MOVES * sheet.groups * (learns and self.level_sd is not None),
+            GAMMA_NORMALS * self.rate.size * learns,
+        )
+
+    def variates(self, sheet: Sheet) -> int:
+        return sum(self._sizes(sheet))
+
+    def draw(self, normals: Array, state: NoiseState, sheet: Sheet, sums: Sums) -> NoiseState:
+        """The weights, then the level with tau^2 integrated out, and then tau^2."""
+        for_weights, for_level, for_variance = jax.lax.split(normals, self._sizes(sheet))
+        squares, weights, level = sums.noise**2, state.weights, state.level
+        if self.dof is not None:
+            rate = (self.dof + squares / self._scales(state.variance, sheet)) / 2
+            weights = _gammas(for_weights, jnp.full(rate.shape, (self.dof + 1) / 2)) / rate
+            weights, squares = jnp.where(sheet.observed, weights, 1), weights * squares
+        if self.learnt is None:
+            return NoiseState(state.variance, level, weights)
+
+        counted = sheet.observed
+        counted = counted if self.error_bars is None else counted & jnp.isnan(self.error_bars)
+        counts = sheet.by_time(sheet.by_group(counted) + sums.steps, len(self.rate))
+        squares = sheet.by_time(sheet.by_group(jnp.where(counted, squares, 0)), len(self.rate))
+        squares += state.variance * sheet.by_time(sums.step_squares, len(self.rate))
+        if self.level_sd is not None:
+            level = self._draw_level(for_level, level, counts, squares)
+        rate, shape = self.rate * jnp.exp(level)[None], self.shape + counts / 2
+        variance = (rate + squares / 2) / _gammas(for_variance, shape)
+        ceiling = _LARGEST_MULTIPLE * rate / self.shape
+        variance = jnp.where(shape < 0.5, jnp.minimum(variance, ceiling), variance)
+        return NoiseState(jnp.where(self.learnt[None], variance, state.variance), level, weights)
+
+    def _draw_level(self, normals: Array, level: Array, counts: Array, squares: Array) -> Array:
+        """A few Metropolis steps for all groups at once, of the length that the information suits."""
+
+        def log_density(level: Array) -> Array:
+            terms = (self.shape + counts / 2) * jnp.log(
+                self.rate * jnp.exp(level)[None] + squares / 2
+            )
+            return self.shape.sum() * level - terms.sum(axis=0) + self._level_prior(level)
+
+        information = jnp.sum(self.shape * counts / (2 * self.shape + counts + 2), axis=0)
+        length = 2.4 * jax.lax.rsqrt(information + 1 / jnp.asarray(self.level_sd) ** 2)
+
+        def step(level: Array, pair: Array) -> tuple[Array, None]:
+            tried = level + length * pair[0]
+            passes = _log_uniform(pair[1]) < log_density(tried) - log_density(level)
+            return jnp.where(passes, tried, level), None
+
+        return jax.lax.scan(step, level, normals.reshape(_LEVEL_MOVES, 2, -1))[0]
+
+    def observe(self, key: PRNGKeyArray, mean: Array, variance: Array) -> Array:
+        if self.dof is None:
+            return self.link.moved(mean, jnp.sqrt(variance) * jax.random.normal(key, mean.shape))
+        return self.link.moved(mean, jnp.sqrt(variance) * jax.random.t(key, self.dof, mean.shape))
+
+    def reported(self, variance: Any) -> tuple[str, Any, Any]:
+        known = (
+            np.ones(variance.shape[-1], bool) if self.learnt is None else ~np.asarray(self.learnt)
+        )
+        return "noise_sd", np.sqrt(variance), known

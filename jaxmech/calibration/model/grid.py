@@ -1,0 +1,148 @@
+"""Field data in the shape of one run, or with a column for each sensor."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+from jaxmech.calibration.model.layout import AbstractLayout, Indices, Reading, groups_of, places_of
+from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.data import export, fields
+from jaxmech.data.arrays import as_float_array
+from jaxmech.data.axes import Axis
+from jaxmech.data.labels import Labels
+from jaxmech.data.sensors import Places, cells_at, read_places, require_near
+from jaxmech.data.tables import is_xarray
+from jaxmech.emulator.base import AbstractEmulator
+
+
+class Grid(AbstractLayout):
+    """The sheet has those columns of the flattened data that are ever observed, the `used` ones.
+
+    `cells` are the columns' places in the simulator's flattened output; None if they lie between.
+    """
+
+    data: Float[Array, "T *space"]
+    labels: Labels | None
+    variables: tuple[str, ...] = eqx.field(static=True)
+    coordinates: Float[Array, "C k"]
+    group: Indices
+    cells: Indices | None
+    used: Indices
+    run_size: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def unused(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(len(self.coordinates)), self.used)
+
+    def _at(self, emulator: AbstractEmulator, columns: np.ndarray) -> AbstractEmulator:
+        if self.cells is None:
+            return emulator.at_coordinates(self.coordinates[columns])
+        cells = np.asarray(self.cells)[columns]
+        whole = np.array_equal(cells, np.arange(self.run_size[1]))
+        return emulator if whole else emulator.at_cells(cells)
+
+    def source(self, emulator: AbstractEmulator) -> AbstractEmulator:
+        return self._at(emulator, np.asarray(self.used))
+
+    def elsewhere(self, emulator: AbstractEmulator) -> tuple[AbstractEmulator, Any, Any] | None:
+        if not len(unused := self.unused):
+            return None
+        sites = self.coordinates[unused], jnp.asarray(self.group)[unused]
+        return self._at(emulator, unused), jnp.asarray(unused), sites
+
+    def from_sheet(self, values: Float[Array, "T S"]) -> Array:
+        if values.shape[1] == len(self.coordinates):
+            return values
+        return jnp.full((len(values), len(self.coordinates)), jnp.nan).at[:, self.used].set(values)
+
+    @property
+    def stored_and_group(self) -> tuple[Any, Any]:
+        return np.arange(len(self.data))[:, None], jnp.asarray(self.group)[None]
+
+    def exported(self, fields: dict[str, tuple[tuple[str, ...], Any]]) -> Any:
+        found = {}
+        for name, (lead, values) in fields.items():
+            found |= export.field_variables(name, values, lead, self.labels)
+        return export.to_dataset(found, self.labels)
+
+
+def _at_sensors(z: Any, known: Labels | None, places: Places) -> tuple[Labels, Places]:
+    """Labels for data with a column for each sensor, and the sensors in the columns' order."""
+    time, own = Axis("time") if known is None else known.time, fields.unpack(z, "z")
+    across = Axis("sensor")
+    if own is not None:
+        time = own.labels.time if known is None else time
+        across = next((a for a in own.labels.axes[::-1] if a.name != time.name), across)
+        across = across if is_xarray(z) else fields.renamed(across, "sensor")
+    if across.values is not None and places.index is not None:
+        places = places.in_order_of(across, "coordinates", "the columns of `z`")
+    elif places.index is not None:
+        across = fields.renamed(places.index, across.name)
+    return Labels((time, across)), places
+
+
+def read_data(
+    emulator: AbstractEmulator, z: Any, coordinates: Any
+) -> tuple[Float[Array, "T *space"], Labels | None, Array, np.ndarray | None]:
+    """The field data as an array, their labels, their places, and the cells at those."""
+    shape, labels = (emulator.times, *emulator.space), emulator.labels
+    total = math.prod(shape[1:])
+    cells = np.arange(total)
+    # A pattern that is known while tracing still lets the cost follow the observed locations.
+    with jax.ensure_compile_time_eval():
+        points = grid = emulator._places if coordinates is not None else places_of(emulator)
+        if coordinates is not None and emulator._is_exact:
+            places = read_places(coordinates, "coordinates", None, None)
+            points = _at_sensors(z, None, places)[1].points if len(shape) == 2 else places.points
+            if len(points) != total:
+                raise ValueError(
+                    f"`coordinates` has {len(points)} rows but `z` has {total} locations. Give one "
+                    "row for each, in the order of a flattened field."
+                )
+        elif coordinates is not None:
+            places = read_places(coordinates, "coordinates", emulator._place_names, grid.shape[1])
+            require_near(places, grid, "coordinates")
+            labels, places = _at_sensors(z, labels, places)
+            points, shape = places.points, (shape[0], len(places.points))
+            cells = cells_at(points, grid)
+        data = fields.read_measured(z, labels, shape)
+    if labels is None and (own := fields.unpack(z, "z")) is not None:
+        labels = fields.in_time_order(own).labels if own.values.shape == shape else None
+    return data, labels, jnp.asarray(points, float), cells
+
+
+def read_grid(emulator: AbstractEmulator, z: Any, coordinates: Any, per_output: bool) -> Reading:
+    data, labels, points, cells = read_data(emulator, z, coordinates)
+    flat, used = data.reshape(len(data), -1), np.arange(len(points))
+    if not isinstance(data, Tracer):
+        used = np.flatnonzero(~np.isnan(np.asarray(data).reshape(len(data), -1)).all(axis=0))
+    by_variable = labels is not None and bool(labels.variables)
+    group, names = groups_of(labels, data.shape[1:], used, by_variable, per_output)
+    size = len(data), math.prod(emulator.space)
+    layout, values = Grid(data, labels, names, points, group, cells, used, size), flat[:, used]
+    rows = jnp.arange(len(data)), jnp.ones(len(data))
+    sites = points[used], jnp.asarray(group[used])
+    sheet = Sheet(~jnp.isnan(values), *rows, None, *sites, len(data), max(len(names), 1))
+
+    def read_variance(given: Any) -> Array:
+        if isinstance(given, np.ndarray | jax.Array) and given.ndim < 2:
+            if given.size not in (1, len(data)):
+                raise ValueError(
+                    f"`noise` holds {given.size} variances but `z` has {len(data)} times. Give one "
+                    "variance, one for each time, the initial state included, or an array that "
+                    f"broadcasts to the shape of `z`, {data.shape}."
+                )
+            return jnp.atleast_1d(as_float_array(given, "noise"))
+        variance = fields.read_field(given, labels, data.shape, "noise", broadcast=True)
+        return fields.fitted_to(variance, data.shape, "noise", True).reshape(flat.shape)[:, used]
+
+    # With one observed location, rho still says how far its bias reaches: its prior stands.
+    members = group == np.argmax(np.bincount(group[used]))
+    reach = points[used][members[used]] if members[used].sum() > 1 else points[members]
+    return Reading(layout, sheet, values, None, reach, read_variance)

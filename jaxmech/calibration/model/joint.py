@@ -1,0 +1,65 @@
+"""Matching the inputs of several experiments to the one prior that they share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxmech.calibration.model.experiment import Experiment
+from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.emulator.matching import InputMap, held_values, match_inputs
+from jaxmech.priors import Normal, Prior, require_prior
+
+
+def _own_inputs(
+    experiment: Experiment, prior: Prior, shared: dict
+) -> tuple[AbstractEmulator, InputMap]:
+    """A model with no names takes the prior's inputs, and then any others that are held."""
+    marginals = dict(zip(prior.names, prior.marginals, strict=True))
+    names, fixed = getattr(experiment.emulator, "input_names", None), experiment.fixed
+    fixed = dict(fixed) if hasattr(fixed, "keys") else held_values(fixed, {})
+    names = names or tuple(dict.fromkeys([*prior.names, *fixed, *shared]))
+    fixed = {name: value for name, value in shared.items() if name in names} | fixed
+    kept = {name: marginals[name] for name in prior.names if name in names}
+    if not isinstance(experiment.emulator, AbstractEmulator) or not experiment.emulator.input_names:
+        kept |= {name: Normal(0, 1) for name in fixed if name not in kept}  # held, so never drawn
+    if not kept:
+        raise ValueError(
+            f"Its inputs, {list(names)}, include none of the prior's, {list(prior.names)}."
+        )
+    return match_inputs(experiment.emulator, Prior(**kept), fixed, learning=True)
+
+
+def match_experiments(
+    experiments: Any, prior: Any, fixed: Any
+) -> tuple[InputMap, list[tuple[Experiment, AbstractEmulator, InputMap, tuple[int, ...]]]]:
+    """The inputs that some experiment leaves free, and which of them each experiment takes."""
+    require_prior(prior)
+    listed = isinstance(experiments, list | tuple) and len(experiments)
+    if not listed or not all(isinstance(each, Experiment) for each in experiments):
+        raise TypeError(
+            f"`experiments` must be a list of Experiment(emulator, z), but is {experiments!r:.60}."
+        )
+    shared, matched = dict(fixed) if hasattr(fixed, "keys") else held_values(fixed, {}), []
+    for number, experiment in enumerate(experiments):
+        try:
+            matched.append(_own_inputs(experiment, prior, shared))
+        except ValueError as error:
+            raise ValueError(f"In experiment {number}: {error}") from None
+    maps = [inputs for _, inputs in matched]
+    if unused := [n for n in (*prior.names, *shared) if not any(n in own.names for own in maps)]:
+        raise ValueError(
+            f"`prior` or `fixed` has the inputs {unused}, which no experiment's emulator has. Check "
+            "their names, or leave them out."
+        )
+    own_free = [[own.names[j] for j in own.free] for own in maps]
+    free = [name for name in prior.names if any(name in names for names in own_free)]
+    # An input that every experiment holds shows at the value of the first.
+    values = [
+        next(own.values[own.names.index(n)] for own in maps if n in own.names) for n in prior.names
+    ]
+    indices = tuple(map(prior.names.index, free)), tuple(range(prior.size))
+    takes = [tuple(map(free.index, names)) for names in own_free]
+    parts = [
+        (each, *own, taken) for each, own, taken in zip(experiments, matched, takes, strict=True)
+    ]
+    return InputMap(prior, jnp.stack(values), *indices, prior.names, None), parts

@@ -1,0 +1,98 @@
+"""How field data were given, and the way between that form and the sheet."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.data.labels import Labels, cell_name
+from jaxmech.emulator.base import AbstractEmulator
+
+Indices = Int[Array | np.ndarray, " _"]
+
+
+class AbstractLayout(eqx.Module):
+    """Results are kept flat, as (rows, columns), and reshaped to the shape of `data`.
+
+    `variables` names the groups, and is empty if all outputs share one. `run_size` counts the
+    times and cells of the simulator's output.
+    """
+
+    data: eqx.AbstractVar[Array]
+    labels: eqx.AbstractVar[Labels | None]
+    variables: eqx.AbstractVar[tuple[str, ...]]
+    run_size: eqx.AbstractVar[tuple[int, int]]
+
+    @abc.abstractmethod
+    def source(self, emulator: AbstractEmulator) -> AbstractEmulator:
+        """The emulator of the sheet."""
+
+    def elsewhere(self, emulator: AbstractEmulator) -> tuple[AbstractEmulator, Any, Any] | None:
+        """The emulator, the numbers and the sites of any columns that are not on the sheet."""
+        return None
+
+    @abc.abstractmethod
+    def from_sheet(self, values: Float[Array, "T S"]) -> Array:
+        """In the flat form, with NaN in any columns that are not on the sheet."""
+
+    @property
+    @abc.abstractmethod
+    def stored_and_group(self) -> tuple[Any, Any]:
+        """Of the flat form's entries. A variable that was never measured has the group -1."""
+
+    @abc.abstractmethod
+    def exported(self, fields: dict[str, tuple[tuple[str, ...], Any]]) -> Any:
+        """A Dataset of arrays in the shape of `data`, each after some leading dimensions."""
+
+
+class Reading(NamedTuple):
+    """Field data on a sheet. `reach` holds the places that set the prior of the bias' range."""
+
+    layout: AbstractLayout
+    sheet: Sheet
+    values: Float[Array, "T S"]
+    error_bars: Float[Array, "T S"] | None
+    reach: Float[Array, "m k"]
+    read_variance: Callable[[Any], Array]
+
+
+def groups_of(
+    labels: Labels | None, space: tuple[int, ...], used: Any, by_variable: bool, per_output: bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each cell's group, or -1 if none of that group is `used`; and the groups' names."""
+    group = np.full(math.prod(space), -1)
+    if per_output:
+        group[used] = np.arange(len(used))
+        return group, tuple(cell_name(int(cell), space, labels) for cell in used)
+    if labels is None or not by_variable:
+        return 0 * group, ()
+    parts = {n: p for n, p in labels.parts(space).items() if np.isin(p.cells, used).any()}
+    for number, part in enumerate(parts.values()):
+        group[part.cells] = number
+    return group, tuple(parts)
+
+
+def places_of(emulator: AbstractEmulator) -> Float[Array, "S k"]:
+    """Where each cell is. Each of a Dataset's variables has its own coordinates."""
+    labels = emulator.labels
+    if labels is None or not labels.variables:
+        return emulator._places
+    mixed = len({variable.dims for variable in labels.variables} - {()}) > 1
+    places = np.zeros((*emulator.space, max(1, *(len(v.dims) for v in labels.variables))))
+    for part in labels.parts(emulator.space).values():
+        ticks = [
+            axis.numbers() if axis.is_ordered else np.arange(size)
+            for axis, size in zip(part.labels.axes[1:], part.cells.shape, strict=True)
+        ]
+        if ticks:
+            own = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(ticks))
+            # One range serves all the variables, so unlike units are each measured in their spread.
+            unit = np.sqrt(own.var(axis=0).sum()) if mixed else 1
+            places[part.cells.ravel(), : len(ticks)] = own / (unit or 1)
+    return jnp.asarray(places)

@@ -1,0 +1,152 @@
+"""`Observations` laid out on a sheet, to which the emulator is carried."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmech import checks
+from jaxmech.calibration.model.layout import AbstractLayout, Indices, Reading, groups_of, places_of
+from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.data import export
+from jaxmech.data.labels import Labels
+from jaxmech.data.locating import Located
+from jaxmech.data.observations import Observations
+from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.emulator.carried import Stencil, locate_in
+
+_SPARSEST = 8  # entries of a sheet for each measurement, beyond which its rows are packed
+
+
+class Table(AbstractLayout):
+    """Each row of the `observations` has a `slot` in the flattened sheet, and a `site`."""
+
+    observations: Observations
+    labels: Labels | None
+    variables: tuple[str, ...] = eqx.field(static=True)
+    stencil: Stencil
+    slot: Indices
+    site: Indices
+    stored: Indices
+    group: Indices
+    run_size: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def data(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return jnp.asarray(self.observations.value)
+
+    def source(self, emulator: AbstractEmulator) -> AbstractEmulator:
+        return self.stencil.carry(emulator)
+
+    def from_sheet(self, values: Float[Array, "T S"]) -> Array:
+        return values.ravel()[self.slot][:, None]
+
+    @property
+    def stored_and_group(self) -> tuple[Any, Any]:
+        return self.stored[:, None], self.group[:, None]
+
+    def exported(self, fields: dict[str, tuple[tuple[str, ...], Any]]) -> Any:
+        found = {name: ((*lead, "measurement"), values) for name, (lead, values) in fields.items()}
+        # Under their own names they would clash with the dimensions of `noise_variance`.
+        columns = {f"measured_{c.axis.name}": c.entries for c in self.observations._columns}
+        return export.to_dataset(found).assign_coords(
+            {k: ("measurement", v) for k, v in columns.items()}
+        )
+
+
+def _rank_within(*keys: np.ndarray, then: np.ndarray) -> np.ndarray:
+    """Each row's place among those with the same keys, in the order of `then`."""
+    which = np.unique(np.stack(keys, axis=1), axis=0, return_inverse=True)[1].ravel()
+    order = np.lexsort((then, which))
+    rank = np.empty(len(order), int)
+    rank[order] = np.arange(len(order)) - np.searchsorted(which[order], which[order])
+    return rank
+
+
+def _sites(located: Located) -> tuple[np.ndarray, np.ndarray]:
+    """A row of the table at each site, and each row's site."""
+    places = np.hstack([located.cells.index, np.round(located.cells.linear, 9)])
+    _, rows, site = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    return rows, site.ravel()
+
+
+def _slots(clock: np.ndarray, site: np.ndarray, ties: np.ndarray, biased: bool) -> tuple:
+    """The time of each row of the sheet, each measurement's row and column, and whether packed."""
+    repeat, column = _rank_within(clock, site, then=ties), site
+    times = len(np.unique(clock))
+    packed = len(np.unique(np.stack([clock, repeat]), axis=1).T) * (site.max() + 1)
+    if packed := bool(packed > _SPARSEST * len(site) and site.max() >= _SPARSEST):
+        rank = _rank_within(clock, then=site * (repeat.max() + 1) + repeat)
+        repeat, column = np.divmod(rank, math.ceil(len(site) / times))
+    # Each step of the bias must lie within one stored step, whose variance it has.
+    stored = np.arange(math.floor(clock.max()) + 1.0) if biased else np.zeros(0)
+    keys = np.stack([np.append(clock, stored), np.append(repeat, 0 * stored)], axis=1)
+    rows, row = np.unique(keys, axis=0, return_inverse=True)
+    return rows[:, 0], row.ravel()[: len(site)], column, packed
+
+
+def read_table(
+    emulator: AbstractEmulator, table: Observations, per_output: bool, biased: bool
+) -> Reading:
+    located, labels, count = locate_in(emulator, table), emulator.labels, len(table.value)
+    clock, (firsts, site) = np.round(located.clock, 9), _sites(located)
+    index, linear = located.cells.index[firsts], located.cells.linear[firsts]
+    main = index[np.arange(len(firsts)), np.argmax(linear, axis=1)]
+    if located.points is None:
+        places = jnp.sum(places_of(emulator)[index] * linear[..., None], axis=1)
+        by_variable = table._column("variable") is not None and bool(
+            labels and labels.parts(emulator.space)
+        )
+        group, names = groups_of(labels, emulator.space, main, by_variable, False)
+        group = group[main]
+    else:
+        places, group, names = jnp.asarray(located.points[main]), 0 * main, ()
+    if per_output:
+        time = "time" if labels is None else labels.time.name
+        group, names = np.arange(len(firsts)), tuple(table._place(int(row), time) for row in firsts)
+
+    # Repeats go in the order of their values, so that the order of the rows changes no draw.
+    ties = np.arange(count) if checks.holds_tracer(table.value) else np.asarray(table.value)
+    times, row, column, packed = _slots(clock, site, ties, biased)
+    shape = len(times), column.max() + 1
+    slot = np.ravel_multi_index((row, column), shape)
+    owner = np.full(shape, slot.argmin())
+    if not packed:  # an empty entry copies one of its own column's, so that it has the same units
+        owner[:] = np.lexsort((slot, column))[np.searchsorted(np.sort(column), np.arange(shape[1]))]
+    owner[row, column] = np.arange(count)
+
+    def on_sheet(values: Any) -> Array:
+        return jnp.full(math.prod(shape), jnp.nan).at[slot].set(values).reshape(shape)
+
+    values, stored = on_sheet(table.value), np.ceil(times).astype(int)
+    sheet = Sheet(
+        ~jnp.isnan(values),
+        jnp.asarray(stored),
+        jnp.asarray(np.diff(times, prepend=-1)),
+        jnp.asarray(site[owner]) if packed else None,
+        places,
+        jnp.asarray(group),
+        emulator.times,
+        max(len(names), 1),
+    )
+    if packed and not biased:  # only the groups matter, and they are far fewer
+        groups = jnp.arange(sheet.groups)
+        sheet = replace(
+            sheet, site=sheet.entry_group, group=groups, coordinates=0.0 * groups[:, None]
+        )
+    size, stencil = (emulator.times, math.prod(emulator.space)), Stencil.of(located, owner)
+    layout = Table(table, labels, names, stencil, slot, site, stored[row], group[site], size)
+
+    def read_variance(given: Any) -> Array:
+        if not isinstance(given, Mapping) and not np.ndim(given):
+            return jnp.full(1, given, float)
+        return on_sheet(table._by_row(given, "noise"))
+
+    bars = None if table.sd is None else on_sheet(table.sd) ** 2
+    reach = places[np.flatnonzero(group == np.argmax(np.bincount(group)))]
+    return Reading(layout, sheet, values, bars, reach, read_variance)

@@ -1,0 +1,143 @@
+"""Where each row of a table of observations lies among the outputs' times and cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmech import checks
+from jaxmech.data.axes import Axis, listed
+from jaxmech.data.interpolation import Weights
+from jaxmech.data.labels import Labels, Part
+from jaxmech.data.observations import Column, Observations
+
+_ON_A_TICK = 1e-4  # of the usual gap
+
+
+class Located(NamedTuple):
+    """For each row: its time in stored steps, and weights over the times and over the flat cells.
+
+    Where the table gives named coordinates, `cells` are indices into its distinct `points`.
+    """
+
+    clock: np.ndarray
+    times: Weights
+    cells: Weights
+    points: np.ndarray | None
+
+
+def _find(table: Observations, axis: Axis) -> Column:
+    column = table._column(axis.name)
+    if column is None:
+        raise ValueError(
+            f"The observations have no column {axis.name!r}, which is a dimension of the outputs; "
+            f"they have {[c.axis.name for c in table._columns]}. Add it, or rename one."
+        )
+    return column
+
+
+def _along(table: Observations, rows: np.ndarray, axis: Axis, size: int) -> Weights:
+    """Weights over the ticks of one axis, for some rows of the table."""
+    if size == 1 and table._column(axis.name) is None:
+        return Weights.at_ticks(np.zeros(len(rows), int))
+    axis = Axis.of(axis.name, np.arange(size)) if axis.values is None else axis
+    column = _find(table, axis)
+    codes = np.array(column.codes)[rows]
+    if (codes < 0).any():
+        raise ValueError(
+            f"Rows {listed(rows[codes < 0])} of the observations have no {axis.name}. Fill it in, "
+            "or drop them."
+        )
+    found = axis.find(column.axis)[codes]
+    ticks = axis.numbers() if axis.is_ordered else np.zeros(1)
+    points = axis.numbers(column.axis)[codes] if axis.is_ordered else np.full(len(rows), np.nan)
+    inside = (ticks.min() <= points) & (points <= ticks.max())
+    if (lost := ~inside & (found < 0)).any():
+        ends = [int(np.argmin(ticks))], [int(np.argmax(ticks))]
+        known = (
+            " to ".join(axis.shown(end)[1:-1] for end in ends) if axis.is_ordered else axis.shown()
+        )
+        raise ValueError(
+            f"Rows {listed(rows[lost])} of the observations have {axis.name} = "
+            f"{column.axis.shown(codes[lost])}, outside what was simulated: {known}. Check the "
+            "units, or drop those rows."
+        )
+    if not axis.is_ordered:
+        return Weights.at_ticks(found)
+    slack = 2e-7 * np.abs(points) + _ON_A_TICK * np.ptp(ticks) / size
+    on_tick = (found >= 0) & (~inside | (np.abs(points - ticks[found]) <= slack))
+    return Weights.between(ticks, np.where(on_tick, ticks[found], points))
+
+
+def _in_part(table: Observations, rows: np.ndarray, part: Part) -> Weights:
+    weights = Weights.at_ticks(np.zeros(len(rows), int))
+    for axis, size in zip(part.labels.axes[1:], part.cells.shape, strict=True):
+        weights = weights.times(_along(table, rows, axis, size), size)
+    return weights._replace(index=part.cells.ravel()[weights.index])
+
+
+def _by_variable(table: Observations, labels: Labels, space: tuple[int, ...]) -> Weights:
+    parts, every = labels.parts(space), np.arange(table.value.shape[-1])
+    which = _along(table, every, Axis.of("variable", list(parts)), len(parts)).index[:, 0]
+    found = [
+        (rows, _in_part(table, rows, part))
+        for k, part in enumerate(parts.values())
+        if len(rows := every[which == k])
+    ]
+    order = np.argsort(np.concatenate([rows for rows, _ in found]))
+    width = max(weights.index.shape[1] for _, weights in found)
+    joined = zip(*(weights.widened(width) for _, weights in found), strict=True)
+    return Weights(*(np.concatenate(arrays)[order] for arrays in joined))
+
+
+def locate(
+    table: Observations,
+    labels: Labels | None,
+    shape: tuple[int, ...],
+    place_names: tuple[str, ...] | None,
+) -> Located:
+    """Match a table to outputs of this shape, whose cells may have named coordinates too."""
+    every, size = np.arange(table.value.shape[-1]), math.prod(shape[1:])
+    given, points = {column.axis.name for column in table._columns}, None
+    time = Axis("time") if labels is None else labels.time
+    times = _along(table, every, time, shape[0])
+    whole = Part(np.arange(size).reshape(shape[1:]), labels or Labels(()))
+    used = {time.name} if labels is None else set(labels.dims)
+    absent = [dim for dim in (labels.dims[1:] if labels else ["cell"]) if dim not in given]
+    if labels is not None and labels.variables:
+        cells, used = _by_variable(table, labels, shape[1:]), used | {"variable"}
+    elif absent and place_names and set(place_names) <= given:
+        columns = [_find(table, Axis(name)).entries for name in place_names]
+        points, which = np.unique(np.stack(columns, 1).astype(float), axis=0, return_inverse=True)
+        cells, used = Weights.at_ticks(which.ravel()), used | set(place_names)
+    elif labels is None:
+        cells, used = _along(table, every, Axis("cell"), size), used | {"cell"}
+        if len(shape) > 2 and cells.index.shape[1] > 1:
+            raise ValueError(
+                f"The observations' `cell` must be whole numbers, since it counts the cells of a "
+                f"flattened field {shape[1:]}. For places between cells, fit to a DataArray."
+            )
+    elif len(absent) == 1 and "variable" in given - used and labels.axis(absent[0]).kind == "U":
+        variables = tuple(  # `variable` stands for the one axis of words, whatever its name
+            Axis("variable", a.values, a.dtype) if a.name == absent[0] else a for a in labels.axes
+        )
+        return locate(table, Labels(variables), shape, place_names)
+    else:
+        cells = _in_part(table, every, whole)
+    _warn_of_unused([column for column in table._columns if column.axis.name not in used])
+    return Located(np.sum(times.index * times.linear, axis=1), times, cells, points)
+
+
+def _warn_of_unused(columns: list[Column]) -> None:
+    """Words are mostly names and notes, but numbers may be a misnamed `sd` or dimension."""
+    for column in columns:
+        if column.axis.name == "variable" and len(column.axis.values or ()) > 1:
+            raise ValueError(
+                f"The observations have the variables {column.axis.shown()}, but the outputs name "
+                "none. Fit the emulator to a Dataset, or say which output each row is in `cell`."
+            )
+    if numeric := [c.axis.name for c in columns if c.axis.is_ordered and c.axis.values]:
+        checks.warn(
+            f"The observations' columns {numeric} are not dimensions of the outputs, and are "
+            "ignored. Error bars must be called `sd`. Drop them to silence this warning."
+        )

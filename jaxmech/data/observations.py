@@ -1,0 +1,159 @@
+"""Measurements in long form: one row each, at its own time and place."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmech import checks
+from jaxmech.data.arrays import as_float_array, as_numpy
+from jaxmech.data.axes import Axis, listed
+from jaxmech.data.fields import without_fill_values
+from jaxmech.data.labels import tick_name
+from jaxmech.data.tables import as_table
+
+
+class Column(eqx.Module):
+    """A column's distinct entries, and which of them each row has; -1 where it is empty."""
+
+    axis: Axis
+    codes: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, name: Any, entries: Any, rows: int) -> "Column":
+        if checks.holds_tracer(entries):
+            raise TypeError(
+                f"`table[{name!r}]` is traced, but only `value` and `sd` can be. Under jit or vmap, "
+                "give the times and places as NumPy arrays."
+            )
+        if hasattr(entries, "iloc"):
+            empty = np.asarray(entries.isna() | (entries.astype(str) == ""))
+        else:
+            entries = np.asarray(entries)
+            entries = np.broadcast_to(entries, (rows,)) if not entries.ndim else entries
+            empty = np.array([item is None or item != item or item == "" for item in entries.flat])
+        if np.shape(entries) != (rows,):
+            raise ValueError(
+                f"`table[{name!r}]` has shape {np.shape(entries)}, but there are {rows} values. "
+                "Give each column one entry for each measurement."
+            )
+        axis, first = Axis.of(name, entries[~empty]), {}
+        places = [first.setdefault(value, k) for k, value in enumerate(axis.values or ())]
+        codes = np.full(rows, -1)
+        codes[~empty] = np.searchsorted(list(first.values()), places)
+        return cls(axis.take(first.values()), tuple(codes.tolist()))
+
+    @property
+    def entries(self) -> np.ndarray:
+        """One for each row, with NaN or nothing where it is empty."""
+        codes, ticks = np.array(self.codes), np.asarray(self.axis.ticks)
+        if (codes >= 0).all():
+            return ticks[codes]
+        return np.append(ticks, "" if self.axis.kind == "U" else np.nan)[codes]
+
+
+def _numbers(column: Any, name: str) -> Any:
+    traced = checks.holds_tracer(column)
+    return as_float_array(column, name) if traced else as_numpy(column, name).astype(float)
+
+
+class Observations(eqx.Module):
+    """Field data as a table with one row for each measurement, in any order; rows may repeat.
+
+    Args:
+        table: a data frame of any library, or a dict of columns. It has `value`; optionally `sd`, a
+            known error bar, and `variable`; and a column for each of the outputs' dimensions, under
+            its name, empty where a variable lacks that dimension. For unlabelled outputs these are
+            `time` and `cell`, which count from 0. Times and places may lie between the stored ones.
+    """
+
+    value: Float[Array | np.ndarray, "*batch n"]
+    sd: Float[Array | np.ndarray, "*batch n"] | None
+    _columns: tuple[Column, ...]
+
+    def __init__(self, table: Any):
+        if hasattr(table, "iloc") and any(name is not None for name in table.index.names):
+            table = table.reset_index(
+                drop=set(table.index.names) <= set(getattr(table, "columns", ()))
+            )
+        read = as_table(table)
+        if read is None or "value" not in read.names:
+            found = (
+                f"is a {type(table).__name__}" if read is None else f"has {listed(read.names, 8)}"
+            )
+            raise ValueError(
+                f"`table` must be a frame or dict with a column `value`, but {found}. Rename that "
+                "column, or `melt` a frame that has a column for each variable."
+            )
+        value = _numbers(read.column("value"), "table['value']")
+        if value.ndim != 1 or not value.size:
+            raise ValueError(f"`table['value']` must be a column, but has shape {value.shape}.")
+        rest = read.without("value", "sd")
+        self._columns = tuple(
+            Column.of(str(name), column, len(value))
+            for name, column in zip(rest.names, rest.columns, strict=True)
+        )
+        variable = self._column("variable")
+        codes = np.zeros(len(value), int) if variable is None else np.array(variable.codes)
+        parts = [np.flatnonzero(codes == code) for code in np.unique(codes)]
+        self.value = without_fill_values(value, "table['value']", parts)
+        self.sd = None
+        if "sd" in read.names:
+            sd = _numbers(read.column("sd"), "table['sd']")
+            if sd.shape not in ((), value.shape):
+                raise ValueError(f"`table['sd']` has shape {sd.shape}, for {len(value)} values.")
+            self.sd = without_fill_values(sd + np.zeros(len(value)), "table['sd']")
+        self._require_values()
+
+    def _require_values(self) -> None:
+        if not checks.holds_tracer(self.value):
+            if np.isinf(self.value).any() or np.isnan(self.value).all():
+                raise ValueError(
+                    "`table['value']` holds inf, or nothing but NaN. Give finite measurements; a "
+                    "row whose value is NaN is skipped."
+                )
+        if self.sd is not None and not checks.holds_tracer(self.sd):
+            bad = (self.sd <= 0) | np.isinf(self.sd)
+            if not checks.holds_tracer(self.value):
+                bad &= ~np.isnan(self.value)
+            if bad.any():
+                raise ValueError(
+                    f"`table['sd']` must be positive and finite, but is {self.sd[bad][0]:g} in rows "
+                    f"{listed(np.flatnonzero(bad))}. Leave it empty there to have it learnt."
+                )
+
+    def _column(self, name: str) -> Column | None:
+        return next((column for column in self._columns if column.axis.name == name), None)
+
+    def _place(self, row: int, time: str) -> str:
+        """A row's variable and place, in words."""
+        columns = [c for c in self._columns if c.axis.name != time and c.codes[row] >= 0]
+        return ", ".join(tick_name(c.axis, c.codes[row]) for c in columns) or "output"
+
+    def _by_row(self, given: Any, name: str) -> Float[Array, " n"]:
+        """One number for all rows, one for each, or a dict of them by variable."""
+        rows, variable = self.value.shape[-1], self._column("variable")
+        if isinstance(given, Mapping):
+            names = () if variable is None else variable.axis.values or ()
+            if variable is None or not set(names) <= set(given):
+                raise ValueError(
+                    f"`{name}` has the variables {list(given)}, but the observations have "
+                    f"{list(names)}. Give a number for each."
+                )
+            return as_float_array([given[n] for n in names], name)[np.array(variable.codes)]
+        values = as_float_array(given, name)
+        if values.shape not in ((), (1,), (rows,)):
+            raise ValueError(
+                f"`{name}` has shape {values.shape}, but there are {rows} observations. Give one "
+                "number, one for each row, or a dict by variable."
+            )
+        return jnp.broadcast_to(values, (rows,))
+
+    def __repr__(self) -> str:
+        names = ["value", *["sd"] * (self.sd is not None), *(c.axis.name for c in self._columns)]
+        rows = self.value.shape[-1] if isinstance(self.value, jax.Array | np.ndarray) else "..."
+        return f"Observations({rows} rows: {', '.join(names)})"
