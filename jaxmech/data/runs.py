@@ -240,25 +240,25 @@ def stack(
     return Labelled(stacked, known, labels), notes
 
 
-def unpack_runs(y: Any, time: str = "time") -> Labelled | None:
+def unpack_runs(y: Any, time: str = "time", name: str = "y") -> Labelled | None:
     """Outputs with a leading run axis, from an xarray or a list of labelled runs; else None."""
     if is_xarray(y):
-        return fields.from_xarray(y, "y", True, time)
+        return fields.from_xarray(y, name, True, time)
     several = isinstance(y, Mapping) or (isinstance(y, list | tuple) and any(map(is_labelled, y)))
     if not several:
         table = as_frame(y)  # a row for each run, and a column for each time
         if table is None or table.index is None:
             return None
         return Labelled(as_numpy(y, "y"), Labels(()), table.index)
-    runs, labels = read_each(y, "y")
+    runs, labels = read_each(y, name)
     if not share_times(runs):
         raise ValueError(
-            "The runs in `y` have different times. Put them on one grid with jm.stack_runs(y)."
+            f"The runs in `{name}` have different times. Put them on one grid with jm.stack_runs."
         )
     return stack(runs, labels)[0]
 
 
-def paired(x: NamedInputs, runs: Axis | None) -> np.ndarray | slice:
+def paired(x: NamedInputs, runs: Axis | None, name: str = "y") -> np.ndarray | slice:
     """Which run of the outputs goes with each row of the inputs."""
     if runs is None or runs.values is None:
         return slice(None)
@@ -266,7 +266,7 @@ def paired(x: NamedInputs, runs: Axis | None) -> np.ndarray | slice:
         counts = list(range(len(runs.values)))
         if x.counted and list(runs.values) != counts and set(runs.values) == set(counts):
             checks.warn(
-                f"The runs of `y` are labelled {runs.shown()}, but `x` has only a default index, so "
+                f"The runs of `{name}` are labelled {runs.shown()}, but `x` has only a default index, so "
                 "they are paired by position. To pair them by label, pass x.rename_axis('run')."
             )
         return slice(None)
@@ -275,8 +275,8 @@ def paired(x: NamedInputs, runs: Axis | None) -> np.ndarray | slice:
     places, back = runs.find(x.runs), x.runs.find(runs)
     if sorted(places) != list(range(len(runs.values))):
         raise ValueError(
-            f"`x` and `y` do not label the same runs once each: `x` has {x.runs.shown()} and `y` has "
-            f"{runs.shown()}; only in `x` are {x.runs.shown(places < 0)}, and only in `y` "
+            f"`x` and `{name}` do not label the same runs once each: `x` has {x.runs.shown()} and "
+            f"`{name}` has {runs.shown()}; only in `x` are {x.runs.shown(places < 0)}, and only in `{name}` "
             f"{runs.shown(back < 0)}. Make the labels agree, or pass a plain array to go by position."
         )
     return places

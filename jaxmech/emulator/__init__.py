@@ -4,6 +4,7 @@ from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.emulator.comparison import Comparison, compare
 from jaxmech.emulator.emulator import Emulator
 from jaxmech.emulator.fit import fit, fit_published
+from jaxmech.emulator.forced.emulator import ForcedEmulator
 from jaxmech.emulator.lags.model import Lags
 from jaxmech.emulator.predictor import Sensors
 from jaxmech.emulator.results.prediction import Prediction
@@ -19,6 +20,7 @@ __all__ = [
     "Comparison",
     "Emulator",
     "FlowMap",
+    "ForcedEmulator",
     "Fronts",
     "Identity",
     "Lags",

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -83,6 +84,18 @@ class AbstractEmulator(eqx.Module):
     def _read_inputs(self, x: Any, name: str = "x") -> NamedInputs:
         """A user's inputs, checked and in this emulator's order."""
         return read_inputs(x, name, self.input_names, self._extent.shape[-1], self._levels)
+
+
+def read_cells(cells: Any, space: tuple[int, ...]) -> np.ndarray:
+    cells, total = np.asarray(cells), math.prod(space)
+    if cells.ndim != 1 or cells.dtype.kind not in "iu" or not cells.size:
+        raise ValueError(
+            f"`cells` must be a vector of whole numbers, but has shape {cells.shape} and type "
+            f"{cells.dtype}. Use np.ravel_multi_index or np.flatnonzero to make one."
+        )
+    if cells.min() < 0 or cells.max() >= total:
+        raise ValueError(f"`cells` must lie in 0..{total - 1}, the cells of {space}.")
+    return cells
 
 
 class ExactFunction(AbstractEmulator):

@@ -81,6 +81,13 @@ class Emulator(Predictor):
         where = describe_space(self.labels, self.space)
         return report.describe(self._recipe, self._learnt, self._design, self.inputs, where)
 
+    def under(self, forcing: Any) -> Any:
+        """Only an emulator that was fitted with a `forcing` can take another."""
+        raise ValueError(
+            "This emulator was fitted with no forcing, so it cannot predict under one. Call "
+            "fit(x, y, forcing=u) with the series that drove the runs."
+        )
+
     def cross_validate(self, level: float = 0.95) -> Scores:
         """Scores of free-running predictions of the training runs, each left out with its twins.
 
@@ -96,12 +103,8 @@ class Emulator(Predictor):
         x, y = self._read_runs(x, y)
         rows, y = np.arange(len(x)), without_fill_values(y, "y")
         if not checks.is_traced(x, y):
-            usable = np.isfinite(np.asarray(y)).reshape(len(y), -1).any(axis=1)
-            if not usable.any():
-                raise ValueError("`y` holds no finite value. Give runs that did not fail.")
-            if not usable.all():
-                checks.warn(f"Dropped the failed runs {np.flatnonzero(~usable).tolist()} of `y`.")
-                x, y, rows = x[usable], y[usable], rows[usable]
+            rows = runs.scorable(y)
+            x, y = (x, y) if len(rows) == len(x) else (x[rows], y[rows])
         return scores.score(y, self.predict(x), _varying(self), rows, level)
 
     def filtered(self) -> dlm.Filtered:

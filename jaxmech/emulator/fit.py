@@ -1,19 +1,17 @@
 """`fit` and `fit_published`: the checks and tidying around a recipe."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxmech import checks, dlm
-from jaxmech.data.inputs import Levels, Names, read_design
-from jaxmech.data.labels import Labels
-from jaxmech.data.runs import read_outputs, unpack_runs
-from jaxmech.data.sensors import Places
+from jaxmech import dlm
 from jaxmech.emulator import runs, settings
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.emulator import Emulator
+from jaxmech.emulator.forced.emulator import ForcedEmulator
+from jaxmech.emulator.forced.fit import fit_forced
+from jaxmech.emulator.given import Given
 from jaxmech.emulator.kriging.tuning import KernelSettings
 from jaxmech.emulator.lags.model import Lags
 from jaxmech.emulator.published import Published
@@ -21,7 +19,7 @@ from jaxmech.emulator.recipe import Recipe, Stacked, Study
 from jaxmech.emulator.results import report
 from jaxmech.emulator.settings import LagArguments
 from jaxmech.emulator.trends.custom import Regressors
-from jaxmech.kernels import Exponential, GraphKernel, Matern, SquaredExponential
+from jaxmech.kernels import Exponential, Matern, SquaredExponential
 from jaxmech.progress import progress as progress_bar
 
 _VAGUE_SCALE = 0.01  # of the column covariance's prior, on data of unit variance
@@ -43,8 +41,9 @@ def fit(
     M0: Any = 1.0,
     transform: Any = None,
     trusted: Any = (),
+    forcing: Any = None,
     progress: bool | None = None,
-) -> Emulator:
+) -> Emulator | ForcedEmulator:
     """Build an emulator from simulator runs. Whatever is not pinned is learnt.
 
     It passes through `jit` and `vmap`, where the runs must be finite and nothing is dropped.
@@ -77,9 +76,22 @@ def fit(
             the outputs are modelled. By default it is learnt, and an output that no run has below
             zero stays at or above zero.
         trusted: rows to keep even if their outputs look wild.
+        forcing: the series that drove the runs, (N, T, k), or (T, k) if they share it: an array,
+            frame or xarray. The result then has `under`, to predict under other series. It has its
+            own models, so of the arguments above only `coordinates`, `transform` and `trusted` apply.
         progress: show a bar; by default only in a terminal or a notebook.
     """
-    given = _Given.read(x, y, columns, coordinates)
+    given = Given.read(x, y, columns, coordinates)
+    if forcing is not None:
+        unset = dict(
+            regressors=regressors, kernel=kernel, nugget=nugget, episodes=episodes, G=G, W=W
+        )
+        is_set = {name: value is not None for name, value in unset.items()}
+        is_set |= dict(warp=not warp, columns=columns is not dlm.InverseWishart)
+        is_set["M0"] = not isinstance(M0, int | float) or M0 != 1
+        if names := [name for name in is_set if is_set[name]]:
+            raise ValueError(f"{names} describe models that have no `forcing`. Leave them out.")
+        return fit_forced(given, forcing, settings.read_transform(transform), trusted, progress)
     lags, dynamics, pinned = settings.read_regressors(regressors, given.space)
     arguments = LagArguments(lags, columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
     # A user's own function is laid out for every input and cell.
@@ -96,7 +108,7 @@ def fit(
         pinned,
         settings.read_transform(transform),
     )
-    emulator = given.emulator(recipe, kept, design, progress)
+    emulator = _emulator(given, recipe, kept, design, progress)
     report.warn_if_useless(emulator._learnt, emulator._y)
     return emulator
 
@@ -131,7 +143,7 @@ def fit_published(
         raise TypeError("`kernel` must be SquaredExponential() or Exponential() here. See `fit`.")
     power, amplitude, nugget = forms[type(kernel)]
 
-    given = _Given.read(x, y, columns, coordinates)
+    given = Given.read(x, y, columns, coordinates)
     arguments = LagArguments(regressors, columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
     kept, design = given.tidy((), keep_all=arguments.is_laid_out)
     if kernel.range is None:
@@ -143,63 +155,29 @@ def fit_published(
         settings.read_kernel(kernel, given.x.shape[1], design.sources),
         jnp.asarray(np.float64(nugget / amplitude)),
     )
-    return given.emulator(recipe, kept, design, progress)
+    return _emulator(given, recipe, kept, design, progress)
 
 
-class _Given(NamedTuple):
-    """The runs as the user gave them, as arrays with their names and places."""
-
-    x: Array
-    y: Array
-    names: Names | None
-    levels: Levels | None
-    labels: Labels | None
-    places: Places
-
-    @classmethod
-    def read(cls, x: Any, y: Any, columns: Any, coordinates: Any) -> "_Given":
-        checks.require_float64("fit")
-        labelled = unpack_runs(y)
-        inputs = read_design(x, labelled.runs.name if labelled and labelled.runs else "run")
-        y, labels = read_outputs(y, labelled, inputs)
-        x = checks.gathered(inputs.x)
-        y = runs.checked_outputs(y, x)
-        places = settings.read_coordinates(coordinates, y.shape[2:], labels)
-        if isinstance(columns, GraphKernel):
-            columns.require_nodes(len(places.points), "columns")
-            places = Places(jnp.arange(len(places.points), dtype=float)[:, None], None, None)
-        return cls(x, y, inputs.names, inputs.levels, labels, places)
-
-    @property
-    def space(self) -> tuple[int, ...]:
-        return self.y.shape[2:]
-
-    def tidy(self, trusted: Any, keep_all: bool) -> tuple[runs.Runs, Design]:
-        trusted = runs.read_rows(trusted, len(self.x))
-        kept = runs.tidy(self.x, self.y, self.names, trusted, keep_all=keep_all)
-        x, levels = runs.seen_levels(kept.x, self.levels)
-        return kept._replace(x=x), Design.of(x, self.names, kept.used_inputs, levels)
-
-    def emulator(
-        self, recipe: Recipe, kept: runs.Runs, design: Design, progress: bool | None
-    ) -> Emulator:
-        recipe.require_domain(kept.y)
-        places = self.places.points if kept.readout is None else self.places.points[kept.modelled]
-        study = Study.of(design.modelled(kept.x), kept.y, places)
-        with progress_bar(recipe.stages, "fit", progress) as bar:
-            learnt = recipe.learn(study, bar)
-        return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
-            inputs=kept.x,
-            coordinates=self.places.points,
-            _coordinate_names=self.places.names,
-            labels=self.labels,
-            space=self.space,
-            _design=design,
-            _readout=kept.readout,
-            _recipe=recipe,
-            _learnt=learnt,
-            _y=study.y,
-            _given_order=study.given_order,
-            _rows=jnp.asarray(np.append(kept.rows, len(self.x))),
-            _dropped_cells=tuple(np.flatnonzero(~kept.modelled).tolist()),
-        )
+def _emulator(
+    given: Given, recipe: Recipe, kept: runs.Runs, design: Design, progress: bool | None
+) -> Emulator:
+    recipe.require_domain(kept.y)
+    places = given.places.points if kept.readout is None else given.places.points[kept.modelled]
+    study = Study.of(design.modelled(kept.x), kept.y, places)
+    with progress_bar(recipe.stages, "fit", progress) as bar:
+        learnt = recipe.learn(study, bar)
+    return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
+        inputs=kept.x,
+        coordinates=given.places.points,
+        _coordinate_names=given.places.names,
+        labels=given.labels,
+        space=given.space,
+        _design=design,
+        _readout=kept.readout,
+        _recipe=recipe,
+        _learnt=learnt,
+        _y=study.y,
+        _given_order=study.given_order,
+        _rows=jnp.asarray(np.append(kept.rows, len(given.x))),
+        _dropped_cells=tuple(np.flatnonzero(~kept.modelled).tolist()),
+    )

@@ -21,7 +21,7 @@ from jaxmech.data.axes import Axis
 from jaxmech.data.inputs import Levels, NamedInputs
 from jaxmech.data.labels import Labels, part_named
 from jaxmech.emulator import scales
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.emulator.base import AbstractEmulator, read_cells
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.error.model import Forecast
 from jaxmech.emulator.field import Field
@@ -170,15 +170,7 @@ class Predictor(AbstractEmulator):
 
     def at_cells(self, cells: Any) -> "Sensors":
         """The emulator at some cells only, given as indices into the flattened field."""
-        cells, total = np.asarray(cells), math.prod(self.space)
-        if cells.ndim != 1 or cells.dtype.kind not in "iu" or not cells.size:
-            raise ValueError(
-                f"`cells` must be a vector of whole numbers, but has shape {cells.shape} and type "
-                f"{cells.dtype}. Use np.ravel_multi_index or np.flatnonzero to make one."
-            )
-        if cells.min() < 0 or cells.max() >= total:
-            raise ValueError(f"`cells` must lie in 0..{total - 1}, the cells of {self.space}.")
-        return self._at_cells(cells)
+        return self._at_cells(read_cells(cells, self.space))
 
     @abc.abstractmethod
     def _at_cells(self, cells: np.ndarray) -> "Sensors": ...

@@ -52,6 +52,16 @@ def checked_outputs(
     return y
 
 
+def scorable(y: Array) -> np.ndarray:
+    """The rows of the test runs that did not fail."""
+    usable = np.isfinite(np.asarray(y)).reshape(len(y), -1).any(axis=1)
+    if not usable.any():
+        raise ValueError("`y` holds no finite value. Give runs that did not fail.")
+    if not usable.all():
+        checks.warn(f"Dropped the failed runs {np.flatnonzero(~usable).tolist()} of `y`.")
+    return np.flatnonzero(usable)
+
+
 def read_rows(trusted: Any, count: int) -> list[int]:
     rows = np.atleast_1d(np.asarray(trusted))
     if rows.size and (

@@ -1,6 +1,7 @@
 """What every simulator written in JAX has in common."""
 
 import abc
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxmech.data.arrays import as_float_array
+from jaxmech.data.forcing import read_forcing, require_values
 from jaxmech.data.inputs import as_inputs, column_names
 from jaxmech.priors import Prior
 
@@ -16,7 +18,8 @@ class Simulator(eqx.Module):
     """A pure JAX map from one input vector, (d,), to one run, (T, *space).
 
     `simulate` compiles and batches a `Simulator`, where it calls any other callable run by run.
-    A subclass defines `run`, and a `prior` that names its inputs (or is None).
+    A subclass defines `run`, and a `prior` that names its inputs (or is None). If a series
+    drives it, `run` takes that, (T, k), as a second argument.
     """
 
     prior: eqx.AbstractVar[Prior | None]
@@ -36,7 +39,14 @@ class Simulator(eqx.Module):
         own = type(self).__module__.startswith("jaxmech.")
         return own and not any(map(callable, jax.tree.leaves(self)))
 
-    def __call__(self, x: Any) -> Float[Array, "..."]:
+    def _require_forced(self) -> None:
+        if len(inspect.signature(self.run).parameters) < 2:
+            raise TypeError(
+                f"{type(self).__name__} takes no `forcing`. Leave it out, or write the simulator "
+                "as an ODE, or with a method run(x, forcing)."
+            )
+
+    def __call__(self, x: Any, forcing: Any = None) -> Float[Array, "..."]:
         """The run at one input, given as a vector or by name; all NaN if the solver fails."""
         names = self.input_names
         if column_names(x):
@@ -49,9 +59,14 @@ class Simulator(eqx.Module):
                 f"{type(self).__name__} takes {wanted}, but `x` has shape {x.shape}. For many "
                 "runs, use simulate(simulator, x)."
             )
-        return _compiled_run(self, x)
+        if forcing is None:
+            return _compiled_run(self, x)
+        self._require_forced()
+        if len(series := require_values(read_forcing(forcing).values)) != 1:
+            raise ValueError("`forcing` holds several series. For many runs, use `simulate`.")
+        return _compiled_run(self, x, series[0])
 
 
 @eqx.filter_jit
-def _compiled_run(simulator: Simulator, x: Float[Array, " d"]) -> Float[Array, "..."]:
-    return simulator.run(x)
+def _compiled_run(simulator: Simulator, *arguments: Array) -> Float[Array, "..."]:
+    return simulator.run(*arguments)

@@ -72,6 +72,9 @@ class ODE(Simulator):
     No step crosses a stored time. A pulse that is briefer than the gap between two of them can
     still be missed, unless its ends are in `jumps` or it outlasts `max_step`.
 
+    Under a `forcing` with a row for each stored time, the equation is vector_field(t, state, x, u),
+    where u is the row of the last stored time: it holds until the next one.
+
     Args:
         vector_field: a JAX function of the time, the state and the input vector.
         start: the state at `times[0]` (an array, or a tuple or dict of arrays), or a function of
@@ -150,10 +153,15 @@ class ODE(Simulator):
                 raise ValueError(f"`max_step` must be one positive number, but is {max_step}.")
             self.max_steps += int(np.ptp(times) / self.max_step)
 
-    def run(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
-        return differentiable((self, x), function=ODE._solve)
+    def run(self, x: Float[Array, " d"], forcing: Array | None = None) -> Float[Array, "..."]:
+        if forcing is not None and len(forcing) != len(self.times):
+            raise ValueError(
+                f"`forcing` has {len(forcing)} times, but the ODE stores {len(self.times)}. Give "
+                "(times, channels), with a row for each stored time."
+            )
+        return differentiable((self, x, forcing), function=ODE._solve)
 
-    def _solve(self, x: Float[Array, " d"]) -> Float[Array, "..."]:
+    def _solve(self, x: Float[Array, " d"], forcing: Array | None) -> Float[Array, "..."]:
         start = _as_state(self.start(x), "start(x)") if callable(self.start) else self.start
         if isinstance(start, dict) and self.observe is _whole_state:
             raise ValueError("`start` is a dict, so `observe` must say which array to store.")
@@ -162,7 +170,9 @@ class ODE(Simulator):
         origin = self.times[0]  # float32 cannot take small steps from a time such as 1900
 
         def slope(t: Any, state: Any, _: Any) -> Any:
-            rates = _as_state(self.vector_field(origin + t, state, x), "vector_field(t, state, x)")
+            held = () if forcing is None else (forcing[jnp.sum(times[1:-1] <= t)],)
+            rates = self.vector_field(origin + t, state, x, *held)
+            rates = _as_state(rates, "vector_field(t, state, x)")
             if jax.tree.map(jnp.shape, rates) != shapes:
                 raise ValueError(
                     f"`vector_field` returns shape {jax.tree.map(jnp.shape, rates)}, but `start` "
@@ -176,6 +186,9 @@ class ODE(Simulator):
         times = self.times - origin
         jumps = _as_jumps(self.jumps(x), "jumps(x)") if callable(self.jumps) else self.jumps
         jumps = None if jumps is None or not jumps.size else jax.lax.stop_gradient(jumps - origin)
+        steps = jax.lax.stop_gradient(times)
+        if forcing is not None and len(times) > 2:
+            steps, jumps = None, steps[1:-1] if jumps is None else jnp.append(jumps, steps[1:-1])
         # float32 cannot meet a tolerance that suits float64.
         rtol = jnp.maximum(self.rtol, 10 * jnp.finfo(x.dtype).eps)
         controller = diffrax.PIDController(rtol=rtol, atol=self.atol, dtmax=self.max_step)
@@ -184,9 +197,7 @@ class ODE(Simulator):
             _for_forward_mode(self.solver),
             *(times[0], times[-1], None, start),
             saveat=diffrax.SaveAt(ts=times, fn=lambda t, state, _: observe(origin + t, state)),
-            stepsize_controller=diffrax.ClipStepSizeController(
-                controller, jax.lax.stop_gradient(times), jumps
-            ),
+            stepsize_controller=diffrax.ClipStepSizeController(controller, steps, jumps),
             adjoint=diffrax.ForwardMode(),
             max_steps=self.max_steps + len(times) + (0 if jumps is None else 2 * len(jumps)),
             throw=False,

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmech.checks import gathered, is_traced, require_count
-from jaxmech.data.inputs import as_inputs
+from jaxmech.data.inputs import read_inputs
 from jaxmech.progress import progress as progress_bar
 from jaxmech.simulators import black_box, compiled
 from jaxmech.simulators.base import Simulator
+from jaxmech.simulators.driven import with_forcing
 from jaxmech.simulators.folder import RunFolder
 from jaxmech.simulators.outcomes import NOT_FINITE, Outcomes, warn_of_failures
 
@@ -24,6 +25,7 @@ def simulate(
     simulator: Callable,
     x: Any,
     *,
+    forcing: Any = None,
     executor: Executor | None = None,
     folder: str | os.PathLike | None = None,
     chunk_size: int | None = None,
@@ -42,6 +44,8 @@ def simulate(
         simulator: any callable from (d,) to (T, *space). A `Simulator` is compiled and batched.
             Any other callable is called exactly once for each row, with a NumPy vector.
         x: one row for each run. Rows that are sharded over a mesh give runs sharded alike.
+        forcing: a series for each run, (N, T, k), or one for all, (T, k). The simulator is then
+            called as `simulator(x, u)`, with an array that has the channels in the order given.
         executor: a `concurrent.futures` executor on which to do the runs, such as a process pool
             or Dask's `client.get_executor()`. It is left open.
         folder: keeps each run as it ends, and a later call skips the inputs that it finds there.
@@ -52,7 +56,10 @@ def simulate(
     if not callable(simulator):
         raise TypeError(f"`simulator` must be callable, but is a {type(simulator).__name__}.")
     is_compiled = isinstance(simulator, Simulator)
-    x = as_inputs(x, "x", simulator.input_names if is_compiled else None)
+    given = read_inputs(x, "x", simulator.input_names if is_compiled else None)
+    simulator, x = (
+        (simulator, given.x) if forcing is None else with_forcing(simulator, given, forcing)
+    )
     sharding, traced = compiled.run_sharding(x), is_traced(x, simulator)
     in_python = executor is not None or folder is not None
     must_trace = traced or not x.is_fully_addressable

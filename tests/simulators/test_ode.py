@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmech.simulators import ODE
+from jaxmech.simulators import ODE, LotkaVolterra, simulate
 
 
 def dosed(start, end):
@@ -51,3 +51,26 @@ def test_bad_steps_are_refused():
         ODE(dosed(0, 1), [0.0], [0, 1], max_step=0)
     with pytest.raises(ValueError, match="`jumps` must hold finite"):
         ODE(dosed(0, 1), [0.0], [0, 1], jumps=[np.nan])
+
+
+def test_a_series_drives_an_equation_and_each_run_has_its_own(tmp_path):
+    times, rng = np.arange(9.0) / 2 + 1900, np.random.default_rng(0)
+    ode = ODE(lambda t, state, x, u: u[0] - u[1] - x[0] * state, 1.0, times)
+    x, u = rng.uniform(0.5, 2, (3, 1)), rng.random((3, 9, 2))
+
+    def exact(x, u):
+        kept, states = np.exp(-x[0] / 2), [1.0]
+        for into, out in u[:-1]:
+            states.append(kept * states[-1] + (1 - kept) * (into - out) / x[0])
+        return np.array(states)
+
+    expected = np.array(list(map(exact, x, u)))
+    np.testing.assert_allclose(simulate(ode, x, forcing=u), expected, atol=1e-7)
+    np.testing.assert_allclose(ode(x[1], u[1]), expected[1], atol=1e-7)
+    np.testing.assert_array_equal(simulate(exact, x, forcing=u, folder=tmp_path), expected)
+    shared = simulate(exact, x, forcing=u[1], folder=tmp_path)
+    np.testing.assert_array_equal(shared, [exact(row, u[1]) for row in x])
+    with pytest.raises(ValueError, match="has 8 times, but the ODE stores 9"):
+        simulate(ode, x, forcing=u[:, 1:])
+    with pytest.raises(TypeError, match="takes no `forcing`"):
+        simulate(LotkaVolterra(), np.ones((3, 4)), forcing=u)

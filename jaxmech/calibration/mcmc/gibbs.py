@@ -73,7 +73,8 @@ def marginal_update(
     """
     model, groups = given.model, given.model.sheet.groups
     hidden = model.bias is not None or given.errors.loadings.shape[1] or not model.noise.is_gaussian
-    levels = min(2 * groups, _MOST_LEVEL_MOVES) if hidden and model.noise.has_level else 0
+    levels = min(max(groups, 2 - model.samples_rho), _MOST_LEVEL_MOVES)
+    levels = levels if hidden and model.noise.has_level else 0
     if not (model.samples_rho or levels):
         return state, basis, given.precision(basis, state.noise)
     residual = model.residual(given.data, given.mean, state.holes)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
 from jaxmech import checks
 
 _LEAP_DOF = 6
+_INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a step for each so many
 
 
 def metropolis(
@@ -136,7 +137,7 @@ class RandomWalk(AbstractSampler):
         return 2.38 / dimension**0.5
 
     def efficiency(self, dimension: int) -> float:
-        return 0.3 / dimension
+        return 0.3 * max(dimension // _INPUTS_A_STEP, 1) / dimension
 
     def move(
         self,
@@ -147,7 +148,9 @@ class RandomWalk(AbstractSampler):
         geometry: Geometry,
     ) -> Moved:
         p, whitener = len(start.position), jnp.linalg.inv(geometry.scale)
-        leaps = jax.random.bernoulli(keys[0], self.leaps, (self.steps,))
+        thin = max(p // _INPUTS_A_STEP, 1)
+        leaps = jax.random.bernoulli(keys[0], self.leaps, (thin * self.steps,))
+        keys = keys[1:] if thin == 1 else jax.random.split(keys[1], len(leaps))
 
         def step(point: Point, now: tuple[Array, Array]) -> tuple[Point, tuple[Array, Array]]:
             key, leap = now
@@ -175,11 +178,11 @@ class RandomWalk(AbstractSampler):
             )
             return point, (point.position, acceptance)
 
-        last, (positions, acceptance) = jax.lax.scan(step, start, (keys[1:], leaps))
+        last, (positions, acceptance) = jax.lax.scan(step, start, (keys, leaps))
         # Only the steps say whether the step size is right.
         excess = jnp.mean(~leaps * (acceptance - self.target_acceptance)) / (1 - self.leaps)
         acceptance = self.target_acceptance + excess
-        return Moved(positions, last.mean, acceptance, jnp.asarray(False))
+        return Moved(positions[thin - 1 :: thin], last.mean, acceptance, jnp.asarray(False))
 
 
 class NUTS(AbstractSampler):

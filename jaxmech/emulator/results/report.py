@@ -7,6 +7,7 @@ from jaxmech import checks
 from jaxmech.emulator import scales
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.recipe import Learnt, Recipe
+from jaxmech.emulator.trends.stacking import Choice
 
 _USELESS = 0.95  # of the average run's error
 
@@ -30,7 +31,12 @@ def warn_if_useless(learnt: Learnt, y: Float[Array, "N T S"]) -> None:
     others = groups[judged, None] != groups[None]
     misses = values[judged] - np.tensordot(others / others.sum(axis=1, keepdims=True), values, 1)
     baseline = np.linalg.norm(misses)
-    if baseline > 1e-6 and (ratio := np.linalg.norm(validation.errors) / baseline) > _USELESS:
+    if baseline > 1e-6:
+        warn_of_error(float(np.linalg.norm(validation.errors) / baseline))
+
+
+def warn_of_error(ratio: float) -> None:
+    if ratio > _USELESS:
         checks.warn(
             f"This emulator is no better than the average run: on runs that it had not seen, its "
             f"error is {ratio:.2f} times the average's. Its intervals allow for that. Add runs, narrow "
@@ -38,8 +44,7 @@ def warn_if_useless(learnt: Learnt, y: Float[Array, "N T S"]) -> None:
         )
 
 
-def _choice(learnt: Learnt) -> list[str]:
-    choice = learnt.choice
+def choice_lines(choice: Choice | None) -> list[str]:
     if choice is None:
         return []
     lines = ["  chosen by free-running error on left-out runs, in units of the outputs' spread:"]
@@ -98,7 +103,7 @@ def describe(recipe: Recipe, learnt: Learnt, design: Design, inputs: Array, wher
     )
     lines += [
         f"  regressors: {regressors(recipe, learnt)}",
-        *_choice(learnt),
+        *choice_lines(learnt.choice),
         *_scale(recipe, learnt),
         *_noise(learnt),
         f"  lag model: {type(kriging.kernel).__name__} kernel, nugget {float(kriging.nugget):.2g}, "

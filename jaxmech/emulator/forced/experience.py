@@ -1,0 +1,97 @@
+"""How a series compares with those that the runs had."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmech import checks
+from jaxmech.emulator.forced.memories import SPANS
+from jaxmech.emulator.forced.response import fading
+from jaxmech.emulator.units import positive, root
+
+_STRONGER = 0.25  # ranges beyond the runs', from which there is a warning
+_NEW = 0.3  # of the channels' spread, at which a series counts as wholly new
+_FORGETTING = 0.98
+
+
+class Exposure(NamedTuple):
+    """At each time: how unusual the series has been, whether it is new, and by how many ranges it,
+    or its length, has gone beyond the runs'.
+    """
+
+    unusual: Float[Array, " T"]
+    new: Float[Array, " T"]
+    excess: Float[Array, " T"]
+    overtime: Float[Array, " T"]
+
+
+def _averages(u: Float[Array, "T k"], centre: Array) -> Float[Array, "T spans k"]:
+    u = u - centre[None]
+    return jnp.concatenate([u[:, None], fading(u, SPANS)], axis=1)
+
+
+class Experience(eqx.Module):
+    """The range and spread of each channel and of its averages; and the series, if they were few."""
+
+    centre: Float[Array, " k"]
+    low: Float[Array, "spans k"]
+    high: Float[Array, "spans k"]
+    spread: Float[Array, "spans k"]
+    series: Float[Array, "few T k"]
+
+    @classmethod
+    def of(cls, u: Float[Array, "N T k"], series: Array) -> "Experience":
+        centre = jnp.where(jnp.ptp(u, axis=(0, 1)) > 0, u.mean(axis=(0, 1)), u[0, 0])
+        seen = jax.vmap(_averages, (0, None))(u, centre)
+        return cls(centre, seen.min((0, 1)), seen.max((0, 1)), seen.std((0, 1)), series)
+
+    @property
+    def times(self) -> int:
+        return self.series.shape[-2]
+
+    def _beyond(self, averages: Array) -> Float[Array, "T k"]:
+        """In ranges of the average, or in a quarter of the channel's own if that is more."""
+        span = jnp.maximum(self.high - self.low, (self.high - self.low)[:1] / 4)
+        span = jnp.where(span > 0, span, 1e-3 * positive(jnp.abs(self.centre))[None])
+        gaps = jnp.maximum(averages - self.high[None], self.low[None] - averages) / span[None]
+        return jnp.clip(gaps, 0, 10).max(axis=1)
+
+    def exposure(self, u: Float[Array, "T k"]) -> Exposure:
+        averages, steps = _averages(u, self.centre), jnp.arange(len(u))
+        unusual = jnp.mean((averages / positive(self.spread)[None]) ** 2, axis=(1, 2))
+        excess = jax.lax.scan(
+            lambda before, now: (jnp.maximum(_FORGETTING * before, now),) * 2,
+            jnp.zeros(()),
+            self._beyond(averages).max(axis=1),
+        )[1]
+        new = jnp.ones(len(u))
+        if len(self.series):
+            shared = min(len(u), self.times)
+            gaps = (u[None, :shared] - self.series[:, :shared]) / positive(self.spread[:1])[None]
+            gaps = jax.lax.cummax(root(jnp.mean(gaps**2, axis=2)), axis=1).min(axis=0)
+            new = new.at[:shared].set(jnp.minimum(gaps / _NEW, 1))
+        return Exposure(unusual, new, excess, jnp.maximum((steps + 1) / self.times - 1, 0))
+
+    def warn_if_beyond(self, u: Float[Array, "series T k"], names: tuple[str, ...] | None) -> None:
+        if checks.is_traced(self, u):
+            return
+        beyond, causes = np.asarray(_most_beyond(self, u)), []
+        if beyond.max() > _STRONGER:
+            which = names[beyond.argmax()] if names else f"channel {beyond.argmax()}"
+            causes.append(f"is stronger than any that the runs had ({which}, or an average of it)")
+        if u.shape[1] > self.times:
+            causes.append(f"has {u.shape[1]} times, where the runs had {self.times}")
+        if causes:
+            checks.warn(
+                f"`forcing` {' and '.join(causes)}. The intervals are widened there, but only runs "
+                "like it can make them trustworthy."
+            )
+
+
+@eqx.filter_jit
+def _most_beyond(seen: Experience, u: Array) -> Float[Array, " k"]:
+    return jax.vmap(lambda own: seen._beyond(_averages(own, seen.centre)))(u).max(axis=(0, 1))
