@@ -108,6 +108,7 @@ def main(arguments: list[str]) -> None:
     print(report.machine(), report.table(header, []), sep="\n\n", end="")
     ratios, optimism = {}, []
     for name in (name for word in asked for name in SUITES.get(word, [word])):
+        jax.clear_caches()  # a process can hold only so many compiled programs
         try:
             splits = (split(name, seed) for seed in seeds)
             results = [[ours(s), *(theirs(other, s) for other in others.values())] for s in splits]

@@ -38,6 +38,7 @@ def anchors(path):
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
+@pytest.mark.filterwarnings("ignore:The model cannot reproduce:jaxmech.JaxmechWarning")  # the pelts
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -9,12 +9,13 @@ import jaxmech as jm
 
 CHAIN = jm.simulators.NetworkSpread(np.eye(3, k=1) + np.eye(3, k=-1), steps=4)
 NOISE_SD = 0.05
+PINS = dict(regressors=jm.Lags(1), transform=jm.Sqrt())
 
 
 def experiment(key, truth):
     design_key, noise_key, chain_key = jax.random.split(key, 3)
     x = jm.latin_hypercube(design_key, CHAIN.prior, 16)
-    emulator = jm.fit(x, jm.simulate(CHAIN, x), regressors=jm.Lags(1))
+    emulator = jm.fit(x, jm.simulate(CHAIN, x), **PINS)
     z = (CHAIN(truth) + NOISE_SD * jax.random.normal(noise_key, (5, 3))).at[0].set(jnp.nan)
     settings = dict(bias=None, noise=jm.KnownNoise(NOISE_SD**2), chains=2, draws=1000, search=64)
     return emulator, jm.calibrate(chain_key, emulator, z, CHAIN.prior, **settings)
@@ -38,7 +39,7 @@ def test_a_batch_of_experiments_compiles_once_and_each_finds_its_own_truth():
     assert np.abs(np.mean(again[0], axis=(0, 1)) - truths[2]).min() > 0.2
 
     emulator, posterior = jax.tree.map(lambda leaf: leaf[1], (emulators, posteriors))
-    eager = jm.fit(emulator.inputs, jm.simulate(CHAIN, emulator.inputs), regressors=jm.Lags(1))
+    eager = jm.fit(emulator.inputs, jm.simulate(CHAIN, emulator.inputs), **PINS)
     np.testing.assert_allclose(emulator.mean(truths), eager.mean(truths), atol=1e-3)
     assert posterior.summary()["decay"]["median"] == np.median(draws[1, ..., 1])
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +20,7 @@ class _Options(dict):
 
 # On a CPU these halve the time to compile such programs, and hardly change the time to run them.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_SPARE_MAPS = 20_000
 
 
 def _is_known(name: str) -> bool:
@@ -31,8 +33,26 @@ def _is_known(name: str) -> bool:
 
 @functools.cache
 def _quick_options() -> _Options:
-    on_cpu = jax.default_backend() == "cpu"
-    return _Options({name: value for name, value in _QUICK.items() if on_cpu and _is_known(name)})
+    if jax.default_backend() != "cpu":
+        return _Options()
+    options = _Options({name: value for name, value in _QUICK.items() if _is_known(name)})
+    if jax.config.values["jax_disable_most_optimizations"]:  # which asks for a lower level still
+        options.pop("xla_backend_optimization_level", None)
+    return options
+
+
+def make_room() -> None:
+    """Forget compiled programs before Linux's limit on memory maps kills the process.
+
+    Each program on a CPU holds hundreds of maps, and a first `fit` some thousands.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        held = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):  # another system
+        return
+    if held > max(limit - _SPARE_MAPS, limit // 2) and not checks.is_traced():
+        jax.clear_caches()
 
 
 def quick_jit(function: Callable, **settings: Any) -> Callable:

@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import make_room
 from jaxmech.calibration.mcmc.adaptation import start
 from jaxmech.calibration.mcmc.driver import chain_mesh
 from jaxmech.calibration.mcmc.kernels import AbstractSampler, RandomWalk
@@ -126,6 +127,7 @@ class _Run(NamedTuple):
 
     def checked(self) -> "_Run":
         checks.require_float64("calibrate")
+        make_room()
         checks.require_key(self.key)
         if not isinstance(self.sampler, AbstractSampler):
             raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {self.sampler!r}.")

@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks, dlm
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import make_room, quick_jit
 from jaxmech.data.fields import without_fill_values
 from jaxmech.data.labels import Labels, describe_space
 from jaxmech.data.runs import read_more_outputs
@@ -154,6 +154,7 @@ class Emulator(Predictor):
 
         `trusted` lists rows of `x` to keep even if their outputs look wild.
         """
+        make_room()
         x, y = self._read_runs(x, y)
         design, old, given = self._design, len(self.inputs), self._rows[-1]
         trusted = [*range(old), *(old + row for row in runs.read_rows(trusted, len(x)))]

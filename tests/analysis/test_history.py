@@ -55,7 +55,7 @@ def test_ruling_everything_out_warns():
         ({"z": Z[1:]}, "`z` has shape"),
         ({"z": Z * np.nan}, "nothing is observed"),
         ({"z": Z * np.inf}, "`z` holds inf"),
-        ({"noise_variance": -1}, "`noise_variance` must be finite"),
+        ({"noise_variance": -1}, "`noise_variance` must be given, finite"),
         ({"noise_variance": np.ones(4)}, r"give shape \(4, 1, 1\)"),
         ({"quantile": 95.0}, "`quantile`"),
         ({"threshold": 0}, "`threshold`"),

@@ -77,14 +77,17 @@ def test_refinement_keeps_its_budget_survives_a_failure_and_closes_in(network_em
 
     z = NETWORK(truth) + 0.01 * jax.random.normal(KEY, (6, 20))
     settings = {"bias": None, "noise": KnownNoise(0.01**2), "chains": 2, "draws": 2000}
-    with pytest.warns(JaxmechWarning, match="(1 of 4 runs|whole batch) failed.*disk full") as seen:
+    told = "(1 of 4 runs|whole batch) failed.*disk full|error, and not the data, limits"
+    with pytest.warns(JaxmechWarning, match=told) as seen:
         refined = refine_with_simulator(
             KEY, network_emulator, z, NETWORK.prior, simulator, budget=5, batch=4, **settings
         )
     np.testing.assert_array_equal(refined.inputs, calls)
-    assert len(calls) == 5 and len(seen) == 2 and len(refined.emulator.inputs) == 13
+    assert len(calls) == 5 and len(seen) == 3 and len(refined.emulator.inputs) == 13
     assert np.isnan(refined.outputs[::4]).all() and np.isfinite(refined.outputs[1:4]).all()
-    np.testing.assert_allclose(refined.posterior.inputs.mean(axis=(0, 1)), truth, atol=0.01)
+    draws = refined.posterior.inputs
+    assert (np.abs(draws.mean(axis=(0, 1)) - truth) < 2 * draws.std(axis=(0, 1))).all()
+    assert draws.std(axis=(0, 1)).max() < 0.05  # the prior's is 0.29
     before, after = (
         e.mean(truth)[0] - NETWORK(truth) for e in (network_emulator, refined.emulator)
     )

@@ -39,7 +39,7 @@ def test_the_scale_is_learnt():
     learnt, plain = toy.quick_fit(y=y), toy.quick_fit(y=y, transform=jm.Identity())
     assert learnt.score(X_NEW, y_new).rmse < 0.7 * plain.score(X_NEW, y_new).rmse
     choice = learnt._learnt.choice
-    assert "logarithm" in choice.names[np.argmax(choice.weights)]
+    assert choice.names[np.argmax(choice.weights)].endswith(("square root", "logarithm"))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -98,11 +97,8 @@ def fit_forced(
         model, checked = learning.learn(study, u, scale, known, _shares(given), bar)
     require_finite(model.errors.profile, model.weights, checked.centre)
     if masked.any():
-        blank = lambda values: jnp.where(masked, jnp.nan, values)
-        model = eqx.tree_at(lambda m: (m.scaling.mean, m.start), model, replace_fn=blank)
-        checked = dataclasses.replace(
-            checked, centre=jnp.where(masked[None, None], jnp.nan, checked.centre)
-        )
+        model = dataclasses.replace(model, start=jnp.where(masked, jnp.nan, model.start))
+        checked = dataclasses.replace(checked, centre=model.masked(checked.centre))
     own = ForcedRuns(study.x, u, outputs[order], jnp.asarray(kept.rows)[order], read.time, checked)
     if not checks.is_traced(checked):
         report.warn_of_error(_against_average(study.y, checked, model.spread))

@@ -53,13 +53,17 @@ class ForcedModel(eqx.Module):
     def at_start(self, values: Array, start: Any) -> Array:
         return values.at[0].set(jnp.where(self.shares_start, start, values[0]))
 
+    def masked(self, values: Array) -> Array:
+        """NaN at the cells whose `start` is. It comes last, so that gradients stay finite."""
+        return jnp.where(jnp.broadcast_to(jnp.isnan(self.start), values.shape), jnp.nan, values)
+
     def outputs(self, components: Float[Array, "T K"]) -> Float[Array, "T S"]:
-        centre = self.at_start(self.scaling.outputs(components), self.start)
+        centre = self.at_start(self.scaling.outputs(components), jnp.nan_to_num(self.start))
         return scales.within_bounds(self.scale, centre)
 
     def centre(self, x: Float[Array, " d"], u: Float[Array, "T k"]) -> Float[Array, "T S"]:
         paths, weights = self._members(x, u)
-        return self.outputs(jnp.tensordot(weights, paths, 1))
+        return self.masked(self.outputs(jnp.tensordot(weights, paths, 1)))
 
     def moments(self, x: Array, u: Array, outside: Float[Array, ""]) -> tuple[Array, Array]:
         """The centre and the sd, for an input that is so many ranges `outside` the design."""
@@ -75,7 +79,7 @@ class ForcedModel(eqx.Module):
         variance += dissent * jnp.minimum(4 * (overtime + excess), 1)
         variance += (excess * jnp.minimum(_EXCESS + excess, 1) * self.spread[None]) ** 2
         variance += (_OVERTIME * overtime * drift) ** 2
-        return centre, self.at_start(root(variance), 0) + 0 * centre
+        return self.masked(centre), self.masked(self.at_start(root(variance), 0))
 
     def select(self, columns: np.ndarray) -> "ForcedModel":
         return dataclasses.replace(

@@ -166,7 +166,8 @@ def test_one_draw_at_each_of_many_equal_inputs_holds_the_whole_error(emulator):
 def test_with_one_series_the_later_times_are_left_out_and_a_new_one_is_less_sure(shared):
     assert len(shared.cross_validate().by_time.rmse) == 12 and "after time 27" in repr(shared)
     own = shared.score(NEW_X, tanks(NEW_X, U[0]))
-    new = shared.score(NEW_X, tanks(NEW_X, NEW_U), forcing=NEW_U)
+    with pytest.warns(jm.JaxmechWarning, match="stronger than any"):
+        new = shared.score(NEW_X, tanks(NEW_X, NEW_U), forcing=NEW_U)
     assert own.rmse < new.rmse and own.width < new.width
     assert own.coverage > 0.85 and new.coverage > 0.85
 
