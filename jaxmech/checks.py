@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,10 @@ from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array, PRNGKeyArray
 
 # A key as a public call takes it: anything else must reach `require_key`, to be told the remedy.
-KeyLike = PRNGKeyArray | object
+if TYPE_CHECKING:
+    KeyLike = Any
+else:
+    KeyLike = PRNGKeyArray | object
 
 _NOT_THE_USER = {"jaxmech", "jax", "equinox", "jaxtyping", "beartype", "contextlib", "functools"}
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,11 @@ from jaxtyping import Array, Float, Real
 from jaxmech import checks
 from jaxmech._numerics import lapack
 from jaxmech.data.arrays import as_adjacency, as_float_array
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 _Kernel = TypeVar("_Kernel", bound=eqx.Module)
 
@@ -45,7 +50,7 @@ def _distance(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 class Kernel(eqx.Module):
     """A correlation function. A `range` of None is learnt by whatever is handed the kernel."""
 
-    range: eqx.AbstractVar[Float[Array, "*coordinates"] | None]
+    range: AbstractVar[Float[Array, "*coordinates"] | None]
 
     @abc.abstractmethod
     def _between(self, a: Real[Array, "n k"], b: Real[Array, "m k"]) -> Float[Array, "n m"]: ...

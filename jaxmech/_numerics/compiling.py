@@ -14,7 +14,7 @@ from jaxmech import checks
 class _Options(dict):
     """Equinox hashes the arguments that it hands on to `jax.jit`."""
 
-    def __hash__(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def __hash__(self) -> int:
         return hash(tuple(self.items()))
 
 

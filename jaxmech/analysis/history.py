@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech.analysis.chunks import chunk_rows
+from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.fields import fitted_to, read_field, read_measured
@@ -85,7 +86,7 @@ class HistoryMatch(eqx.Module):
 
 
 def history_match(
-    key: checks.KeyLike,
+    key: KeyLike,
     emulator: EmulatorLike,
     z: Any,
     prior: Prior,
@@ -161,7 +162,7 @@ def implausibility(
     if quantile is not None and not 0 < quantile <= 1:
         raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
     read = _on_table if isinstance(z, Observations) else _on_grid
-    emulator, z, *variances = read(emulator, z, noise_variance, discrepancy_variance)
+    source, z, *variances = read(emulator, z, noise_variance, discrepancy_variance)
     for name, variance in zip(("noise_variance", "discrepancy_variance"), variances, strict=True):
         if not checks.is_traced(variance, z):
             if not (jnp.isnan(z) | (variance >= 0) & jnp.isfinite(variance)).all():
@@ -173,11 +174,11 @@ def implausibility(
     if not isinstance(z, Tracer):  # let the cost follow the observed locations
         cells = np.flatnonzero(~np.isnan(z).all(axis=0))
         if len(cells) < z.shape[1]:
-            emulator, z, variance = emulator.at_cells(cells), z[:, cells], variance[:, cells]
+            source, z, variance = source.at_cells(cells), z[:, cells], variance[:, cells]
 
     rows = chunk_rows(2 * z.size, min(len(x), 128))
     chunks = x[np.minimum(np.arange(len(x) + -len(x) % rows), len(x) - 1).reshape(-1, rows)]
-    judge = lambda chunk: _distances(emulator, chunk, z, variance, quantile)
+    judge = lambda chunk: _distances(source, chunk, z, variance, quantile)
     if checks.is_traced(emulator, x, z, variance):
         return jax.lax.map(judge, chunks).reshape(-1)[: len(x)]
     parts = []

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
+from jaxmech.checks import KeyLike
 from jaxmech.data import inputs as tables
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.emulator.matching import (
@@ -23,7 +24,7 @@ _NUGGET = 1e-4
 
 
 def propose(
-    key: checks.KeyLike,
+    key: KeyLike,
     emulator: EmulatorLike,
     over: Any,
     n: int,
@@ -71,8 +72,8 @@ def propose(
         return tables.by_name(chosen, names, emulator._levels)
     if names and theirs and [n for n in names if n in theirs] != [n for n in theirs if n in names]:
         checks.warn(
-            f"The columns of the proposed runs are in the emulator's order, {list(names)}, and not in "
-            f"the order {list(theirs)} of `over`. Pass by_name=True to get them by name."
+            f"The columns of the proposed runs are in the emulator's order, {list(names)}, and "
+            f"not in the order {list(theirs)} of `over`. Pass by_name=True to get them by name."
         )
     return tables.remember_names(chosen, names)
 

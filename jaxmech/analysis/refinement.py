@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech.analysis.next_runs import propose
 from jaxmech.calibration import Posterior, calibrate
+from jaxmech.checks import KeyLike
 from jaxmech.emulator import Emulator
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
@@ -33,7 +34,7 @@ class Refinement(eqx.Module):
 
 
 def refine_with_simulator(
-    key: checks.KeyLike,
+    key: KeyLike,
     emulator: Emulator,
     z: Any,
     prior: Prior,

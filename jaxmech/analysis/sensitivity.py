@@ -13,6 +13,7 @@ from scipy.stats import qmc
 
 from jaxmech import checks
 from jaxmech.analysis.chunks import chunk_rows
+from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
 from jaxmech.data.labels import Labels, part_named
@@ -35,7 +36,8 @@ class SobolIndices(eqx.Module):
 
     `first` is the share of a cell's variance that an input explains alone, and `total` the share
     in which it takes any part. A pooled index weights each output's times by their
-    `variance`, and all outputs alike, so that units do not matter. Each `_error` is a Monte Carlo standard error.
+    `variance`, and all outputs alike, so that units do not matter. Each `_error` is a Monte Carlo
+    standard error.
     """
 
     first: Float[Array, "d *cells"]
@@ -91,7 +93,7 @@ class SobolIndices(eqx.Module):
 
 
 def sobol(
-    key: checks.KeyLike,
+    key: KeyLike,
     emulator: EmulatorLike,
     prior: Prior,
     *,

@@ -19,12 +19,13 @@ from jaxmech.calibration.model.problem import Problem
 from jaxmech.calibration.results.check import gather_evidence
 from jaxmech.calibration.results.draws import default_keep, draw, require_room
 from jaxmech.calibration.results.posterior import Posterior
+from jaxmech.checks import KeyLike
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
 from jaxmech.emulator.matching import InputMap, match_inputs
 
 
 def calibrate(
-    key: checks.KeyLike,
+    key: KeyLike,
     emulator: EmulatorLike,
     z: Any,
     prior: Any,
@@ -84,7 +85,7 @@ def calibrate(
 
 
 def calibrate_jointly(
-    key: checks.KeyLike,
+    key: KeyLike,
     experiments: Any,
     prior: Any,
     *,
@@ -101,9 +102,9 @@ def calibrate_jointly(
 ) -> Posterior:
     """Sample the posterior of inputs that several `Experiment`s share.
 
-    Each has its own emulator, controlled inputs, noise and bias. The errors of their emulators count
-    as independent. `fixed` holds inputs in every experiment that does not set them itself, and the
-    other arguments are those of `calibrate`.
+    Each has its own emulator, controlled inputs, noise and bias. The errors of their emulators
+    count as independent. `fixed` holds inputs in every experiment that does not set them itself,
+    and the other arguments are those of `calibrate`.
     """
     run = _Run(
         key, chains, draws, warmup, sampler, search, error_rank, keep, mesh, progress

@@ -46,7 +46,7 @@ class Axis(eqx.Module):
         if (zone := getattr(getattr(ticks, "dtype", None), "tz", None)) is not None:
             ticks = ticks.array.tz_convert("UTC").tz_localize(None)
         array = np.asarray(ticks)
-        first = array.flat[0] if array.size and array.dtype == object else None
+        first: Any = array.flat[0] if array.size and array.dtype == object else None
         if hasattr(first, "calendar"):
             dates = (tuple(getattr(date, part) for part in _CALENDAR_FIELDS) for date in array)
             return cls(name, tuple(dates), "cftime", first.calendar, attrs)
@@ -121,8 +121,8 @@ class Axis(eqx.Module):
         zones = [axis.kind == "M" and axis.clock is not None for axis in (self, other)]
         if zones[0] != zones[1]:
             raise TypeError(
-                f"One `{self.name}` has a time zone and the other has none: {other.shown()} against "
-                f"{self.shown()}. Give both one, with `tz_localize`."
+                f"One `{self.name}` has a time zone and the other has none: {other.shown()} "
+                f"against {self.shown()}. Give both one, with `tz_localize`."
             )
         dates = np.asarray(other.ticks)
         if other.kind != "C":

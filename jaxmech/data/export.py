@@ -62,7 +62,8 @@ def to_dataset(
 ) -> Any:
     """An xarray Dataset of `name: (dims, array)`, leaving out any array that is None.
 
-    Dimensions take their coordinates from `labels` and `more` axes, or else may be `numbered` from 0.
+    Dimensions take their coordinates from `labels` and `more` axes, or else may be `numbered` from
+    0.
     """
     xarray = _require("xarray")
     given = {name: Variable(*parts) for name, parts in variables.items() if parts[1] is not None}

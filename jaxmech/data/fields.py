@@ -56,8 +56,8 @@ def from_xarray(value: Any, name: str, with_runs: bool, time: str = "time") -> L
     for label, array in arrays.items():
         if lacking := [dim for dim in first if dim not in array.dims]:
             raise ValueError(
-                f"The variable {label!r} of `{name}` lacks the dimension {lacking[0]!r}, which every "
-                f"output needs. If it is not an output, pass {name}.drop_vars({label!r})."
+                f"The variable {label!r} of `{name}` lacks the dimension {lacking[0]!r}, which "
+                f"every output needs. If it is not an output, pass {name}.drop_vars({label!r})."
             )
         array = array.transpose(*first, ...)
         dims, shape = tuple(map(str, array.dims[len(first) :])), array.shape[len(first) :]
@@ -151,13 +151,14 @@ def _along(values: np.ndarray, k: int, given: Axis, known: Axis, name: str) -> n
     if (places < 0).any():
         between = f" For measurements between them, {_LONG_FORM}." * known.is_ordered
         raise ValueError(
-            f"`{name}` has {known.name} = {given.shown(places < 0)}, but the emulator's outputs have "
-            f"{known.shown()}. Rename or drop those, or pass a plain array to go by position.{between}"
+            f"`{name}` has {known.name} = {given.shown(places < 0)}, but the emulator's outputs "
+            f"have {known.shown()}. Rename or drop those, or pass a plain array to go by "
+            f"position.{between}"
         )
     if (counts := np.bincount(places)).max() > 1:
         raise ValueError(
-            f"`{name}` has {known.name} = {known.shown(np.flatnonzero(counts > 1))} more than once. "
-            f"For repeated measurements, {_LONG_FORM}."
+            f"`{name}` has {known.name} = {known.shown(np.flatnonzero(counts > 1))} more than "
+            f"once. For repeated measurements, {_LONG_FORM}."
         )
     placed = np.full((len(known.values), *np.delete(values.shape, k)), np.nan)
     placed[places] = np.moveaxis(values, k, 0)
@@ -197,9 +198,9 @@ def _frame_as(
     long = {"value", *across} & set(table.names) - set(outputs)
     if long or (len(across) > 1 and not broadcast):
         raise ValueError(
-            f"`{name}` has the columns {listed(table.names, 8)}, but a frame must have a row for each "
-            f"time and a column for each output, and the outputs have dimensions {known.dims}. For "
-            f"data in long form, {_LONG_FORM}."
+            f"`{name}` has the columns {listed(table.names, 8)}, but a frame must have a row for "
+            "each time and a column for each output, and the outputs have dimensions "
+            f"{known.dims}. For data in long form, {_LONG_FORM}."
         )
     values, labels, _ = from_frame(value, timed(table, known.time.name, outputs), name)
     rows, *columns = labels.axes
@@ -286,11 +287,11 @@ def read_field(
 
     if hasattr(value, "data_vars") or isinstance(value, Mapping):
         raise TypeError(
-            f"`{name}` has the variables {list(value)}, but the emulator's outputs have no names to "
-            "match them to. Fit it to a Dataset, or pass an array in the outputs' own shape."
+            f"`{name}` has the variables {list(value)}, but the emulator's outputs have no names "
+            "to match them to. Fit it to a Dataset, or pass an array in the outputs' own shape."
         )
     given = value if isinstance(value, Labelled) else None
-    if is_xarray(value) and value.ndim:
+    if is_xarray(value) and getattr(value, "ndim", 0):
         given = from_xarray(value, name, runs is not None, known.time.name if known else "time")
     elif given is None and (table := as_frame(value)) is not None:
         given = (
@@ -318,9 +319,9 @@ def fitted_to(values: Array, shape: tuple[int, ...], name: str, broadcast: bool 
         return values
     if not broadcast:
         raise ValueError(
-            f"`{name}` has shape {values.shape}, but must have shape {shape}: every simulated time, "
-            "the initial state included, at every location. Put NaN where nothing was observed, or "
-            f"{_LONG_FORM}."
+            f"`{name}` has shape {values.shape}, but must have shape {shape}: every simulated "
+            "time, the initial state included, at every location. Put NaN where nothing was "
+            f"observed, or {_LONG_FORM}."
         )
     try:
         return jnp.broadcast_to(values, shape)
@@ -358,7 +359,8 @@ def read_measured(z: Any, known: Labels | None, shape: tuple[int, ...], name: st
         return values
     if np.isinf(values).any():
         raise ValueError(
-            f"`{name}` holds inf, perhaps the logarithm of zero. Put NaN where nothing was observed."
+            f"`{name}` holds inf, perhaps the logarithm of zero. Put NaN where nothing was "
+            "observed."
         )
     columns = np.arange(math.prod(shape[1:]))[:, None] if math.prod(shape[1:]) <= 64 else ()
     values = without_fill_values(values.reshape(shape[0], -1), name, columns).reshape(shape)

@@ -61,8 +61,9 @@ class Forcing(NamedTuple):
         places = self.time.find(time)
         if (places < 0).any() or (np.diff(places) != 1).any():
             raise ValueError(
-                f"`forcing` has the times {self.time.shown()}, but the outputs have {time.shown()}. "
-                "Give it one value for each of those, and none between: sum or average a finer one."
+                f"`forcing` has the times {self.time.shown()}, but the outputs have "
+                f"{time.shown()}. Give it one value for each of those, and none between: sum or "
+                "average a finer one."
             )
         return self._replace(values=self.values[:, places], time=time)
 
@@ -88,7 +89,8 @@ def scenario_times(given: Axis | None, count: int, trained: Axis | None) -> Axis
         if own and step and (abs(own / step - 1) > _UNEVEN or dated[0] != dated[1]):
             raise ValueError(
                 f"`forcing` has the times {given.shown()}, whose step is not that of the runs, "
-                f"{trained and trained.shown()}. Resample it, or pass a plain array to go by position."
+                f"{trained and trained.shown()}. Resample it, or pass a plain array to go by "
+                "position."
             )
         return given
     if trained is None or trained.values is None or count <= len(trained.values):
@@ -129,8 +131,8 @@ def _of_labelled(given: Labelled) -> Forcing:
     values = given.values if given.runs is not None else given.values[None]
     if len(across) > 1:
         raise ValueError(
-            f"`forcing` has the dimensions {labels.dims}, but only one may count channels. Call the "
-            "runs' dimension `run`, or stack the others."
+            f"`forcing` has the dimensions {labels.dims}, but only one may count channels. Call "
+            "the runs' dimension `run`, or stack the others."
         )
     names = tuple(v.name for v in labels.variables) or (across[0].values if across else None)
     values = jnp.asarray(values.reshape(*values.shape[:2], -1), float)

@@ -89,8 +89,9 @@ def _levels_of(column: Any, declared: bool, label: str) -> tuple | None:
     levels = tuple(sorted(set(items), key=str))
     if len(levels) == len(items) > 3:
         raise ValueError(
-            f"`{label}` has another word in every row, {listed(items)}, so it cannot be a category. "
-            "If it names the runs, make it the index or call it `run`; otherwise drop it."
+            f"`{label}` has another word in every row, {listed(items)}, so it cannot be a "
+            "category. If it names the runs, make it the index or call it `run`; otherwise drop "
+            "it."
         )
     return levels
 

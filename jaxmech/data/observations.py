@@ -27,8 +27,8 @@ class Column(eqx.Module):
     def of(cls, name: Any, entries: Any, rows: int) -> "Column":
         if checks.holds_tracer(entries):
             raise TypeError(
-                f"`table[{name!r}]` is traced, but only `value` and `sd` can be. Under jit or vmap, "
-                "give the times and places as NumPy arrays."
+                f"`table[{name!r}]` is traced, but only `value` and `sd` can be. Under jit or "
+                "vmap, give the times and places as NumPy arrays."
             )
         if hasattr(entries, "iloc"):
             empty = np.asarray(entries.isna() | (entries.astype(str) == ""))
@@ -122,8 +122,8 @@ class Observations(eqx.Module):
                 bad &= ~np.isnan(self.value)
             if bad.any():
                 raise ValueError(
-                    f"`table['sd']` must be positive and finite, but is {self.sd[bad][0]:g} in rows "
-                    f"{listed(np.flatnonzero(bad))}. Leave it empty there to have it learnt."
+                    f"`table['sd']` must be positive and finite, but is {self.sd[bad][0]:g} in "
+                    f"rows {listed(np.flatnonzero(bad))}. Leave it empty there to have it learnt."
                 )
 
     def _column(self, name: str) -> Column | None:

@@ -266,8 +266,9 @@ def paired(x: NamedInputs, runs: Axis | None, name: str = "y") -> np.ndarray | s
         counts = list(range(len(runs.values)))
         if x.counted and list(runs.values) != counts and set(runs.values) == set(counts):
             checks.warn(
-                f"The runs of `{name}` are labelled {runs.shown()}, but `x` has only a default index, so "
-                "they are paired by position. To pair them by label, pass x.rename_axis('run')."
+                f"The runs of `{name}` are labelled {runs.shown()}, but `x` has only a default "
+                "index, so they are paired by position. To pair them by label, pass "
+                "x.rename_axis('run')."
             )
         return slice(None)
     if x.runs.values == runs.values:
@@ -276,8 +277,9 @@ def paired(x: NamedInputs, runs: Axis | None, name: str = "y") -> np.ndarray | s
     if sorted(places) != list(range(len(runs.values))):
         raise ValueError(
             f"`x` and `{name}` do not label the same runs once each: `x` has {x.runs.shown()} and "
-            f"`{name}` has {runs.shown()}; only in `x` are {x.runs.shown(places < 0)}, and only in `{name}` "
-            f"{runs.shown(back < 0)}. Make the labels agree, or pass a plain array to go by position."
+            f"`{name}` has {runs.shown()}; only in `x` are {x.runs.shown(places < 0)}, and only "
+            f"in `{name}` {runs.shown(back < 0)}. Make the labels agree, or pass a plain array to "
+            "go by position."
         )
     return places
 

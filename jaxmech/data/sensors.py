@@ -54,7 +54,8 @@ def read_places(value: Any, name: str, known: tuple[str, ...] | None, width: int
         if lacking := [label for label in names if label not in found]:
             raise ValueError(
                 f"`{name}` has the columns {list(found)}, but the outputs' coordinates are "
-                f"{list(names)}, so it lacks {lacking}. Rename them, or pass a plain array in that order."
+                f"{list(names)}, so it lacks {lacking}. Rename them, or pass a plain array in "
+                "that order."
             )
         columns = {label: table.columns[found.index(label)] for label in names}
         points, index = (

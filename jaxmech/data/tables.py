@@ -76,7 +76,9 @@ def is_series(value: Any) -> bool:
 
 
 def as_table(value: Any) -> Table | None:
-    """Anything that names its columns: a frame, a dict, a labelled row, a record array or an xarray."""
+    """Anything that names its columns: a frame, a dict, a labelled row, a record array or an
+    xarray.
+    """
     if hasattr(value, "data_vars"):
         names, dims = list(value.data_vars), list(value.dims)
         index = (

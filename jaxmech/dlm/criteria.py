@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech.checks import KeyLike
 from jaxmech.dlm.filtering import Filtered
 from jaxmech.dlm.sampling import colour, column_factors
 from jaxmech.dlm.smoothing import map_fitted
@@ -73,7 +74,7 @@ def _normal(key: PRNGKeyArray, i: Array, shape: tuple[int, ...], dtype: Any) -> 
     return jax.random.normal(jax.random.fold_in(key, i), shape, jnp.float32).astype(dtype)
 
 
-def waic(key: checks.KeyLike, filtered: Filtered, draws: Any = 100) -> WAIC:
+def waic(key: KeyLike, filtered: Filtered, draws: Any = 100) -> WAIC:
     """WAIC of the density p(Y_t | Theta_t, Sigma), with its penalty estimated from `draws` draws.
 
     The standard error comes from the spread of the steps that have data; it is inf if only one has.
@@ -98,8 +99,10 @@ def _total(steps: WAICTerms) -> WAIC:
     terms = -2 * (steps.lppd - steps.penalty)
     count = jnp.sum(steps.has_data, dtype=terms.dtype)
     spread = jnp.sqrt(count * jnp.var(terms, ddof=1, where=steps.has_data))
-    sums = (part.sum() for part in (steps.lppd, steps.sampled_lppd, steps.penalty))
-    return WAIC(terms.sum(), jnp.where(count > 1, spread, jnp.inf), *sums, terms)
+    lppd, sampled, penalty = (
+        part.sum() for part in (steps.lppd, steps.sampled_lppd, steps.penalty)
+    )
+    return WAIC(terms.sum(), jnp.where(count > 1, spread, jnp.inf), lppd, sampled, penalty, terms)
 
 
 @eqx.filter_jit
@@ -149,7 +152,7 @@ def predictive_loss(filtered: Filtered) -> PredictiveLoss:
     return PredictiveLoss(G, P, G + P)
 
 
-def replicated_loss(key: checks.KeyLike, filtered: Filtered, draws: Any = 100) -> PredictiveLoss:
+def replicated_loss(key: KeyLike, filtered: Filtered, draws: Any = 100) -> PredictiveLoss:
     """G, P and D from the sample mean and variance of `draws` replicates of the data.
 
     The replicates' mean is noisy, so G exceeds its exact value by P / draws on average.

@@ -11,7 +11,7 @@ be singular.
 """
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,11 +22,16 @@ from jaxmech._numerics.linalg import inner
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.steps import Step
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 
 class Gain(eqx.Module):
     """What one step's rows do to the state."""
 
-    log_det: eqx.AbstractVar[Array]  # of Q
+    log_det: AbstractVar[Array]  # of Q
 
     @abc.abstractmethod
     def innovate(self, residual: Float[Array, "N S"]) -> Float[Array, "N S"]:

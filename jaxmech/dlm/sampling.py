@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech.checks import KeyLike
 from jaxmech.dlm.filtering import Filtered, advance, replay
 from jaxmech.dlm.model import Steps
 from jaxmech.dlm.prediction import NewRows
@@ -29,7 +30,7 @@ class Draws(eqx.Module):
     column_cov: Float[Array, "L S S"]
 
 
-def sample(key: checks.KeyLike, filtered: Filtered, draws: Any) -> Draws:
+def sample(key: KeyLike, filtered: Filtered, draws: Any) -> Draws:
     """Draw from p(Theta_0..T, Sigma | Y), with the states' correlation across time."""
     checks.require_key(key)
     draws = checks.require_count(draws, "draws")
@@ -41,7 +42,7 @@ def sample(key: checks.KeyLike, filtered: Filtered, draws: Any) -> Draws:
 
 
 def sample_predictive(
-    key: checks.KeyLike, filtered: Filtered, draws: Any, *, F: Any, J: Any = None, V: Any
+    key: KeyLike, filtered: Filtered, draws: Any, *, F: Any, J: Any = None, V: Any
 ) -> Float[Array, "L T M S"]:
     """Draw M new rows at every step from their joint posterior predictive distribution.
 

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -18,16 +18,21 @@ from jaxmech.emulator.results.prediction import Prediction
 from jaxmech.kernels import grid_coordinates
 from jaxmech.priors import Prior
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 
 class AbstractEmulator(eqx.Module):
     """A random map from inputs (M, d) to outputs (M, T, *space)."""
 
-    space: eqx.AbstractVar[tuple[int, ...]]
-    labels: eqx.AbstractVar[Labels | None]
-    times: eqx.AbstractVar[int]
-    input_names: eqx.AbstractVar[tuple[str, ...] | None]
+    space: AbstractVar[tuple[int, ...]]
+    labels: AbstractVar[Labels | None]
+    times: AbstractVar[int]
+    input_names: AbstractVar[tuple[str, ...] | None]
     # The least and the greatest value of each input in the runs; infinite for an exact function.
-    _extent: eqx.AbstractVar[Float[Array, "2 d"]]
+    _extent: AbstractVar[Float[Array, "2 d"]]
 
     @abc.abstractmethod
     def mean(self, x: Any) -> Float[Array, "M T *space"]: ...
@@ -54,8 +59,8 @@ class AbstractEmulator(eqx.Module):
     def at_coordinates(self, points: Any) -> "AbstractEmulator":
         """The emulator at places that need not have been simulated."""
         raise ValueError(
-            "`emulator` knows only its own cells. For other places, pass the whole result of `fit`, "
-            "with a kernel for `columns` such as `columns=Matern()`."
+            "`emulator` knows only its own cells. For other places, pass the whole result of "
+            "`fit`, with a kernel for `columns` such as `columns=Matern()`."
         )
 
     @property
@@ -109,7 +114,7 @@ class ExactFunction(AbstractEmulator):
     labels: None = None
 
     @property
-    def times(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def times(self) -> int:
         if not self.shape:
             raise ValueError(
                 "`emulator` returns one number. It must return (T, *space), time first."
@@ -117,11 +122,11 @@ class ExactFunction(AbstractEmulator):
         return self.shape[0]
 
     @property
-    def space(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def space(self) -> tuple[int, ...]:
         return self.shape[1:]
 
     @property
-    def _extent(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def _extent(self) -> Any:
         return np.outer([-np.inf, np.inf], np.ones(self.size))
 
     @property
@@ -137,7 +142,8 @@ class ExactFunction(AbstractEmulator):
             output = jnp.asarray(self.function(row), float)
             return output if self.cells is None else output.reshape(len(output), -1)[:, self.cells]
 
-        # One input is left unbatched, so that the function's own loops and branches stay as they are.
+        # One input is left unbatched, so that the function's own loops and branches stay as they
+        # are.
         return run(x[0])[None] if len(x) == 1 else jax.vmap(run)(x)
 
     def predict(self, x: Any) -> Prediction:
@@ -174,7 +180,7 @@ class Foreign(AbstractEmulator):
     uncertainty, error_correlation = map(_lent, ("uncertainty", "error_correlation"))
 
     @property
-    def _extent(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def _extent(self) -> Any:
         return jnp.stack([self.model.inputs.min(axis=0), self.model.inputs.max(axis=0)])
 
     @property

@@ -75,11 +75,11 @@ class Carried(AbstractEmulator):
     error_correlation = _of_emulator("error_correlation")
 
     @property
-    def times(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def times(self) -> int:
         return len(self.index)
 
     @property
-    def space(self) -> tuple[int, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def space(self) -> tuple[int, ...]:
         return self.index.shape[1:2]
 
     @property
@@ -121,4 +121,5 @@ class Carried(AbstractEmulator):
 
     def at_cells(self, cells: Any) -> "Carried":
         parts = self.index, self.cubic, self.rough, self.linear
-        return Carried(self.emulator, *(part[:, np.asarray(cells)] for part in parts))
+        index, cubic, rough, linear = (part[:, np.asarray(cells)] for part in parts)
+        return Carried(self.emulator, index, cubic, rough, linear)

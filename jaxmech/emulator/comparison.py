@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxmech import checks, dlm
+from jaxmech.checks import KeyLike
 from jaxmech.emulator.emulator import Emulator
 from jaxmech.emulator.results import report
 from jaxmech.emulator.results.scores import Scores
@@ -48,7 +49,7 @@ class Comparison(eqx.Module):
 def compare(
     emulators: Mapping[str, Emulator] | list[Emulator] | tuple[Emulator, ...] | Any,
     *,
-    key: checks.KeyLike = None,
+    key: KeyLike = None,
     draws: int = 20,
 ) -> Comparison:
     """Compare emulators of the same runs, given as a dict by name or as a list. Print the result.
@@ -96,7 +97,8 @@ def _score_alike(models: Any) -> list[bool]:
     alike = [ok and len(m._dropped_cells) == fewest for m, ok in zip(models, linear, strict=True)]
     if alike != linear:
         checks.warn(
-            "Some of `emulators` have no WAIC here, since their own `episodes` or matrices make them "
-            "model constant or masked cells that the others leave out. Drop those cells from `y`."
+            "Some of `emulators` have no WAIC here, since their own `episodes` or matrices make "
+            "them model constant or masked cells that the others leave out. Drop those cells from "
+            "`y`."
         )
     return alike

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech import checks, dlm
 from jaxmech._numerics.compiling import make_room, quick_jit
+from jaxmech.checks import KeyLike
 from jaxmech.data.fields import without_fill_values
 from jaxmech.data.labels import Labels, describe_space
 from jaxmech.data.runs import read_more_outputs
@@ -52,7 +53,7 @@ class Emulator(Predictor):
     _coordinate_names: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
-    def _field(self) -> Field:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def _field(self) -> Field:
         return self._learnt.field
 
     @property
@@ -94,8 +95,8 @@ class Emulator(Predictor):
         The hyperparameters, weights and intervals that serve a run come from the other folds. Of
         more than 100 runs, 100 are left out; the scores' `rows` say which.
         """
-        truth, margins, rows = _left_out(self)
-        prediction = self._prediction(*margins, self._field.errors.gains.dof)
+        truth, (mean, std, spread), rows = _left_out(self)
+        prediction = self._prediction(mean, std, spread, self._field.errors.gains.dof)
         return scores.score(truth, prediction, _varying(self), rows, level)
 
     def score(self, x: Any, y: Any, level: float = 0.95) -> Scores:
@@ -128,7 +129,7 @@ class Emulator(Predictor):
             self._recipe.require_domain(known)
         return self._prediction(*_one_step(self, self._design.modelled(x), known))
 
-    def waic(self, key: checks.KeyLike, draws: int = 20) -> dlm.WAIC:
+    def waic(self, key: KeyLike, draws: int = 20) -> dlm.WAIC:
         """WAIC of the training data under the linear-lag model, with one term an episode."""
         return self._criteria(key, draws)[0]
 

@@ -16,7 +16,9 @@ from jaxmech.emulator.units import root
 
 
 class Field(eqx.Module):
-    """A weighted stack of members and its error, both on the `scale` that the outputs are modelled on."""
+    """A weighted stack of members and its error, both on the `scale` that the outputs are modelled
+    on.
+    """
 
     members: tuple[Member, ...]
     weights: Float[Array, " members"]

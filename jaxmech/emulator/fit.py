@@ -50,14 +50,16 @@ def fit(
 
     The lag order, `columns`, `episodes`, `G`, `W` and `M0` describe the lag model. Run free, its
     mean is kriging whatever they are, so they do not change `predict`. They change `filtered`,
-    `forecast_from_known_lags`, `waic`, `predictive_loss`, and how the draws of `sample` hang together
-    in time and space; a kernel for `columns` also gives `at_coordinates`.
+    `forecast_from_known_lags`, `waic`, `predictive_loss`, and how the draws of `sample` hang
+    together in time and space; a kernel for `columns` also gives `at_coordinates`.
 
     Args:
         x: inputs (N, d), as an array or a data frame of any library. A frame's names are kept, a
-            column of words or booleans is a category, and its index or `run` column labels the runs.
+            column of words or booleans is a category, and its index or `run` column labels the
+            runs.
         y: outputs (N, T, *space), the initial state first: an array, a DataArray, a Dataset of
-            several variables, or a list of labelled runs. See `stack_runs` for runs on their own times.
+            several variables, or a list of labelled runs. See `stack_runs` for runs on their own
+            times.
         regressors: `Lags(order)`, `FlowMap()`, `RateLaw()`, `Fronts()`, or a function of
             (lags, x, t) or `Regressors` of your own. Those in a list compete with linear lags on
             left-out runs, and are stacked; by default all that suit the data compete.
@@ -78,7 +80,8 @@ def fit(
         trusted: rows to keep even if their outputs look wild.
         forcing: the series that drove the runs, (N, T, k), or (T, k) if they share it: an array,
             frame or xarray. The result then has `under`, to predict under other series. It has its
-            own models, so of the arguments above only `coordinates`, `transform` and `trusted` apply.
+            own models, so of the arguments above only `coordinates`, `transform` and `trusted`
+            apply.
         progress: show a bar; by default only in a terminal or a notebook.
     """
     given = Given.read(x, y, columns, coordinates)
@@ -166,7 +169,7 @@ def _emulator(
     study = Study.of(design.modelled(kept.x), kept.y, places)
     with progress_bar(recipe.stages, "fit", progress) as bar:
         learnt = recipe.learn(study, bar)
-    return Emulator(  # pyright: ignore[reportCallIssue]  # `_field` is a property
+    return Emulator(
         inputs=kept.x,
         coordinates=given.places.points,
         _coordinate_names=given.places.names,

@@ -126,8 +126,9 @@ def _argument_names(
         )
     if (count := emulator._extent.shape[1]) != len(names):
         raise ValueError(
-            f"`{argument}` has {prior.size} inputs {list(names)} but the emulator has {count}. Give "
-            "one prior for each column of its inputs, in order; `fixed` can then hold any of them."
+            f"`{argument}` has {prior.size} inputs {list(names)} but the emulator has {count}. "
+            "Give one prior for each column of its inputs, in order; `fixed` can then hold any of "
+            "them."
         )
     return names
 

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jaxmech import checks
 from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import in_batches
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
 from jaxmech.data.inputs import Levels, NamedInputs
 from jaxmech.data.labels import Labels, part_named
@@ -30,6 +31,11 @@ from jaxmech.emulator.results.prediction import Curve, Prediction
 from jaxmech.emulator.scales import Scale
 from jaxmech.simulators.compiled import run_sharding
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 _NUMBERS_AT_ONCE = 10_000_000
 
 
@@ -40,12 +46,12 @@ class Predictor(AbstractEmulator):
     Rows that are sharded over a mesh give results sharded alike.
     """
 
-    _design: eqx.AbstractVar[Design]
-    _field: eqx.AbstractVar[Field]
-    _readout: eqx.AbstractVar[Readout | None]
+    _design: AbstractVar[Design]
+    _field: AbstractVar[Field]
+    _readout: AbstractVar[Readout | None]
 
     @property
-    def times(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def times(self) -> int:
         """The number of stored times, the initial state included."""
         return self._field.errors.profile.shape[-2]
 
@@ -55,7 +61,7 @@ class Predictor(AbstractEmulator):
         return self._design.names
 
     @property
-    def _extent(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def _extent(self) -> Any:
         return self._design.extent
 
     @property
@@ -75,12 +81,12 @@ class Predictor(AbstractEmulator):
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
         given = self._read(x, arrays=3)
-        *margins, far = self._over_inputs(_moments, given.x)
+        mean, std, spread, far = self._over_inputs(_moments, given.x)
         self._design.warn_if_far(given.x, far)
-        return self._prediction(*margins, self._field.errors.gains.dof, given.runs)
+        return self._prediction(mean, std, spread, self._field.errors.gains.dof, given.runs)
 
     def sample(
-        self, key: checks.KeyLike, x: Any, n: Any, *, mesh: Mesh | None = None
+        self, key: KeyLike, x: Any, n: Any, *, mesh: Mesh | None = None
     ) -> Float[Array, "n M T *space"]:
         """`n` draws of the whole output, coherent in time, in space and across the inputs.
 

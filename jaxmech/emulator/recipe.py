@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,6 +28,11 @@ from jaxmech.emulator.trends.base import Dynamics
 from jaxmech.emulator.trends.member import Member, Training
 from jaxmech.emulator.trends.stacking import Choice, Stack
 from jaxmech.kernels import Kernel
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 class Study(NamedTuple):
@@ -65,9 +70,9 @@ class Learnt(eqx.Module):
 class Recipe(eqx.Module):
     """What the user pinned, and how the rest is learnt."""
 
-    lags: eqx.AbstractVar[LagSettings]
-    spatial: eqx.AbstractVar[Kernel | None]
-    transform: eqx.AbstractVar[Transform | None]
+    lags: AbstractVar[LagSettings]
+    spatial: AbstractVar[Kernel | None]
+    transform: AbstractVar[Transform | None]
 
     @abc.abstractmethod
     def learn(self, study: Study, bar: Any) -> Learnt: ...
@@ -156,7 +161,8 @@ class Stacked(Recipe):
         )
         every = [candidate.errors for candidate in stack.candidates]
         floor = scale if isinstance(scale, Bounded) else None
-        left_out = LeftOut(*_stacked_errors(every, stack.weights, runs, floor), left_out_variance)
+        misses, gaps = _stacked_errors(every, stack.weights, runs, floor)
+        left_out = LeftOut(misses, gaps, left_out_variance)
         errors, validation = fit_errors(left_out, runs.y, runs.unit, folds, replicates)
         x, y = _lagged_runs(members, weights, study._replace(y=runs.y))
         lags, paths = fit_lags(self.lags, kernel, x, y, self.spatial, study.coordinates)

@@ -80,7 +80,8 @@ def _listed(items: Any) -> str:
 def _complete_runs(y: np.ndarray, first: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The runs that did not fail, and the values that they lack.
 
-    A value that few runs have is masked, so that one long run does not make the rest count as short.
+    A value that few runs have is masked, so that one long run does not make the rest count as
+    short.
     """
     finite = np.isfinite(y)
     started = finite.any(axis=(1, 2))
@@ -164,8 +165,8 @@ def tidy(
 ) -> Runs:
     """Drop failed, repeated and wild runs, constant inputs, and constant and masked cells.
 
-    One warning lists what was lost, counting rows from the `first`. With `keep_all` no input or cell
-    is dropped, and with `like` the given ones are used. Under `jit` nothing is dropped.
+    One warning lists what was lost, counting rows from the `first`. With `keep_all` no input or
+    cell is dropped, and with `like` the given ones are used. Under `jit` nothing is dropped.
     """
     runs, times, everything = len(y), y.shape[1], tuple(range(x.shape[1]))
     if checks.is_traced(x, y):
@@ -177,7 +178,7 @@ def tidy(
     notes: list[str] = []
     inputs, flat = np.asarray(x), np.asarray(y).reshape(runs, times, -1)
     # A fill value in every run marks a mask, such as land on a sea grid.
-    if (filled := fill_values(flat).all(axis=0)).any():
+    if (filled := np.asarray(fill_values(flat).all(axis=0))).any():
         flat = np.where(filled[None], np.nan, flat)
     usable, masked = _complete_runs(flat, first, notes)
     rows = np.flatnonzero(usable)

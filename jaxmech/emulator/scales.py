@@ -1,7 +1,7 @@
 """The scale on which outputs are modelled: what a user pins, and its form once fitted to runs."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,11 @@ from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.units import extremes, positive, root
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 _ROUNDING = 1e-9  # of an output's largest size; a solver's overshoot of a bound by this is none
 _MARGIN = 0.01  # of an output's largest value, or of its interval, where the runs touch a bound
 _TOUCHING = 1e-6
@@ -22,8 +27,8 @@ _STRAIGHT_FROM = 2.0  # times an output's largest value
 class Scale(eqx.Module):
     """A rising map of each output, along the last axis, and the bounds that the output keeps to."""
 
-    low: eqx.AbstractVar[Float[Array, " S"]]
-    high: eqx.AbstractVar[Float[Array, " S"]]
+    low: AbstractVar[Float[Array, " S"]]
+    high: AbstractVar[Float[Array, " S"]]
 
     @abc.abstractmethod
     def forward(self, y: Float[Array, "*batch S"]) -> Float[Array, "*batch S"]: ...

@@ -61,7 +61,7 @@ def _died(y: Float[np.ndarray, "N T S"]) -> Bool[np.ndarray, " N"]:
         return np.zeros(len(y), bool)
     pace = np.linalg.norm(np.diff(y, axis=1) / np.ptp(y, axis=(0, 1))[None, None], axis=2)
     moves = np.flip(np.logical_or.accumulate(np.flip(pace > 0, 1), axis=1), 1).sum(axis=1)
-    at_zero, stuck = ~y[:, -1].any(axis=1), moves <= pace.shape[1] - _STUCK_STEPS
+    at_zero, stuck = np.asarray(~y[:, -1].any(axis=1)), moves <= pace.shape[1] - _STUCK_STEPS
     ended, died = at_zero | stuck, np.zeros(len(y), bool)
     if ended.mean() > _WILD_SHARE:  # ending is what this simulator does
         return died

@@ -24,7 +24,8 @@ class Maps(NamedTuple):
         count, *space = fields.shape[1:]
         if labels is not None and labels.variables:
             raise ValueError(
-                f"Heat maps show one variable. Pick it by name, as in [{labels.variables[0].name!r}]."
+                "Heat maps show one variable. Pick it by name, as in "
+                f"[{labels.variables[0].name!r}]."
             )
         if len(space) not in (1, 2):
             raise ValueError(

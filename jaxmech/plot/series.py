@@ -72,7 +72,7 @@ def _in_table(layout: Table, cells: Any, names: Any) -> tuple[str, list[Series]]
             if names
             else table._place(int(rows[0]), "" if column is None else column.axis.name)
         )
-        found.append(Series(name, times[rows], rows, group[rows[0]]))
+        found.append(Series(name, times[rows], rows, int(group[rows[0]])))
     return time_name, found
 
 

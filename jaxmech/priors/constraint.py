@@ -42,8 +42,9 @@ class Constraint(eqx.Module):
                 return tried
             causes.append(f"it gives {result.dtype} of shape {result.shape}")
         raise TypeError(
-            f"`function` must be a JAX function from one vector of the inputs {list(names)}, or from "
-            f"some of them by name, to one boolean; but {causes[-1]}. Join conditions with & and |."
+            f"`function` must be a JAX function from one vector of the inputs {list(names)}, or "
+            f"from some of them by name, to one boolean; but {causes[-1]}. Join conditions with & "
+            "and |."
         )
 
     def _at(self, x: Float[Array, " d"], names: tuple[str, ...]) -> Array:

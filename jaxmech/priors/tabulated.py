@@ -67,8 +67,8 @@ class Tabulated(Marginal):
         settings = [*map("{:g}".format, getattr(law, "args", ()))]
         settings += [f"{name}={value:g}" for name, value in getattr(law, "kwds", {}).items()]
         name = type(law).__name__ if family is None else f"{family.name}({', '.join(settings)})"
-        parts = x, slopes, log_slopes, np.array(law.support(), float)
-        return cls(*map(jnp.asarray, parts), name)
+        ends = jnp.array(law.support(), float)
+        return cls(jnp.asarray(x), jnp.asarray(slopes), jnp.asarray(log_slopes), ends, name)
 
     @property
     def _ends(self) -> tuple[Any, Any]:

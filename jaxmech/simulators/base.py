@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,11 @@ from jaxmech.data.forcing import read_forcing, require_values
 from jaxmech.data.inputs import as_inputs, column_names
 from jaxmech.priors import Prior
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 
 class Simulator(eqx.Module):
     """A pure JAX map from one input vector, (d,), to one run, (T, *space).
@@ -22,7 +27,7 @@ class Simulator(eqx.Module):
     drives it, `run` takes that, (T, k), as a second argument.
     """
 
-    prior: eqx.AbstractVar[Prior | None]
+    prior: AbstractVar[Prior | None]
 
     @abc.abstractmethod
     def run(self, x: Float[Array, " d"]) -> Float[Array, "..."]:

@@ -43,7 +43,7 @@ def insides(simulator: Callable, row: np.ndarray) -> bytes:
 
 
 def _numbers(array: Any) -> bytes:
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)
     return repr(array.shape).encode() + array.tobytes()
@@ -114,8 +114,8 @@ def _closed_over(value: Any, depth: int, counts: bool = True) -> Iterator[bytes]
         items = _read_by(value)
     elif isinstance(value, types.MethodType):
         items = value.__self__, value.__func__
-    elif hasattr(value, "__wrapped__"):
-        items = (value.__wrapped__,)
+    elif (wrapped := getattr(value, "__wrapped__", None)) is not None:
+        items = (wrapped,)
     elif hasattr(value, "to_numpy"):
         items = (np.asarray(value),)
     elif not isinstance(value, type | types.ModuleType):

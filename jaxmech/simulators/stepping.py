@@ -57,6 +57,7 @@ def _integrate(
 ) -> Float[Array, "T ..."]:
     method = diffrax.Tsit5(scan_kind="lax")  # a stage loop that allows forward mode
     order, t0, end = method.error_order(term), times[0], times[-1]
+    assert order is not None
 
     def attempt(at: _Position) -> _Position:
         t_next = jnp.minimum(at.t_next, end)

@@ -43,8 +43,9 @@ def load(path: str | os.PathLike, *, regressors: Any = None, where: Any = None) 
     """Read what `save` wrote.
 
     An emulator that was fitted with a regressor function of your own needs that same function as
-    `regressors`, since code is never stored. A posterior under a constrained prior opens without its
-    constraint, but needs it as `where`, or a list of them in order, to resume or to draw from the prior.
+    `regressors`, since code is never stored. A posterior under a constrained prior opens without
+    its constraint, but needs it as `where`, or a list of them in order, to resume or to draw from
+    the prior.
     """
     where = [] if where is None else list(where) if isinstance(where, list | tuple) else [where]
     if not all(map(callable, where)):

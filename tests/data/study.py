@@ -1,4 +1,6 @@
-"""One small study in many forms. It has the shapes of `tests.emulator.toy`, so that they compile once."""
+"""One small study in many forms. It has the shapes of `tests.emulator.toy`, so that they compile
+once.
+"""
 
 import functools
 

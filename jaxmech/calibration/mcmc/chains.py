@@ -213,7 +213,7 @@ def advance(
         keys, chains, bases, (positions, draws) = sweep_all(keys, chains, bases)
         slots = index, index, *[index * kept // stretch.length] * 2
 
-        def write(room: Array | None, slot: Array, drawn: Array) -> Array | None:
+        def write(room: Array | None, slot: Array, drawn: Array) -> Any:
             return None if room is None else room.at[:, slot].set(drawn)
 
         parts = (

@@ -6,7 +6,7 @@ no longer choose its devices or call `jax.distributed.initialize`.
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
 
 from jaxmech import checks
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 _LEAP_DOF = 6
 _INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a step for each so many
@@ -91,7 +96,7 @@ class Moved(eqx.Module):
 class AbstractSampler(eqx.Module):
     """Makes `steps` moves of the inputs between two updates of tau^2 and rho."""
 
-    steps: eqx.AbstractVar[int]
+    steps: AbstractVar[int]
     target_acceptance: eqx.AbstractClassVar[float]
 
     @abc.abstractmethod

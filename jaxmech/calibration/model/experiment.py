@@ -1,4 +1,6 @@
-"""One experiment: an emulator, its field data and their errors, checked and put in the chains' form."""
+"""One experiment: an emulator, its field data and their errors, checked and put in the chains'
+form.
+"""
 
 import dataclasses
 from typing import Any
@@ -86,7 +88,7 @@ def prepare(
     else:
         reading = read_grid(emulator, z, experiment.coordinates, noise.per_output)
     source = reading.layout.source(emulator)
-    sheet, values, absent, *sizes = _probe(
+    sheet, values, absent, spread, typical = _probe(
         source, inputs, reading.sheet, reading.values, noise.relative
     )
     if not checks.is_traced(sheet):
@@ -100,7 +102,9 @@ def prepare(
                 f"{absent} values of `z` are left out: `emulator` gives NaN at their cells."
             )
     law = noise.for_data(
-        Measured(sheet, values, reading.error_bars, *sizes, len(takes), reading.read_variance)
+        Measured(
+            sheet, values, reading.error_bars, spread, typical, len(takes), reading.read_variance
+        )
     )
     models = [ResidualModel(None, law, sheet, False, False)]
     if bias is not None:

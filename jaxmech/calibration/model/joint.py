@@ -48,8 +48,8 @@ def match_experiments(
     maps = [inputs for _, inputs in matched]
     if unused := [n for n in (*prior.names, *shared) if not any(n in own.names for own in maps)]:
         raise ValueError(
-            f"`prior` or `fixed` has the inputs {unused}, which no experiment's emulator has. Check "
-            "their names, or leave them out."
+            f"`prior` or `fixed` has the inputs {unused}, which no experiment's emulator has. "
+            "Check their names, or leave them out."
         )
     own_free = [[own.names[j] for j in own.free] for own in maps]
     free = [name for name in prior.names if any(name in names for names in own_free)]

@@ -5,7 +5,7 @@ a cost linear in the rows. Entries that are not `covered` count as missing.
 """
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,11 +14,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 
 class AbstractWalk(eqx.Module):
     """A random walk whose steps have the correlation `root @ root.T`; with no root, none."""
 
-    root: eqx.AbstractVar[Float[Array, "sites sites"] | None]
+    root: AbstractVar[Float[Array, "sites sites"] | None]
 
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """Turn the columns into the basis that `whiten` expects. Each stays in its group."""
@@ -28,7 +33,9 @@ class AbstractWalk(eqx.Module):
     def gains(
         self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        """What `whiten` needs, and log det C, from the variances of each site's steps and the noise."""
+        """What `whiten` needs, and log det C, from the variances of each site's steps and the
+        noise.
+        """
 
     @abc.abstractmethod
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
@@ -66,7 +73,8 @@ class SpectralWalk(AbstractWalk):
         apart = (len(group) + 1.0) * group
         values, vectors = lapack.eigh(correlation + jnp.diag(apart))
         place = jnp.argsort(jnp.argsort(group))
-        # Unlike the eigenvectors the root is unique, so draws do not hang on rounding or the filter.
+        # Unlike the eigenvectors the root is unique, so draws do not hang on rounding or the
+        # filter.
         root = lapack.cholesky(correlation)
         return cls(root, jnp.maximum(values[place] - apart, 0.0), vectors[:, place])
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,11 @@ from jaxtyping import Array, Float, Int
 from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.data.labels import Labels, cell_name
 from jaxmech.emulator.base import AbstractEmulator
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 Indices = Int[Array | np.ndarray, " _"]
 
@@ -24,10 +29,10 @@ class AbstractLayout(eqx.Module):
     times and cells of the simulator's output.
     """
 
-    data: eqx.AbstractVar[Array]
-    labels: eqx.AbstractVar[Labels | None]
-    variables: eqx.AbstractVar[tuple[str, ...]]
-    run_size: eqx.AbstractVar[tuple[int, int]]
+    data: AbstractVar[Array]
+    labels: AbstractVar[Labels | None]
+    variables: AbstractVar[tuple[str, ...]]
+    run_size: AbstractVar[tuple[int, int]]
 
     @abc.abstractmethod
     def source(self, emulator: AbstractEmulator) -> AbstractEmulator:

@@ -108,7 +108,9 @@ class ResidualModel(eqx.Module):
     def residual(
         self, data: Float[Array, "T S"], mean: Array, holes: Array | None = None
     ) -> Float[Array, "T S"]:
-        """The data less the emulator's mean. With no chain to fill them, holes repeat what is above."""
+        """The data less the emulator's mean. With no chain to fill them, holes repeat what is
+        above.
+        """
         residual = jnp.where(self.sheet.observed, data - mean, 0.0)
         if not self.has_holes:
             return residual

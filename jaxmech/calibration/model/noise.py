@@ -1,7 +1,7 @@
 """The noise of the field data, as a user describes it: to be learnt, or known."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -17,6 +17,11 @@ from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, Measured
 from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.data.arrays import as_numpy
 from jaxmech.data.tables import as_table, is_xarray
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 Number = Float[Array | np.ndarray, ""]
 
@@ -42,8 +47,8 @@ def positive(value: Any, name: str, *, zero: bool = False) -> Array | np.ndarray
 
 
 class AbstractNoise(eqx.Module):
-    per_output: eqx.AbstractVar[bool]
-    relative: eqx.AbstractVar[bool]
+    per_output: AbstractVar[bool]
+    relative: AbstractVar[bool]
 
     @abc.abstractmethod
     def for_data(self, measured: Measured) -> AbstractNoiseLaw:
@@ -53,7 +58,8 @@ class AbstractNoise(eqx.Module):
 class Noise(AbstractNoise):
     """A noise variance to be learnt: tau_t^2 ~ InverseGamma(b^t shape, b^t rate).
 
-    Each of a Dataset's variables has its own. A measurement with an `sd` has that error bar instead.
+    Each of a Dataset's variables has its own. A measurement with an `sd` has that error bar
+    instead.
 
     Args:
         shape: the prior's shape, n_0 in the paper. The larger it is, the more alike the times are.
@@ -181,8 +187,8 @@ class KnownNoise(AbstractNoise):
 def _require_variances(variances: Array) -> None:
     if not checks.is_traced(variances) and not ((0 < variances) & (variances < np.inf)).all():
         raise ValueError(
-            "`noise` must hold a finite and positive variance wherever `z` is observed. Fill it in, "
-            "or put NaN in `z` there."
+            "`noise` must hold a finite and positive variance wherever `z` is observed. Fill it "
+            "in, or put NaN in `z` there."
         )
 
 
@@ -199,5 +205,5 @@ def _bias_steps(sheet: Sheet, bars: Array, times: int) -> tuple[Array, Array]:
     own = mean(sheet.at_sites(bars).sum(0), sheet.at_sites(given).sum(0), overall[sheet.group])
     own /= overall[sheet.group]
     relative = bars / (own[None] if sheet.site is None else own[sheet.site])
-    sums = (sheet.by_time(sheet.by_group(part), times) for part in (relative, given))
-    return mean(*sums, overall[None]), jnp.sqrt(own)
+    total, count = (sheet.by_time(sheet.by_group(part), times) for part in (relative, given))
+    return mean(total, count, overall[None]), jnp.sqrt(own)

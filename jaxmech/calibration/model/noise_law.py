@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech.calibration.model.links import AbstractLink
 from jaxmech.calibration.model.sheet import Sheet
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 class Measured(NamedTuple):
@@ -43,9 +48,9 @@ class Sums(NamedTuple):
 class AbstractNoiseLaw(eqx.Module):
     """Given its state, the noise is Gaussian on the `link`'s scale, or nearly so."""
 
-    link: eqx.AbstractVar[AbstractLink]
-    error_bars: eqx.AbstractVar[Float[Array, "T S"] | None]
-    bias_scale: eqx.AbstractVar[Float[Array, " sites"] | None]
+    link: AbstractVar[AbstractLink]
+    error_bars: AbstractVar[Float[Array, "T S"] | None]
+    bias_scale: AbstractVar[Float[Array, " sites"] | None]
 
     @property
     @abc.abstractmethod

@@ -37,7 +37,7 @@ class Table(AbstractLayout):
     run_size: tuple[int, int] = eqx.field(static=True)
 
     @property
-    def data(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def data(self) -> Array:
         return jnp.asarray(self.observations.value)
 
     def source(self, emulator: AbstractEmulator) -> AbstractEmulator:
@@ -114,7 +114,7 @@ def read_table(
     ties = np.arange(count) if checks.holds_tracer(table.value) else np.asarray(table.value)
     times, row, column, packed = _slots(clock, site, ties, biased)
     shape = len(times), column.max() + 1
-    slot = np.ravel_multi_index((row, column), shape)
+    slot = row * shape[1] + column
     owner = np.full(shape, slot.argmin())
     if not packed:  # an empty entry copies one of its own column's, so that it has the same units
         owner[:] = np.lexsort((slot, column))[np.searchsorted(np.sort(column), np.arange(shape[1]))]

@@ -141,7 +141,8 @@ def _misfits(
                 f"{np.sqrt(square):.3g} times as large as its noise, bias and emulator error allow"
             )
         elif correlation > _TOO_SMOOTH and stats.norm.sf(correlation * np.sqrt(count)) < unlikely:
-            how = f"a pattern in time and not noise, with a correlation of {correlation:.2f} from one to the next"
+            how = f"a pattern in time and not noise: each has a correlation of {correlation:.2f}"
+            how += " with the next"
         else:
             continue
         problems.append(
@@ -228,9 +229,10 @@ def verdict(
         problems, findings = problems + found[0], findings + found[1]
         if _mixed_units(part, np.asarray(chains.means[k])[0]):
             problems.append(
-                f"The columns of the data{where} differ widely in scale, but share one noise level, "
-                "so the small ones count for almost nothing. Pass noise=Noise(per_output=True) or "
-                "Noise(relative=True), or fit the emulator to a Dataset."
+                f"The columns of the data{where} differ widely in scale, but share one noise "
+                "level, so the small ones count for almost nothing. Pass "
+                "noise=Noise(per_output=True) or Noise(relative=True), or fit the emulator to a "
+                "Dataset."
             )
     positions, x = (np.asarray(a).reshape(-1, a.shape[-1]) for a in (draws.positions, draws.inputs))
     problems += _edges(inputs, positions, x)
@@ -243,15 +245,16 @@ def verdict(
             )
         )
         findings.append(
-            f"the emulator's error widens the intervals by at most {max(widening.values()):.2f} times"
+            f"the emulator's error widens the intervals by at most {max(widening.values()):.2f} "
+            "times"
         )
         if wide := [
             f"{name} {ratio:.1f}" for name, ratio in widening.items() if ratio > _MOST_WIDENING
         ]:
             problems.append(
-                "The emulator's error, and not the data, limits the posterior. It makes intervals so "
-                f"many times wider: {', '.join(wide)}. More runs near the posterior would help (see "
-                "`propose`), unless that error is a stochastic simulator's own noise, or comes of "
-                "interpolating between stored times."
+                "The emulator's error, and not the data, limits the posterior. It makes intervals "
+                f"so many times wider: {', '.join(wide)}. More runs near the posterior would help "
+                "(see `propose`), unless that error is a stochastic simulator's own noise, or "
+                "comes of interpolating between stored times."
             )
     return Check(tuple(problems), tuple(findings))

@@ -122,7 +122,7 @@ def _part_draws(
         # The chains spent nothing on the locations that were never observed.
         (source, columns, sites), keys = elsewhere, jax.random.split(key)
         rest = flat_sample(keys[0], source, part.arguments(position), 1)[0]
-        if bias is not None and shift is not None:
+        if bias is not None and shift is not None and path is not None:
             path = path if model.noise.bias_scale is None else path / model.noise.bias_scale[None]
             known = sheet.coordinates, sheet.group
             path = bias.extend(keys[1], path, rho_position, model.steps(variance), known, sites)
@@ -157,9 +157,13 @@ def _collect(
         for each in zip(keys, problem.parts, layouts, others, record.parts, strict=True)
     )
     positions = record.positions[:, :sweeps].reshape(count, sweeps * steps, -1)[:, surplus:]
-    numbers = np.arange(surplus, sweeps * steps) // steps, (chosen + 1) * steps - 1 - surplus
+    sweep, last = np.arange(surplus, sweeps * steps) // steps, (chosen + 1) * steps - 1 - surplus
     return Draws(
-        positions, problem.inputs.in_prior_order(positions), *map(jnp.asarray, numbers), parts
+        positions,
+        problem.inputs.in_prior_order(positions),
+        jnp.asarray(sweep),
+        jnp.asarray(last),
+        parts,
     )
 
 

@@ -22,6 +22,7 @@ from jaxmech.calibration.results.diagnostics import warn_of_sampling
 from jaxmech.calibration.results.draws import Draws, Layouts, draw, require_room
 from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
+from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.emulator.base import AbstractEmulator, as_emulator
 from jaxmech.priors import Prior
@@ -131,7 +132,7 @@ class Posterior(eqx.Module):
                 "Pick one with jax.tree.map(lambda leaf: leaf[i], posterior)."
             )
 
-    def predictive(self, key: checks.KeyLike, bias: bool = True) -> Any:
+    def predictive(self, key: KeyLike, bias: bool = True) -> Any:
         """Draw new field data in the shape of `field`: with noise of its kind, and bias if asked."""
         checks.require_key(key)
         self._require_single("`predictive`")
@@ -176,7 +177,7 @@ class Posterior(eqx.Module):
 
     def resume(
         self,
-        key: checks.KeyLike,
+        key: KeyLike,
         emulator: Any,
         draws: int = 5000,
         *,

@@ -27,7 +27,9 @@ _ROUGH_SHARE = 0.3
 
 
 class Validation(eqx.Module):
-    """The judged `runs`' errors and the spreads predicted for them, in single precision and `unit`s."""
+    """The judged `runs`' errors and the spreads predicted for them, in single precision and
+    `unit`s.
+    """
 
     runs: Int[Array, " n"]
     errors: Float[Array, "n T S"]

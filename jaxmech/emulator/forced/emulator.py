@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech import checks, dlm
 from jaxmech._numerics.batches import in_batches
+from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
 from jaxmech.data.fields import renamed, without_fill_values
 from jaxmech.data.forcing import Forcing, read_forcing, require_values, scenario_times
@@ -70,7 +71,7 @@ class ForcedEmulator(AbstractEmulator):
         return self._forcing
 
     @property
-    def times(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def times(self) -> int:
         """The length of the series."""
         return self._series.shape[-2]
 
@@ -79,7 +80,7 @@ class ForcedEmulator(AbstractEmulator):
         return self._design.names
 
     @property
-    def _extent(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def _extent(self) -> Any:
         return self._design.extent
 
     @property
@@ -153,7 +154,7 @@ class ForcedEmulator(AbstractEmulator):
             *self._moments(given.x, self._series[None]), self.labels, given.runs
         )
 
-    def sample(self, key: checks.KeyLike, x: Any, n: Any) -> Float[Array, "n M T *space"]:
+    def sample(self, key: KeyLike, x: Any, n: Any) -> Float[Array, "n M T *space"]:
         """`n` draws at each input, coherent in time and space.
 
         Each row of `x` has its own error, so one draw at each of a posterior's holds all of it.

@@ -1,6 +1,7 @@
 """The size and shape of a forced emulator's error, by laws that hold at any length of series."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -54,8 +55,8 @@ class ErrorLaw(eqx.Module):
             jnp.ones(y.shape[2]),
         )
         parts = y - base[None, None], jnp.diff(y, axis=1)
-        sizes = (positive(jnp.abs(part).mean(axis=(0, 1))) for part in parts)
-        return cls(ones, jnp.zeros(6), base, *sizes, jnp.eye(len(_MEMORIES))[0], ones[None])
+        level, change = (positive(jnp.abs(part).mean(axis=(0, 1))) for part in parts)
+        return cls(ones, jnp.zeros(6), base, level, change, jnp.eye(len(_MEMORIES))[0], ones[None])
 
     def _logs(self, mean: Float[Array, "T S"], setting: Setting) -> list[Array]:
         change = fading(jnp.abs(jnp.diff(mean, axis=0, prepend=mean[:1])), np.array([3.0]))[:, 0]
@@ -75,11 +76,11 @@ class ErrorLaw(eqx.Module):
     def draw(self, key: PRNGKeyArray, times: int) -> Float[Array, "T S"]:
         """A Student t path of unit variance."""
         shape = times + 1, len(_MEMORIES), len(self.patterns)
-        normals = jax.random.normal(key, (np.prod(shape) + DOF,))
+        normals = jax.random.normal(key, (math.prod(shape) + DOF,))
         shocks, memories = normals[DOF:].reshape(shape), _MEMORIES[:, None]
 
         def step(before: Array, shock: Array) -> tuple[Array, Array]:
-            now = memories * before + np.sqrt(1 - memories**2) * shock
+            now = before * memories + shock * np.sqrt(1 - memories**2)
             return now, jnp.sqrt(self.shares) @ now
 
         path = jax.lax.scan(step, shocks[0], shocks[1:])[1] @ self.patterns

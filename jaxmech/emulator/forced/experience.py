@@ -63,11 +63,11 @@ class Experience(eqx.Module):
     def exposure(self, u: Float[Array, "T k"]) -> Exposure:
         averages, steps = _averages(u, self.centre), jnp.arange(len(u))
         unusual = jnp.mean((averages / positive(self.spread)[None]) ** 2, axis=(1, 2))
-        excess = jax.lax.scan(
-            lambda before, now: (jnp.maximum(_FORGETTING * before, now),) * 2,
-            jnp.zeros(()),
-            self._beyond(averages).max(axis=1),
-        )[1]
+
+        def fade(before: Array, now: Array) -> tuple[Array, Array]:
+            return (now := jnp.maximum(_FORGETTING * before, now)), now
+
+        excess = jax.lax.scan(fade, jnp.zeros(()), self._beyond(averages).max(axis=1))[1]
         new = jnp.ones(len(u))
         if len(self.series):
             shared = min(len(u), self.times)

@@ -75,7 +75,7 @@ def fit_forced(
     gaps = np.zeros(outputs.shape[1:], bool)
     if kept.readout is not None:
         gaps = np.isnan(np.asarray(kept.readout.offset))
-    masked = gaps.all(axis=0)
+    masked = np.asarray(gaps.all(axis=0))
     checks.require_memory(
         8 * outputs[..., 0].size * (16 * len(masked) + 1500), "This fit", "Use fewer runs or cells."
     )
@@ -92,7 +92,7 @@ def fit_forced(
     )
     order = jnp.argsort(study.given_order)
     u = read.values if len(read.values) == 1 else read.values[kept.rows][order]
-    known = ~gaps[:, ~masked].any(axis=1)
+    known = np.asarray(~gaps[:, ~masked].any(axis=1))
     with progress_bar(learning.STAGES, "fit", progress) as bar:
         model, checked = learning.learn(study, u, scale, known, _shares(given), bar)
     require_finite(model.errors.profile, model.weights, checked.centre)
@@ -110,8 +110,8 @@ def fit_forced(
 
 def _against_average(y: Array, checked: learning.ForcedValidation, spread: Array) -> float:
     """The left-out error over that of the average run."""
-    y, unit = np.asarray(y)[:, checked.first :], np.where(spread > 0, spread, np.inf)
-    truth = y[np.asarray(checked.runs)]
+    tested, unit = np.asarray(y)[:, checked.first :], np.where(spread > 0, spread, np.inf)
+    truth = tested[np.asarray(checked.runs)]
     errors = np.nan_to_num(truth - np.asarray(checked.centre)[:, checked.first :])
-    baseline = np.linalg.norm((truth - y.mean(axis=0)) / unit)
+    baseline = np.linalg.norm((truth - tested.mean(axis=0)) / unit)
     return float(np.linalg.norm(errors / unit) / baseline) if baseline > 1e-6 else 0.0

@@ -59,10 +59,10 @@ def learn(lessons: Lessons) -> Candidate:
         start = linalg.solve_positive(products, starts @ lessons.y[:, 0])
         return weighted @ terms, weighted @ steps.reshape(len(terms), -1), start
 
-    *normal, starts = jax.lax.map(equations, lessons.weights)
+    products, cross, starts = jax.lax.map(equations, lessons.weights)
     bounds = state_bounds(lessons.y, _MARGIN)
 
     def response(fold: Array | int, coefficients: Array) -> ForcedFlow:
         return ForcedFlow(waves, coefficients, starts[fold], bounds)
 
-    return ridge_candidates(lessons, *normal, RIDGES, response)
+    return ridge_candidates(lessons, products, cross, RIDGES, response)

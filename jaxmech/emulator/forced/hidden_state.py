@@ -1,8 +1,8 @@
 """A learnt hidden state: a few stores, each of which relaxes to a target at a gated rate.
 
-h_t = h_(t-1) + sigmoid(rate) (target - h_(t-1)). The target is bounded whatever h is, so no roll-out
-blows up. It is trained running free, by Levenberg-Marquardt, which reaches in fifty steps errors that
-a first-order method does not in thousands.
+h_t = h_(t-1) + sigmoid(rate) (target - h_(t-1)). The target is bounded whatever h is, so no
+roll-out blows up. It is trained running free, by Levenberg-Marquardt, which reaches in fifty steps
+errors that a first-order method does not in thousands.
 """
 
 from typing import Any
@@ -90,7 +90,11 @@ class HiddenState(AbstractResponse):
 
     def run(self, x: Float[Array, " d"], drive: Float[Array, "T c"]) -> Float[Array, "T K"]:
         x, stores = jnp.append(x, 1), self.stores
-        states = jax.lax.scan(lambda h, now: (stores.step(h, now, x),) * 2, stores.start @ x, drive)
+
+        def step(state: Array, now: Array) -> tuple[Array, Array]:
+            return (state := stores.step(state, now, x)), state
+
+        states = jax.lax.scan(step, stores.start @ x, drive)
         leading = jax.vmap(self.reader.read, (0, 0, None))(states[1], drive, x)
         return jnp.pad(leading, ((0, 0), (0, self.components - leading.shape[1])))
 
@@ -102,7 +106,7 @@ class HiddenState(AbstractResponse):
             state, carried = carry
             direct, through = jax.jacrev(Stores.step, (0, 1))(stores, state, now, x)
             carried = jnp.sum(through[..., None] * carried[None], axis=1) + _rows(direct)
-            return ((stores.step(state, now, x), carried),) * 2
+            return (carry := (stores.step(state, now, x), carried)), carry
 
         def read(state: Array, carried: Array, now: Array) -> Array:
             direct, through = jax.jacrev(Reader.read, (0, 1))(self.reader, state, now, x)

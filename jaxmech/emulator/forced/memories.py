@@ -74,7 +74,8 @@ def learn(lessons: Lessons) -> Candidate:
     def response(fold: Array | int, coefficients: Array) -> Memories:
         return Memories(lessons.x, projection, coefficients)
 
-    return ridge_candidates(lessons, *jax.lax.map(equations, lessons.weights), RIDGES, response)
+    products, cross = jax.lax.map(equations, lessons.weights)
+    return ridge_candidates(lessons, products, cross, RIDGES, response)
 
 
 @quick_jit

@@ -30,7 +30,7 @@ class Committee(AbstractKriging):
         return jnp.tensordot(self.amplitudes, values, axes=1) / len(values)
 
     @property
-    def nugget(self) -> Float[Array, ""]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def nugget(self) -> Float[Array, ""]:
         return self._pooled(lambda member: member.nugget)
 
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]:

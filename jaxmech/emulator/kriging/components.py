@@ -35,7 +35,7 @@ class ComponentKriging(AbstractKriging):
         return cls(_joined([c.members for c in committees]), committees[1], scores, blends)
 
     @property
-    def nugget(self) -> Float[Array, ""]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def nugget(self) -> Float[Array, ""]:
         return self.leading.nugget
 
     def _by_fold(self, weights: Float[Array, "members M N"]) -> Float[Array, "folds M N"]:

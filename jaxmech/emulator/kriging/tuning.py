@@ -18,6 +18,7 @@ from jaxmech.emulator.kriging.warp import Warp
 from jaxmech.emulator.kriging.weights import (
     SMALLEST_NUGGET,
     AbstractKriging,
+    Kriging,
     OrdinaryKriging,
     coordinates,
 )
@@ -62,7 +63,7 @@ class Tuner(eqx.Module):
         return Warp.even(self.x) if self.settings.warp else Warp.straight(self.x)
 
     @eqx.filter_jit
-    def plain(self) -> OrdinaryKriging:
+    def plain(self) -> Kriging:
         """A measure of distance from the runs, with nothing learnt."""
         return OrdinaryKriging.over(self.x, self.first_warp(), Matern().with_range(2.0), 1e-8)
 
@@ -131,7 +132,7 @@ def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evid
         ranges = jnp.append(jnp.exp(free.common_range + free.ranges), jnp.ones(_DIRECTIONS))
         return warp, kernel.with_range(ranges), nugget, evidence.directions * free.directions
 
-    def tune(task: tuple[Array, Array, Array]) -> tuple[OrdinaryKriging, Array]:
+    def tune(task: tuple[Array, Array, Array]) -> tuple[Kriging, Array]:
         fold, products, noise = task
         runs, used = _tuning_runs(products, folds, fold)
         centring = (jnp.eye(len(runs)) - (used / used.sum())[None]) * used[:, None]

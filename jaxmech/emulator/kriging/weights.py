@@ -1,7 +1,7 @@
 """Kriging: weights over the training runs for any input. Its kernel is the paper's V."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,11 @@ from jaxmech.emulator.kriging.warp import Warp
 from jaxmech.emulator.units import column_scale, positive
 from jaxmech.kernels import StationaryKernel
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 SMALLEST_NUGGET = 1e-10
 _SMALLEST_SCALE = 1e-3  # of a cell beside the typical cell, so that rounding is not blown up
 
@@ -21,7 +26,7 @@ _SMALLEST_SCALE = 1e-3  # of a cell beside the typical cell, so that rounding is
 class AbstractKriging(eqx.Module):
     """Weights over the training runs, and the row covariance that they leave, without the nugget."""
 
-    nugget: eqx.AbstractVar[Float[Array, ""]]
+    nugget: AbstractVar[Float[Array, ""]]
 
     @abc.abstractmethod
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]: ...

@@ -41,7 +41,7 @@ def over_student(function: Callable[[Array, Array], Array], dof: Array) -> Array
     """The mean of function(z, P(Z < z)) for a Student t of unit variance. It is exact for z^2."""
     weights = np.hypot(1, _NODES) * (1 + _NODES**2 / (dof - 2)) ** (-(dof + 1) / 2)
     weights /= weights.sum()
-    nodes = _NODES / jnp.sqrt(weights @ _NODES**2), jnp.cumsum(weights) - weights / 2, weights
+    nodes: Any = _NODES / jnp.sqrt(weights @ _NODES**2), jnp.cumsum(weights) - weights / 2, weights
 
     def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
         return total + node[2] * function(*node[:2]), None

@@ -39,8 +39,8 @@ def warn_of_error(ratio: float) -> None:
     if ratio > _USELESS:
         checks.warn(
             f"This emulator is no better than the average run: on runs that it had not seen, its "
-            f"error is {ratio:.2f} times the average's. Its intervals allow for that. Add runs, narrow "
-            "the inputs' ranges, or check that `x` and `y` list the runs in the same order."
+            f"error is {ratio:.2f} times the average's. Its intervals allow for that. Add runs, "
+            "narrow the inputs' ranges, or check that `x` and `y` list the runs in the same order."
         )
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,11 @@ from jaxmech.emulator.kriging.tuning import Tuner, gram, refitted
 from jaxmech.emulator.kriging.weights import AbstractKriging, krige
 from jaxmech.emulator.units import column_scale
 
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
 
 class Trend(eqx.Module):
     """Learnt dynamics that run free from the inputs alone.
@@ -24,7 +29,7 @@ class Trend(eqx.Module):
     `kriging` says how far an input is from the training runs, as these dynamics see it.
     """
 
-    kriging: eqx.AbstractVar[AbstractKriging]
+    kriging: AbstractVar[AbstractKriging]
 
     @abc.abstractmethod
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
@@ -50,7 +55,7 @@ class Averaged(Trend):
         return [jax.tree.map(lambda leaf, k=k: leaf[k], self.stacked) for k in range(count)]
 
     @property
-    def kriging(self) -> AbstractKriging:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def kriging(self) -> AbstractKriging:
         return self.trends[0].kriging
 
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:

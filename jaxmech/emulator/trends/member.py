@@ -66,7 +66,8 @@ class Member(Trend):
 class Candidate(NamedTuple):
     """A member, with its errors on the judged runs in single precision and in each output's unit.
 
-    `remainder_share` is the part of their variance that is in what the trend leaves of its own runs.
+    `remainder_share` is the part of their variance that is in what the trend leaves of its own
+    runs.
     """
 
     member: Member

@@ -151,7 +151,7 @@ def compete(
     decided = False
     for kind in dynamics:
         sites = len(runs.tuner.folds.leaders()[0]) if eager else len(runs.y)
-        reason = kind.obstacle(sites, *runs.y.shape[1:], runs.tuner.x.shape[1])
+        reason = kind.obstacle(sites, runs.y.shape[1], runs.y.shape[2], runs.tuner.x.shape[1])
         if reason is not None and alone:
             raise ValueError(
                 f"`regressors` is {kind!r}, which cannot serve here: {reason}. Leave `regressors` "
