@@ -36,3 +36,9 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that no worker is left with one at the end."""
+    long = "pipeline", "devices", "docs", "with_emulator", "measurements", "exactness", "dynamics"
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in long)

@@ -101,12 +101,14 @@ def test_draws_are_split(mesh, emulator, one_device):
         emulator.sample(jax.random.key(0), X_NEW, 6, mesh=mesh)
 
 
+@pytest.mark.slow
 def test_chains_on_an_emulator_are_split(mesh, emulator, one_device):
     chains = calibrate(emulator, mesh)
     assert len(chains.sharding.device_set) == 4
     assert_same(chains, one_device["chains"])
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_device(one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

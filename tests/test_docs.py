@@ -38,7 +38,9 @@ def anchors(path):
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
-@pytest.mark.filterwarnings("ignore:The model cannot reproduce:jaxmech.JaxmechWarning")  # the pelts
+# Both pages say that their calibration warns, and why.
+@pytest.mark.filterwarnings("ignore:The model cannot reproduce:jaxmech.JaxmechWarning")
+@pytest.mark.filterwarnings("ignore:The emulator's error, and not:jaxmech.JaxmechWarning")
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmech as jm
 
@@ -21,6 +22,7 @@ def experiment(key, truth):
     return emulator, jm.calibrate(chain_key, emulator, z, CHAIN.prior, **settings)
 
 
+@pytest.mark.slow
 def test_a_batch_of_experiments_compiles_once_and_each_finds_its_own_truth():
     batch = jax.jit(eqx.debug.assert_max_traces(jax.vmap(experiment), max_traces=1))
     keys = jax.random.split(jax.random.key(0), 3)

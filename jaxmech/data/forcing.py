@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech.data import fields
 from jaxmech.data.arrays import as_float_array, fill_values
 from jaxmech.data.axes import Axis
-from jaxmech.data.fields import Labelled
 from jaxmech.data.inputs import NamedInputs, Names
+from jaxmech.data.labelled import Labelled, from_xarray, timed
 from jaxmech.data.runs import is_labelled, paired, unpack_runs
 from jaxmech.data.tables import Table, as_frame, as_table, is_series, is_xarray
 
@@ -106,7 +105,7 @@ def _of_table(table: Table, time: str) -> Forcing:
     labels = table.column("run") if "run" in table.names else None
     table = table.without("run")
     if not checks.holds_tracer(table.columns):
-        table = fields.timed(table, time)
+        table = timed(table, time)
     columns = [
         as_float_array(column, f"forcing[{name!r}]")
         for name, column in zip(table.names, table.columns, strict=True)
@@ -146,7 +145,7 @@ def _unpacked(forcing: Any, time: str, run: str, bare: tuple[int, int] | None) -
         array = forcing.to_dataarray("variable") if hasattr(forcing, "data_vars") else forcing
         array = array.rename({run: "run"}) if run != "run" and run in array.dims else array
         several = "run" in array.dims or array.ndim > 2
-        return _of_labelled(fields.from_xarray(array, "forcing", several, time))
+        return _of_labelled(from_xarray(array, "forcing", several, time))
     items = list(forcing.values()) if isinstance(forcing, Mapping) else forcing
     if isinstance(items, list | tuple) and any(map(is_labelled, items)):
         if not (isinstance(forcing, Mapping) and all(map(is_series, items))):

@@ -12,8 +12,8 @@ from jaxmech import checks
 from jaxmech.data import export, fields
 from jaxmech.data.arrays import as_float_array, as_numpy
 from jaxmech.data.axes import Axis, listed, nearest
-from jaxmech.data.fields import Labelled
 from jaxmech.data.inputs import NamedInputs
+from jaxmech.data.labelled import Labelled, from_xarray, in_time_order, unpack
 from jaxmech.data.labels import Labels
 from jaxmech.data.tables import as_frame, is_xarray
 
@@ -50,7 +50,7 @@ def is_labelled(run: Any) -> bool:
 
 def read_run(run: Any, name: str) -> Labelled:
     """One run, whose axes have plain names and no ticks if it has no labels."""
-    labelled = run if isinstance(run, Labelled) else fields.unpack(run, name)
+    labelled = run if isinstance(run, Labelled) else unpack(run, name)
     if labelled is not None:
         return labelled
     values = as_numpy(run, name)
@@ -243,7 +243,7 @@ def stack(
 def unpack_runs(y: Any, time: str = "time", name: str = "y") -> Labelled | None:
     """Outputs with a leading run axis, from an xarray or a list of labelled runs; else None."""
     if is_xarray(y):
-        return fields.from_xarray(y, name, True, time)
+        return from_xarray(y, name, True, time)
     several = isinstance(y, Mapping) or (isinstance(y, list | tuple) and any(map(is_labelled, y)))
     if not several:
         table = as_frame(y)  # a row for each run, and a column for each time
@@ -290,7 +290,7 @@ def read_outputs(y: Any, given: Labelled | None, x: NamedInputs) -> tuple[Array,
         return as_float_array(y, "y"), None
     if not given.labels.axes:
         return jnp.asarray(given.values[paired(x, given.runs)], float), None
-    ordered = fields.in_time_order(given)
+    ordered = in_time_order(given)
     if ordered is not given:
         checks.warn(
             f"The times of `y` were out of order. They are now {ordered.labels.time.shown()}."

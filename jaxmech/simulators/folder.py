@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxmech.data.axes import Axis
-from jaxmech.data.fields import Labelled
+from jaxmech.data.labelled import Labelled
 from jaxmech.data.labels import Labels, Variable
 from jaxmech.simulators import fingerprint
 from jaxmech.simulators.base import Simulator

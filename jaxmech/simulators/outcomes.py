@@ -14,7 +14,7 @@ from jaxmech.checks import warn
 from jaxmech.data import export, runs
 from jaxmech.data.arrays import as_numpy
 from jaxmech.data.axes import Axis
-from jaxmech.data.fields import Labelled
+from jaxmech.data.labelled import Labelled
 from jaxmech.data.tables import as_frame
 from jaxmech.simulators.compiled import require_room
 

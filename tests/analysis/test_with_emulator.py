@@ -31,6 +31,7 @@ def network_emulator():
     return emulate(NETWORK, 10)
 
 
+@pytest.mark.slow
 def test_sobol_finds_alpha3_inert_and_agrees_with_the_solver(sir_emulator):
     emulated, solved = (sobol(KEY, model, SIR.prior, samples=256) for model in (sir_emulator, SIR))
     assert (solved.total[4] == 0).all() and emulated.pooled_total[4] < 0.005
@@ -66,6 +67,7 @@ def test_proposed_runs_are_spread_out_and_cut_the_error(network_emulator):
     assert error(updated(x)) < min(np.median(at_random), error(network_emulator))
 
 
+@pytest.mark.slow
 def test_refinement_keeps_its_budget_survives_a_failure_and_closes_in(network_emulator):
     truth, calls = np.array([0.3, 0.15]), []
 

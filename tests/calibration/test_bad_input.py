@@ -10,7 +10,7 @@ from jaxmech.calibration.model.experiment import _filter_for
 from jaxmech.calibration.model.grid import read_grid
 from jaxmech.calibration.results import diagnostics
 from jaxmech.checks import JaxmechWarning
-from jaxmech.data.fields import unpack
+from jaxmech.data.labelled import unpack
 from jaxmech.emulator import matching
 from jaxmech.emulator.base import as_emulator
 from jaxmech.kernels import GraphKernel, Matern

@@ -44,6 +44,7 @@ def test_input_rho_and_variance_match_quadrature_with_half_the_data_missing():
     assert "fixed" in str(found.summary()).splitlines()[1]
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform_in_one_jitted_batch():
     noise = Noise(6.0, 0.18, discount=0.9)
     ranks = proof.ranks(noise, proof.patterns()["half missing"], 50, batched=True)

@@ -18,6 +18,7 @@ from tests.calibration.reference import assert_moments
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_narrow_mode_of_lynx_and_hare():
     solver, noise = LotkaVolterra(), Noise(2.0, 0.1, per_time=False)
     z = np.log(lynx_hare())
@@ -29,6 +30,7 @@ def test_the_search_finds_the_narrow_mode_of_lynx_and_hare():
     assert_moments(found.inputs, mean, sd, tolerance=0.15)
 
 
+@pytest.mark.slow
 def test_intervals_from_sensors_between_cells_hold_the_truth():
     def wave(x, places):
         times = np.arange(8.0)[:, None]
@@ -48,6 +50,7 @@ def test_intervals_from_sensors_between_cells_hold_the_truth():
     assert np.all(np.median(high - low, axis=0) < [0.1, 0.05])  # a tenth of the prior
 
 
+@pytest.mark.slow
 def test_a_bias_on_a_network_follows_its_edges():
     network, truth, rng = NetworkSpread(), jnp.array([0.6, 0.2]), np.random.default_rng(0)
     kernel = GraphKernel(network.adjacency, range=5.0)

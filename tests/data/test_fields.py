@@ -9,7 +9,8 @@ import xarray as xr
 
 import jaxmech as jm
 from jaxmech.calibration.model.grid import read_data
-from jaxmech.data.fields import read_measured, unpack
+from jaxmech.data.fields import read_measured
+from jaxmech.data.labelled import unpack
 from tests.data import study
 from tests.emulator import toy
 

@@ -15,6 +15,7 @@ from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.data import export, fields
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.axes import Axis
+from jaxmech.data.labelled import in_time_order, renamed, unpack
 from jaxmech.data.labels import Labels
 from jaxmech.data.sensors import Places, cells_at, read_places, require_near
 from jaxmech.data.tables import is_xarray
@@ -74,16 +75,16 @@ class Grid(AbstractLayout):
 
 def _at_sensors(z: Any, known: Labels | None, places: Places) -> tuple[Labels, Places]:
     """Labels for data with a column for each sensor, and the sensors in the columns' order."""
-    time, own = Axis("time") if known is None else known.time, fields.unpack(z, "z")
+    time, own = Axis("time") if known is None else known.time, unpack(z, "z")
     across = Axis("sensor")
     if own is not None:
         time = own.labels.time if known is None else time
         across = next((a for a in own.labels.axes[::-1] if a.name != time.name), across)
-        across = across if is_xarray(z) else fields.renamed(across, "sensor")
+        across = across if is_xarray(z) else renamed(across, "sensor")
     if across.values is not None and places.index is not None:
         places = places.in_order_of(across, "coordinates", "the columns of `z`")
     elif places.index is not None:
-        across = fields.renamed(places.index, across.name)
+        across = renamed(places.index, across.name)
     return Labels((time, across)), places
 
 
@@ -112,8 +113,8 @@ def read_data(
             points, shape = places.points, (shape[0], len(places.points))
             cells = cells_at(points, grid)
         data = fields.read_measured(z, labels, shape)
-    if labels is None and (own := fields.unpack(z, "z")) is not None:
-        labels = fields.in_time_order(own).labels if own.values.shape == shape else None
+    if labels is None and (own := unpack(z, "z")) is not None:
+        labels = in_time_order(own).labels if own.values.shape == shape else None
     return data, labels, jnp.asarray(points, float), cells
 
 

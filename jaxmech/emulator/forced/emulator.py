@@ -15,9 +15,10 @@ from jaxmech import checks, dlm
 from jaxmech._numerics.batches import in_batches
 from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
-from jaxmech.data.fields import renamed, without_fill_values
+from jaxmech.data.fields import without_fill_values
 from jaxmech.data.forcing import Forcing, read_forcing, require_values, scenario_times
 from jaxmech.data.inputs import Levels
+from jaxmech.data.labelled import renamed
 from jaxmech.data.labels import Labels, describe_space, part_named
 from jaxmech.data.runs import read_more_outputs
 from jaxmech.emulator import runs, scales
