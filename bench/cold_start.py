@@ -1,0 +1,128 @@
+"""The wait for a first answer, each case in a new process with no cache of compiled programs.
+
+Usage: python -m bench.cold_start [--against FOLDER] [case ...]
+
+FOLDER is another checkout of jaxmech, which is timed in turn with this one.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+import jaxmech as jm  # noqa: E402
+from bench import baselines, reference, report  # noqa: E402
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+EPIDEMIC = jm.Prior(eta1=jm.Uniform(2, 4), eta2=jm.Uniform(0.2, 0.4), alpha2=jm.Uniform(0, 0.2))
+
+
+def fitted(work, x, y):
+    spent, emulator = report.seconds(lambda: jm.fit(x, y))
+    return {"work": work, "seconds": spent}, emulator
+
+
+def with_pca_gp(row, x, y):
+    baselines.pca_gp(x, y, x[:1])  # so that importing scikit-learn is not counted
+    return row | {"PCA-GP": report.seconds(lambda: baselines.pca_gp(x, y, x[:1]))[0]}
+
+
+def calibrated(work, emulator, z, prior):
+    spent, posterior = report.seconds(lambda: jm.calibrate(jax.random.key(0), emulator, z, prior))
+    ess = float(posterior.summary().ess[: prior.size].min())
+    return {"work": work, "seconds": spent, "ESS": ess, "GB": report.own_peak_memory()}
+
+
+def citycovid():
+    runs = reference.ensemble("citycovid")
+    x, y = runs["x"].astype(float), runs["y"].astype(float)
+    first, emulator = fitted("first `fit`, CityCOVID", x[:60], y[:60])
+    second = fitted("a second `fit` of that shape", x[60:120], y[60:120])[0]
+    more = fitted("`fit` with one more run", x[:61], y[:61])[0]
+    prior = jm.Prior(**{f"x{j}": jm.Uniform(x[:, j].min(), x[:, j].max()) for j in range(4)})
+    last = calibrated("first `calibrate`, CityCOVID", emulator, runs["z"], prior)
+    return [with_pca_gp(first, x[:60], y[:60]), second, more, last]
+
+
+def long_runs():
+    x = np.random.default_rng(0).uniform(1, 2, (40, 3))
+    t = np.linspace(0, 4, 2000)[None]
+    y = x[:, :1] * np.exp(-0.3 * x[:, 1:2] * t) * np.sin(x[:, 2:] * t)
+    return [with_pca_gp(fitted("first `fit`, 40 runs of 2,000 times", x, y)[0], x, y)]
+
+
+def epidemic(size, times):
+    """Runs of the SIR model, and noisy data from all its cells."""
+    x = np.vstack([jm.latin_hypercube(jax.random.key(0), EPIDEMIC, 40), [3.0, 0.3, 0.1]])
+    simulator = jm.simulators.SIRDiffusion(size, times - 1)
+    y = np.asarray(jm.simulate(simulator, x @ np.eye(5)[[0, 1, 3]]))
+    z = y[-1] + 0.2 * np.random.default_rng(0).normal(size=y.shape[1:])
+    z[0] = np.nan
+    return x[:-1], y[:-1], z
+
+
+def field(size, times):
+    x, y, z = epidemic(size, times)
+    where = f"{size} x {size} cells over {times} times"
+    row, emulator = fitted(f"first `fit`, {where}", x, y)
+    return [row, calibrated(f"first `calibrate` to all {where}", emulator, z, EPIDEMIC)]
+
+
+CASES = {
+    "citycovid": citycovid,
+    "long": long_runs,
+    "field": lambda: field(20, 12),
+    "large": lambda: field(100, 51),
+}
+
+
+def in_new_process(case, checkout):
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment["PYTHONPATH"] = os.pathsep.join([str(checkout), str(CHECKOUT)])
+    # This file and its helpers come from here, and only the package from the other checkout.
+    code = (
+        f"import sys, jaxmech; sys.path.insert(0, {str(CHECKOUT)!r});"
+        f"from bench.cold_start import measure; measure({case!r})"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=checkout)
+    return json.loads(printed.splitlines()[-1])
+
+
+def measure(case):
+    warnings.simplefilter("ignore")
+    try:
+        print(json.dumps(CASES[case]()))
+    except reference.MissingReference as reason:
+        print(f"Skipping {case}: {reason}", file=sys.stderr)
+        print("[]")
+
+
+def main(cases=tuple(CASES), against=None):
+    header = ["work", "s", "other checkout, s", "speed-up", "least ESS", "the other's", "peak GB"]
+    lines = []
+    for case in cases:
+        ours = in_new_process(case, CHECKOUT)
+        # An exact bias over 10,000 cells would take an older checkout days.
+        theirs = in_new_process(case, against) if against and case != "large" else [{}] * len(ours)
+        for own, other in zip(ours, theirs, strict=True):
+            ratio = f"{other['seconds'] / own['seconds']:.1f}x" if other else None
+            lines.append([own["work"], own["seconds"], other.get("seconds"), ratio, own.get("ESS")])
+            lines[-1] += [other.get("ESS"), own.get("GB"), own.get("PCA-GP")]
+    print(report.table([*header, "PCA-GP, s"], lines), flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
+    parser.add_argument("--against", type=lambda folder: Path(folder).resolve())
+    options = parser.parse_args()
+    print(report.machine(), end="\n\n")
+    main(options.cases or CASES, options.against)
