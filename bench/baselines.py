@@ -86,7 +86,7 @@ def pcgp(x, y, x_new) -> Forecast:
 
 
 def spread(y):
-    """Each output's sd between runs, pooled over the times after the first; one for a whole field."""
+    """Each output's sd between runs, pooled over later times; one for a whole field."""
     variance = np.asarray(y)[:, 1:].var(axis=0).mean(axis=0)
     if variance.size > 16:  # the last of two axes, if short, lists variables
         by_variable = variance.ndim == 2 and variance.shape[1] <= 3

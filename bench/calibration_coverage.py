@@ -46,7 +46,7 @@ def reported(y, rng):
 
 
 class Study(NamedTuple):
-    """`exact` is the simulator in JAX, and `exact_noise` its noise if that must be put otherwise."""
+    """`exact` is the simulator in JAX, and `exact_noise` its noise if that differs."""
 
     measure: Callable
     noise: Any
@@ -73,7 +73,7 @@ STUDIES = {
 
 
 def intervals(model, data, prior, noise, bias):
-    """The ends of the 95% intervals, (2, truths, inputs), and how often the check found a misfit."""
+    """The ends of the 95% intervals, (2, truths, inputs), and the share of failed checks."""
     ends, misfits = [], 0
     for seed, z in enumerate(data):
         settings = dict(noise=noise, bias=bias, chains=2, draws=2000, warmup=600, keep=1)

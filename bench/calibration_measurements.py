@@ -117,7 +117,7 @@ def _two(z):
 
 
 class Kind(NamedTuple):
-    """`draw(rng, x)` gives data and their true noise, which is at `ranked` among the posterior's."""
+    """`draw(rng, x)` gives data and their true noise, at `ranked` among the posterior's."""
 
     draw: Callable
     experiments: Callable

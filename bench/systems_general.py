@@ -1,4 +1,4 @@
-"""Simulators in NumPy that are stochastic, skewed, in mixed units, wide, or have a moving feature."""
+"""Simulators in NumPy that are stochastic, skewed, in mixed units, wide, or moving."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -153,7 +153,7 @@ class Axis(eqx.Module):
         return Axis(self.name, made.values, made.dtype, self.clock, self.attrs)
 
     def find(self, other: "Axis") -> np.ndarray:
-        """The index of each of the other's ticks among these, up to rounding; -1 if it is absent."""
+        """The index of each of the other's ticks among these, up to rounding; -1 if absent."""
         assert self.values is not None and other.values is not None
         if not self.is_ordered:
             places = {str(value): index for index, value in enumerate(self.values)}

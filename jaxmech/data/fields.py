@@ -217,7 +217,7 @@ def fitted_to(values: Array, shape: tuple[int, ...], name: str, broadcast: bool 
 
 
 def without_fill_values(values: Array | np.ndarray, name: str, parts: Any = ()) -> Any:
-    """NaN in place of a file's codes for a missing value, with a warning. `parts` have own units."""
+    """NaN in place of a file's missing-value codes, with a warning. `parts` have own units."""
     if checks.holds_tracer(values):
         return values
     array = np.asarray(values)

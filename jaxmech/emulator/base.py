@@ -199,7 +199,7 @@ EmulatorLike = AbstractEmulator | Callable | object
 
 
 def as_emulator(model: EmulatorLike, names: tuple[str, ...] | None = None) -> AbstractEmulator:
-    """An emulator as it is, or else wrapped. Given the `names` of its inputs, a function will do."""
+    """An emulator as it is, or wrapped. Given the `names` of its inputs, a function will do."""
     if isinstance(model, AbstractEmulator):
         return model
     if all(hasattr(model, member) for member in ("mean", "at_cells")):

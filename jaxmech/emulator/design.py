@@ -31,7 +31,7 @@ class Design(eqx.Module):
 
     @property
     def sources(self) -> tuple[int, ...]:
-        """The input behind each modelled column. A category has one for each level, or one for two."""
+        """The input behind each modelled column. A category has one a level, or one for two."""
         counts = [len(self.levels[j] or "") if self.levels else 0 for j in self.used]
         return tuple(
             j for j, n in zip(self.used, counts, strict=True) for _ in range(n if n > 2 else 1)

@@ -46,7 +46,7 @@ class Maps(NamedTuple):
         return cls(fields[:, shown], titles, across, up, (2.2, 2.0))
 
     def draw(self, rows: list[tuple[str, np.ndarray, dict]], axes: Any) -> tuple[np.ndarray, list]:
-        """Each row's name, images and colour scale on a grid of axes; gives those and the meshes."""
+        """Each row's name, images and colour scale on a grid of axes; gives axes and meshes."""
         axes, meshes = canvas.axes_grid(axes, len(rows), len(self.titles), self.panel), []
         for panels, (name, images, scale) in zip(axes, rows, strict=True):
             for ax, image in zip(panels, images, strict=True):

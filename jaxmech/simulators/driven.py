@@ -1,4 +1,4 @@
-"""A simulator of inputs and a series, as one of a single long row, so that it runs like any other."""
+"""A simulator of inputs and a series, as one of a single long row, so that it runs like others."""
 
 import functools
 from collections.abc import Callable

@@ -50,7 +50,7 @@ def _numbers(array: Any) -> bytes:
 
 
 def _program(part: Any) -> Iterator[bytes]:
-    """A jaxpr's operations, wiring and constants. Its printed form holds addresses, and no arrays."""
+    """A jaxpr's operations, wiring and constants. Its printed form holds addresses, not arrays."""
     if isinstance(part, ClosedJaxpr):
         yield from map(_numbers, part.consts)
         part = part.jaxpr
@@ -96,7 +96,7 @@ def _read_by(function: types.FunctionType) -> list[Any]:
 
 
 def _closed_over(value: Any, depth: int, counts: bool = True) -> Iterator[bytes]:
-    """Numbers within reach. Lists, and integers in dicts and objects, are mostly logs and counts."""
+    """Numbers within reach. Lists, and integers in dicts and objects, are mostly counters."""
     items: Any = ()
     if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
         yield _numbers(value)

@@ -37,7 +37,7 @@ def integrate(
     steps: int,
     tolerance: float,
 ) -> Float[Array, "T ..."]:
-    """`observe(state)` at times 0 to `steps`, under `rates(state, x)`; all NaN if the solve fails."""
+    """`observe(state)` at times 0 to `steps`, under `rates(state, x)`; NaN if the solve fails."""
 
     def solve(start: Any, x: Array) -> Array:
         rtol = max(tolerance, 10 * float(jnp.finfo(x.dtype).eps))

@@ -199,7 +199,7 @@ def _learn_geometry(
 
 
 def _visited(geometry: Geometry, draws: Array, members: Array) -> Float[Array, "K m p"]:
-    """For each mode, draws that are spread over its hill; the mode itself if no chain went there."""
+    """For each mode, draws spread over its hill; the mode itself if no chain went there."""
     gaps = jax.vmap(geometry.distances, (0, None))(geometry.modes, jnp.linalg.inv(geometry.scale))
     linked = jnp.linalg.matrix_power(1.0 * (gaps < _ONE_HILL**2), MAX_MODES)
 

@@ -135,7 +135,7 @@ def _move_normals(
     residual: Array,
     gain: Array,
 ) -> Nuisance:
-    """Crank-Nicolson steps, which leave the normals' prior as it is, and so answer to the weight."""
+    """Crank-Nicolson steps, which leave the normals' prior as it is and answer to the weight."""
 
     def at(normals: Array) -> tuple[Array, Array]:
         held = dataclasses.replace(state, normals=normals)

@@ -111,7 +111,7 @@ def screen(
 
 @quick_jit
 def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, ""]]:
-    """The best optima that lie well apart, which of them each optimum is nearest, and their count."""
+    """The best optima that lie well apart, the nearest to each optimum, and their count."""
     usable = jnp.where(jnp.isfinite(optima.cost)[:, None], optima.position, optima.position[:1])
     chosen, found = spread_out(usable, jnp.full(MAX_MODES, _APART))
     centres = usable[chosen]

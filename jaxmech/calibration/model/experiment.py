@@ -123,7 +123,7 @@ def prepare(
 def _probe(
     source: AbstractEmulator, inputs: InputMap, sheet: Sheet, values: Array, relative: bool
 ) -> tuple[Sheet, Array, Array, Float[Array, " G"], Float[Array, " G"]]:
-    """The measurements, how many the emulator never predicts, their variance, and a typical output."""
+    """The measurements, how many are never predicted, their variance, and a typical output."""
     probes = jnp.asarray(np.random.default_rng(0).normal(size=(_PROBES, len(inputs.free))))
     means = jax.vmap(lambda x: flat_mean(source, x))(inputs.arguments(probes))
     finite = jnp.isfinite(means)

@@ -152,7 +152,7 @@ class GaussianNoise(AbstractNoiseLaw):
         return NoiseState(jnp.where(self.learnt[None], variance, state.variance), level, weights)
 
     def _draw_level(self, normals: Array, level: Array, counts: Array, squares: Array) -> Array:
-        """A few Metropolis steps for all groups at once, of the length that the information suits."""
+        """Metropolis steps for all groups at once, of the length that the information suits."""
 
         def log_density(level: Array) -> Array:
             terms = (self.shape + counts / 2) * jnp.log(

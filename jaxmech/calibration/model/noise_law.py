@@ -87,7 +87,7 @@ class AbstractNoiseLaw(eqx.Module):
 
     @abc.abstractmethod
     def profile(self, state: NoiseState) -> tuple[Float[Array, " G"], Float[Array, " G"]]:
-        """The shape and rate of an inverse gamma on that factor, which the search integrates out."""
+        """Shape and rate of an inverse gamma on that factor, which the search integrates out."""
 
     @abc.abstractmethod
     def rescaled(self, state: NoiseState, factor: Float[Array, " G"]) -> NoiseState:

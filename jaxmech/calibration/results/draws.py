@@ -40,7 +40,7 @@ class PartDraws(eqx.Module):
 
 
 class Draws(eqx.Module):
-    """The inputs at every iteration, the `sweep` that each is part of, and those that are `kept`."""
+    """The inputs at every iteration, the `sweep` that each is part of, and those `kept`."""
 
     positions: Float[Array, "chains draws p"]
     inputs: Float[Array, "chains draws d"]

@@ -133,7 +133,7 @@ class Posterior(eqx.Module):
             )
 
     def predictive(self, key: KeyLike, bias: bool = True) -> Any:
-        """Draw new field data in the shape of `field`: with noise of its kind, and bias if asked."""
+        """Draw new data in the shape of `field`: with noise of its kind, and bias if asked."""
         checks.require_key(key)
         self._require_single("`predictive`")
         keys: Any = iter(

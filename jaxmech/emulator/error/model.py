@@ -92,7 +92,7 @@ class ErrorModel(eqx.Module):
         return len(self.sizes) + 1 + len(forecast.gaps)
 
     def sample(self, normals: Array, rough: Array, forecast: Forecast) -> Float[Array, "M T S"]:
-        """A Gaussian error without the noise, from a normal for each part and a `rough` unit path."""
+        """A Gaussian error less the noise, from a normal for each part and a `rough` unit path."""
         gains, count, std = self.gains, len(self.sizes), root(self._own_variance(forecast))
         shares = normals[:, :count] / (self.sizes[None] * count**0.5)
         blend = jnp.tensordot(shares, self.patterns.astype(float), axes=1)

@@ -1,4 +1,4 @@
-"""The paper's row variance and correlation: how far inputs are from the runs, and from each other."""
+"""The paper's row variance and correlation: how far inputs are from the runs and each other."""
 
 import equinox as eqx
 import jax.numpy as jnp

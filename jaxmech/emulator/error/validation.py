@@ -1,4 +1,4 @@
-"""Fitting the error model to left-out runs, and scoring each run under a fit that lacks its fold."""
+"""Fitting the error model to left-out runs, and scoring each run under a fit without its fold."""
 
 import dataclasses
 from typing import NamedTuple

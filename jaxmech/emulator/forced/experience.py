@@ -35,7 +35,7 @@ def _averages(u: Float[Array, "T k"], centre: Array) -> Float[Array, "T spans k"
 
 
 class Experience(eqx.Module):
-    """The range and spread of each channel and of its averages; and the series, if they were few."""
+    """The range and spread of each channel and its averages; and the series, if they were few."""
 
     centre: Float[Array, " k"]
     low: Float[Array, "spans k"]

@@ -35,7 +35,7 @@ _NAMES = (
 
 
 class ForcedValidation(eqx.Module):
-    """Left-out predictions of some `runs`, on the outputs' scale, to be scored after time `first`."""
+    """Left-out predictions of some `runs`, on the outputs' scale, scored after time `first`."""
 
     runs: Int[Array, " n"]
     centre: Float[Array, "n T S"]

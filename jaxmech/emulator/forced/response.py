@@ -14,7 +14,7 @@ from jaxmech._numerics import linalg
 
 
 class AbstractResponse(eqx.Module):
-    """The outputs' components under any series, each time from that time's drive and earlier ones."""
+    """The outputs' components under any series, each time from the drive up to that time."""
 
     @abc.abstractmethod
     def run(self, x: Float[Array, " d"], drive: Float[Array, "T c"]) -> Float[Array, "T K"]: ...

@@ -44,7 +44,7 @@ class Scaling(eqx.Module):
 
     @classmethod
     def of(cls, x: Array, u: Array, y: Array, shares: Any) -> tuple["Scaling", Array]:
-        """The scaling of these runs, and their components. `shares` weigh the outputs' variances."""
+        """These runs' scaling and components. `shares` weigh the outputs' variances."""
         scaling, components, values = _scaling(x, u, y, shares)
         if checks.is_traced(values):
             return scaling, components

@@ -24,7 +24,7 @@ _SMALLEST_SCALE = 1e-3  # of a cell beside the typical cell, so that rounding is
 
 
 class AbstractKriging(eqx.Module):
-    """Weights over the training runs, and the row covariance that they leave, without the nugget."""
+    """Weights over the training runs, and the row covariance they leave, without the nugget."""
 
     nugget: AbstractVar[Float[Array, ""]]
 
@@ -120,7 +120,7 @@ class Kriging(AbstractKriging):
         return jax.tree.map(lambda leaf: leaf[None], self)
 
     def _project(self, x: Float[Array, "M d"]) -> tuple[Array, Array, Array]:
-        """The kernel's points, their whitened correlations with the runs, and what the mean adds."""
+        """The kernel's points, their whitened correlations with the runs, and the mean's part."""
         points = coordinates(self.warp, self.directions, x)
         white = self.kernel.matrix(points, self.points) @ self.whitener.T
         ones = self.whitener.sum(axis=1)

@@ -33,7 +33,7 @@ def fit_lags(
     spatial: Kernel | None,
     coordinates: Float[Array, "S k"],
 ) -> tuple[LagPosterior, LagPaths]:
-    """Filter the runs under the hyperparameters of `kernel`, and carry the paths' spread forward."""
+    """Filter the runs under the hyperparameters of `kernel`, and carry the paths' spread on."""
     episodes, kriging = settings.episodes, kernel.single().moved_to(x)
     lags = LagModel(settings, kriging, *kriging.standardising(y))
     if spatial is not None:

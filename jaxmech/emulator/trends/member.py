@@ -111,7 +111,7 @@ class Training(NamedTuple):
     def dynamic(
         self, dynamics: Dynamics, scale: Power | None, old: Member | None = None
     ) -> Candidate:
-        """Learnt dynamics on a scale, with the hyperparameters of an `old` member if one is given."""
+        """Learnt dynamics on a scale, with the hyperparameters of an `old` member if given."""
         tuner, outputs = self.tuner, self._on(scale)
         # One run stands for each group, or a run that is left out would still be there in its twin.
         runs, folds = (
