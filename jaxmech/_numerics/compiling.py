@@ -1,7 +1,9 @@
 """Compilation for programs that are made of many small operations."""
 
 import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,27 +20,33 @@ class _Options(dict):
         return hash(tuple(self.items()))
 
 
-# On a CPU these halve the time to compile such programs, and hardly change the time to run them.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _SPARE_MAPS = 20_000
-
-
-def _is_known(name: str) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options={name: _QUICK[name]})()
-    except jax.errors.JaxRuntimeError:  # a version of XLA without this option
-        return False
-    return True
+_SMALL = 500_000  # numbers among the arguments, up to which compiling outweighs running
+_MOST_THREADS = 4
 
 
 @functools.cache
-def _quick_options() -> _Options:
+def _options(level: int) -> _Options:
+    """On a CPU these compile two to four times faster than XLA's defaults."""
     if jax.default_backend() != "cpu":
         return _Options()
-    options = _Options({name: value for name, value in _QUICK.items() if _is_known(name)})
-    if jax.config.values["jax_disable_most_optimizations"]:  # which asks for a lower level still
-        options.pop("xla_backend_optimization_level", None)
-    return options
+    level *= not jax.config.values["jax_disable_most_optimizations"]
+    wanted: dict[str, Any] = {
+        "xla_backend_optimization_level": level,
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    if not level:  # too little work to be worth splitting
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
+    return _Options({name: value for name, value in wanted.items() if _is_known(name, value)})
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value})()
+    except jax.errors.JaxRuntimeError:  # a version of XLA without this option
+        return False
+    return True
 
 
 def make_room() -> None:
@@ -55,17 +63,46 @@ def make_room() -> None:
         jax.clear_caches()
 
 
-def quick_jit(function: Callable, **settings: Any) -> Callable:
+class _Compiled:
     """`eqx.filter_jit` that compiles faster when it is outermost; JAX allows options only there."""
-    plain = eqx.filter_jit(function, **settings)
 
-    @functools.cache
-    def quick() -> Callable:
-        options: dict[str, Any] = {"compiler_options": _quick_options()}
-        return eqx.filter_jit(function, **settings, **options)
+    def __init__(self, function: Callable, least_level: int, settings: dict[str, Any]):
+        functools.update_wrapper(self, function)
+        self._least_level, self._plain = least_level, eqx.filter_jit(function, **settings)
+        self._at_level = functools.cache(
+            lambda level: eqx.filter_jit(function, **settings, compiler_options=_options(level))  # pyright: ignore
+        )
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (plain if checks.is_traced(arguments) else quick())(*arguments)
+    def suiting(self, arguments: tuple) -> Any:
+        if checks.is_traced(arguments):
+            return self._plain
+        size = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
+        return self._at_level(max(self._least_level, int(size > _SMALL)))
 
-    return call
+    def __call__(self, *arguments: Any) -> Any:
+        return self.suiting(arguments)(*arguments)
+
+
+def quick_jit(function: Callable, **settings: Any) -> _Compiled:
+    """For a program whose work follows its arguments' size. Small ones are not optimised."""
+    return _Compiled(function, 0, settings)
+
+
+def loop_jit(function: Callable, **settings: Any) -> _Compiled:
+    """For a program that may run long on small arguments."""
+    return _Compiled(function, 1, settings)
+
+
+def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
+    """`function(*task)` for tasks of one shape. XLA would run such small work on one core."""
+    if checks.is_traced(tasks) or len(tasks) == 1 or jax.config.values["jax_disable_jit"]:
+        return [function(*task) for task in tasks]
+    # Compiled here, since another thread does not see the caller's JAX settings.
+    program = function.suiting(tasks[0]).lower(*tasks[0]).compile()
+
+    def run(task: tuple) -> Any:
+        with jax.enable_x64(True):
+            return jax.block_until_ready(program(*task))
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(run, tasks))

@@ -1,6 +1,7 @@
 """The region of inputs that the training runs span."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -8,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.inputs import Levels, Names
+from jaxmech.emulator.folds import filled_count
 from jaxmech.emulator.kriging.warp import Warp
+from jaxmech.emulator.units import Real
 
 _FAR = 0.5  # ranges beyond the design, from which there is a warning
 
@@ -26,7 +29,11 @@ class Design(eqx.Module):
     def of(
         cls, x: Array, names: Names | None, used: tuple[int, ...], levels: Levels | None
     ) -> "Design":
-        warp, constant = _extent(x)
+        filled, real = x, None
+        if not checks.is_traced(x):
+            rows = np.pad(np.arange(len(x)), (0, filled_count(len(x)) - len(x)))
+            filled, real = jax.device_put((np.asarray(x)[rows], np.arange(len(rows)) < len(x)))
+        warp, constant = _extent(filled, real)
         return cls(warp, constant, names, used, levels)
 
     @property
@@ -47,8 +54,10 @@ class Design(eqx.Module):
             return x
         spread = np.bincount(sources)[sources] > 1
         level = np.array([np.sum(sources[:k] == j) for k, j in enumerate(sources)])
-        chosen = x[:, sources]
-        return jnp.where(spread[None], chosen == level[None], chosen) if spread.any() else chosen
+        xp = jnp if checks.is_traced(x) else np
+        chosen = xp.asarray(x)[:, sources]
+        chosen = xp.where(spread[None], chosen == level[None], chosen) if spread.any() else chosen
+        return jax.device_put(chosen) if xp is np else jnp.asarray(chosen)
 
     def beyond(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         """How many ranges each input is outside the design; one at least if it never varied."""
@@ -77,5 +86,5 @@ class Design(eqx.Module):
 
 
 @quick_jit
-def _extent(x: Float[Array, "N d"]) -> tuple[Warp, Array]:
-    return Warp.even(x), jnp.ptp(x, axis=0) == 0
+def _extent(x: Float[Array, "N d"], real: Real) -> tuple[Warp, Array]:
+    return Warp.even(x, real), jnp.ptp(x, axis=0) == 0

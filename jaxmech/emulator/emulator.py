@@ -24,10 +24,11 @@ from jaxmech.emulator.field import Field
 from jaxmech.emulator.lags.space import interpolate
 from jaxmech.emulator.predictor import Predictor, Sensors
 from jaxmech.emulator.readout import Readout
-from jaxmech.emulator.recipe import Learnt, Recipe, Study
+from jaxmech.emulator.recipe import Learnt, Recipe
 from jaxmech.emulator.results import report, scores
 from jaxmech.emulator.results.prediction import Prediction
 from jaxmech.emulator.results.scores import Scores
+from jaxmech.emulator.study import Study
 from jaxmech.emulator.units import varying
 
 

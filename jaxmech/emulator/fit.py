@@ -15,9 +15,10 @@ from jaxmech.emulator.given import Given
 from jaxmech.emulator.kriging.tuning import KernelSettings
 from jaxmech.emulator.lags.model import Lags
 from jaxmech.emulator.published import Published
-from jaxmech.emulator.recipe import Recipe, Stacked, Study
+from jaxmech.emulator.recipe import Recipe, Stacked
 from jaxmech.emulator.results import report
 from jaxmech.emulator.settings import LagArguments
+from jaxmech.emulator.study import Study
 from jaxmech.emulator.trends.custom import Regressors
 from jaxmech.kernels import Exponential, Matern, SquaredExponential
 from jaxmech.progress import progress as progress_bar

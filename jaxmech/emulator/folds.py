@@ -1,5 +1,7 @@
 """Which runs leave together when a model is validated, and in which fold."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech.emulator.units import Real
 
 FEWEST_RUNS = 4
 _FOLDS, _FOLDS_OF_MANY_RUNS, _MANY_RUNS = 5, 2, 500
@@ -21,7 +24,8 @@ class Folds(eqx.Module):
     """The group of near-twins that each run belongs to. Groups are dealt to the folds in turn.
 
     A run is judged with its whole group left out, under hyperparameters that were tuned without its
-    whole fold. Runs of one `site` have the same inputs, and so are replicates.
+    whole fold. Runs of one `site` have the same inputs, and so are replicates. Fillers, which
+    come last, have the group -1.
     """
 
     group: Int[Array, " N"]
@@ -30,13 +34,21 @@ class Folds(eqx.Module):
 
     @classmethod
     def of(
-        cls, positions: Float[Array, "N d"], earlier: "Int[Array, ' N'] | None" = None
+        cls,
+        positions: Float[Array, "N d"],
+        earlier: "Int[Array, ' N'] | None" = None,
+        real: Real = None,
     ) -> "Folds":
         """Folds for runs at these positions in the unit cube.
 
         A run keeps its fold if it has an `earlier` group; new runs have -1 there.
         """
-        return _folds(positions, jnp.full(len(positions), -1) if earlier is None else earlier)
+        earlier = jnp.full(len(positions), -1) if earlier is None else earlier
+        return _folds(positions, earlier, jnp.ones(len(positions), bool) if real is None else real)
+
+    @property
+    def real(self) -> Bool[Array, " N"]:
+        return self.group >= 0
 
     @property
     def count(self) -> int:
@@ -60,14 +72,30 @@ class Folds(eqx.Module):
     @property
     def training(self) -> Bool[Array, "folds_and_one N"]:
         """The runs outside each fold, and lastly all of them."""
-        return self.fold(self.count)[None] != jnp.arange(self.count + 1)[:, None]
+        outside = self.fold(self.count)[None] != jnp.arange(self.count + 1)[:, None]
+        return outside & self.real[None]
 
-    def leaders(self) -> tuple[np.ndarray, "Folds"]:
-        """One run of each group, and folds over those in which each stands for its judged twins."""
+    def leaders(self, filled: bool = False) -> tuple[np.ndarray, "Folds"]:
+        """One run of each group, and folds over those in which each stands for its judged twins.
+
+        With `filled`, folds that have fillers keep their size.
+        """
         group = np.asarray(self.group)
-        runs, place = np.unique(np.argmax(group[:, None] == group[None], 1), return_inverse=True)
-        parts = group[runs], np.arange(len(runs)), place[np.asarray(self.judged)]
-        return runs, Folds(*map(jnp.asarray, parts))
+        real, first = group >= 0, np.argmax(group[:, None] == group[None], 1)
+        runs = np.unique(first[real])
+        fillers = (len(group) - len(runs)) * (filled and not real.all())
+        place = np.where(real, np.searchsorted(runs, first), len(runs) * (fillers > 0))
+        group, runs = (
+            np.pad(group[runs], (0, fillers), constant_values=-1),
+            np.pad(runs, (0, fillers)),
+        )
+        parts = group, np.arange(len(runs)), place[np.asarray(self.judged)]
+        return runs, Folds(*jax.device_put(parts))
+
+
+def filled_count(runs: int) -> int:
+    """The next of a few sizes. None is a round number, to which people like to add a run."""
+    return runs if runs > _MOST_JUDGED_RUNS else min(runs | 7, _MOST_JUDGED_RUNS)
 
 
 def _first_linked(linked: Bool[Array, "N N"]) -> Int[Array, " N"]:
@@ -82,29 +110,31 @@ def _first_linked(linked: Bool[Array, "N N"]) -> Int[Array, " N"]:
 
 
 @quick_jit
-def _folds(positions: Float[Array, "N d"], earlier: Int[Array, " N"]) -> Folds:
+def _folds(positions: Float[Array, "N d"], earlier: Int[Array, " N"], real: Array) -> Folds:
     (count, d), runs = positions.shape, jnp.arange(len(positions))
     gaps = jax.lax.map(lambda row: jnp.linalg.norm(positions - row[None], axis=1), positions)
+    gaps = jnp.where(jnp.outer(real, real) | jnp.eye(count, dtype=bool), gaps, jnp.inf)
     # One run in each ball of this radius fills the unit cube.
-    spacing = jnp.exp((gammaln(d / 2 + 1) - np.log(count)) / d) / np.sqrt(np.pi)
+    spacing = jnp.exp((gammaln(d / 2 + 1) - jnp.log(real.sum())) / d) / np.sqrt(np.pi)
     radii = jnp.stack([_TWIN * spacing, jnp.asarray(_REPLICATE * np.sqrt(d))])
     twins, site = jax.lax.map(lambda radius: _first_linked(gaps <= radius), jnp.sort(radii)[::-1])
     # A design of a few tight clusters, or one dense chain, would leave nothing to train on.
-    crowded = (jnp.sum(twins == runs) < FEWEST_RUNS) | (
-        jnp.bincount(twins, length=count).max() > count / 2
+    crowded = (jnp.sum(real & (twins == runs)) < FEWEST_RUNS) | (
+        jnp.bincount(twins, length=count).max() > real.sum() / 2
     )
     first = jnp.where(crowded, site, twins)
     kept = jnp.full(count, -1).at[first].max(earlier)[first]
     fresh = earlier.max() + jnp.cumsum((first == runs) & (kept < 0))[first]
     judged = jnp.asarray(spread_subset(count, _MOST_JUDGED_RUNS))
-    return Folds(jnp.where(kept < 0, fresh, kept), site, judged)
+    return Folds(jnp.where(real, jnp.where(kept < 0, fresh, kept), -1), site, judged)
 
 
-def canonical_order(x: Float[Array, "N d"], y: Float[Array, "N T S"]) -> Int[Array, " N"]:
+def canonical_order(x: Any, y: Any) -> Any:
     """An order of the runs that the order of their rows, inputs or outputs does not change."""
-    span = jnp.ptp(x, axis=0, keepdims=True)
-    u = (x - x.min(axis=0, keepdims=True)) / jnp.where(span > 0, span, 1)
+    xp = np if isinstance(y, np.ndarray) else jnp
+    span = xp.ptp(x, axis=0, keepdims=True)
+    u = (x - x.min(axis=0, keepdims=True)) / xp.where(span > 0, span, 1)
     # Rounding must not decide between runs whose inputs are each other's in another order.
-    by_inputs = jnp.round(jnp.sum(jnp.exp(u), axis=1), 9)
-    size = jnp.abs(y).max(axis=(0, 1), keepdims=True)
-    return jnp.lexsort((jnp.sum(y / jnp.where(size > 0, size, 1), axis=(1, 2)), by_inputs))
+    by_inputs = xp.round(xp.sum(xp.exp(u), axis=1), 9)
+    size = xp.abs(y).max(axis=(0, 1), keepdims=True)
+    return xp.lexsort((xp.sum(y / xp.where(size > 0, size, 1), axis=(1, 2)), by_inputs))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmech import checks
 from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import in_batches
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
 from jaxmech.data.inputs import Levels, NamedInputs
@@ -265,7 +265,7 @@ def _correlation(predictor: Predictor, a: Array, b: Array) -> Array:
     return predictor._field.row_variance.correlation(design.modelled(a), design.modelled(b))
 
 
-@quick_jit
+@loop_jit
 def _sample(
     predictor: Predictor, key: PRNGKeyArray, x: Array, n: int, mesh: Mesh | None
 ) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ from jaxmech.emulator.field import Field
 from jaxmech.emulator.kriging.weights import Kriging, SimpleKriging, krige
 from jaxmech.emulator.lags.model import LagSettings
 from jaxmech.emulator.lags.posterior import fit_lags
-from jaxmech.emulator.recipe import Learnt, Recipe, Study, folds_of, require_finite
+from jaxmech.emulator.recipe import Learnt, Recipe, require_finite
+from jaxmech.emulator.study import Study, folds_of
 from jaxmech.emulator.trends.base import Trend
 from jaxmech.emulator.trends.member import Member
 from jaxmech.emulator.units import at_columns, column_scale, root

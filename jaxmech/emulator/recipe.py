@@ -2,9 +2,10 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -14,18 +15,20 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator import scales
 from jaxmech.emulator.error.draws import BlendedDraws
 from jaxmech.emulator.error.noise import Replicates
-from jaxmech.emulator.error.row_variance import RowVariance
+from jaxmech.emulator.error.row_variance import RowVariance, View
 from jaxmech.emulator.error.validation import LeftOut, Validation, fit_errors
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.folds import Folds, canonical_order
+from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
-from jaxmech.emulator.kriging.warp import Warp
+from jaxmech.emulator.kriging.weights import AbstractKriging
+from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import LagSettings
 from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
 from jaxmech.emulator.scales import Bounded, Scale, Transform
+from jaxmech.emulator.study import Study, first_runs, folds_of, without_fillers
 from jaxmech.emulator.trends import stacking
-from jaxmech.emulator.trends.base import Dynamics
-from jaxmech.emulator.trends.member import Member, Training
+from jaxmech.emulator.trends.base import Dynamics, Trend
+from jaxmech.emulator.trends.member import Candidate, Member, Training
 from jaxmech.emulator.trends.stacking import Choice, Stack
 from jaxmech.kernels import Kernel
 
@@ -33,28 +36,6 @@ if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
-
-
-class Study(NamedTuple):
-    """Clean runs in the order in which they are modelled. `given_order` puts them in the user's."""
-
-    x: Float[Array, "N d"]
-    y: Float[Array, "N T S"]
-    given_order: Int[Array, " N"]
-    coordinates: Float[Array, "S k"]
-    earlier_groups: Int[Array, " N"] | None
-
-    @classmethod
-    def of(cls, x: Array, y: Array, coordinates: Array, groups: Array | None = None) -> "Study":
-        """The runs in an order of their own, so that the user's order changes no result."""
-        return _ordered(x, y, coordinates, groups)
-
-
-@quick_jit
-def _ordered(x: Array, y: Array, coordinates: Array, groups: Array | None) -> Study:
-    order = canonical_order(x, y)
-    groups = None if groups is None else groups[order]
-    return Study(x[order], y[order], jnp.argsort(order), coordinates, groups)
 
 
 class Learnt(eqx.Module):
@@ -96,11 +77,6 @@ class Recipe(eqx.Module):
             self.transform.require_domain(y)
 
 
-@quick_jit
-def folds_of(study: Study) -> Folds:
-    return Folds.of(Warp.even(study.x)(study.x), study.earlier_groups)
-
-
 class Stacked(Recipe):
     """Linear lags and the `dynamics` compete; if `pinned`, one kind of dynamics serves alone."""
 
@@ -119,6 +95,10 @@ class Stacked(Recipe):
     def stages(self) -> int:
         return len(self.dynamics) + 2
 
+    def _filled(self, study: Study) -> Study:
+        episodes = self.lags.episodes
+        return study.filled() if episodes.rows == episodes.runs else study
+
     def _training(self, study: Study) -> tuple[Training, Scale | None]:
         if self.transform is None:
             scale, y = scales.floor_at_zero(study.y), study.y
@@ -130,6 +110,7 @@ class Stacked(Recipe):
         return Training.of(Tuner(study.x, folds_of(study), self.kernel), y), scale
 
     def learn(self, study: Study, bar: Any) -> Learnt:
+        study = self._filled(study)
         (runs, scale), name = self._training(study), repr(self.lags.lags)
         stack = stacking.compete(
             runs, name, self.dynamics, self.pinned, self.transform is None, bar
@@ -139,6 +120,7 @@ class Stacked(Recipe):
         return learnt
 
     def relearn(self, study: Study, old: Learnt) -> Learnt:
+        study = self._filled(study)
         runs, scale = self._training(study)
         tried = {str(k): runs.again(member) for k, member in enumerate(old.field.members)}
         stack = Stack.of(tried, runs.tuner.folds)
@@ -149,26 +131,43 @@ class Stacked(Recipe):
     def _assemble(
         self, study: Study, runs: Training, scale: Any, stack: Stack, kernel: Any
     ) -> Learnt:
-        folds, weights = runs.tuner.folds, stack.weights[-1]
-        eager = not checks.is_traced(weights)
-        kept = np.flatnonzero(np.asarray(weights)) if eager else np.arange(len(weights))
+        folds, eager = runs.tuner.folds, not checks.is_traced(stack.weights)
+        weights = (np.asarray(stack.weights) if eager else stack.weights)[-1]
+        kept = np.flatnonzero(weights) if eager else np.arange(len(weights))
         chosen, weights = [stack.candidates[k] for k in kept], weights[kept]
         members = tuple(candidate.member for candidate in chosen)
         replicates = Replicates.among(runs.y, folds, runs.unit)
-        shares = [candidate.remainder_share for candidate in chosen]
-        row_variance, left_out_variance = _row_variance(
-            members, weights, shares, runs.tuner, replicates is not None
+        row_variance, left_out_variance = RowVariance.of(
+            *_views(chosen, weights, runs.tuner), folds, replicates is not None
         )
         every = [candidate.errors for candidate in stack.candidates]
         floor = scale if isinstance(scale, Bounded) else None
         misses, gaps = _stacked_errors(every, stack.weights, runs, floor)
         left_out = LeftOut(misses, gaps, left_out_variance)
         errors, validation = fit_errors(left_out, runs.y, runs.unit, folds, replicates)
-        x, y = _lagged_runs(members, weights, study._replace(y=runs.y))
-        lags, paths = fit_lags(self.lags, kernel, x, y, self.spatial, study.coordinates)
-        field = Field(members, weights, scale, row_variance, errors, BlendedDraws(paths))
+        moving = [pair for pair in zip(members, weights, strict=True) if pair[0].trend is not None]
+        x, y = _lagged_runs(moving, study._replace(y=runs.y))
+        settings = self.lags if study.real is None else self.lags.for_runs(len(x))
+        lags, paths = fit_lags(settings, kernel, x, y, self.spatial, study.coordinates, study.real)
+        weights, draws = jax.device_put(weights), BlendedDraws(paths)
         require_finite(paths.spread, paths.factor, errors.profile, errors.gains.pattern)
-        return Learnt(field, lags, stack.choice, validation, folds.group)
+        field = Field(members, weights, scale, row_variance, errors, draws)
+        learnt = Learnt(field, lags, stack.choice, validation, folds.group)
+        return learnt if study.real is None else _unfilled(learnt, folds, self.lags.episodes)
+
+
+def _unfilled(learnt: Learnt, folds: Folds, episodes: Episodes) -> Learnt:
+    groups = len(folds.leaders()[0])  # dynamics are learnt from one run of each
+    members = tuple(
+        dataclasses.replace(member, trend=without_fillers(member.trend, groups))
+        for member in learnt.field.members
+    )
+    settings = dataclasses.replace(learnt.lags.model.settings, episodes=episodes)
+    return eqx.tree_at(
+        lambda learnt: (learnt.field.members, learnt.lags.model.settings, learnt.groups),
+        without_fillers(learnt, episodes.runs),
+        (without_fillers(members, episodes.runs), settings, first_runs(folds.group, episodes.runs)),
+    )
 
 
 def require_finite(*parts: Array) -> None:
@@ -180,20 +179,23 @@ def require_finite(*parts: Array) -> None:
         )
 
 
-@quick_jit
-def _row_variance(
-    members: tuple[Member, ...], weights: Array, shares: list[Array], tuner: Tuner, replicates: bool
-) -> tuple[RowVariance, Array]:
-    """Each member's view of distance, in its share."""
-    krigings, parts = [], []
-    for member, weight, share in zip(members, weights, shares, strict=True):
-        krigings.append(member.kriging.for_variance())
-        parts.append(weight * share)
+def _views(chosen: list[Candidate], weights: Any, tuner: Tuner) -> tuple[list[View], list]:
+    """Each member's views of distance, and their shares."""
+    views, shares = [], []
+    for (member, _, share, view), weight in zip(chosen, weights, strict=True):
+        share = share if checks.is_traced(share) else np.asarray(share)
+        views.append(view)
+        shares.append(weight * share)
         if member.trend is not None:
-            # The remainder restores each training run, so a trend's nugget leaves no error there.
-            krigings.append(member.trend.kriging.interpolating(tuner.x))
-            parts.append(weight * (1 - share))
-    return RowVariance.of(krigings, jnp.stack(parts), tuner.folds, replicates)
+            views.append(View.of(_interpolating(member.trend, tuner), tuner.folds)[0])
+            shares.append(weight * (1 - share))
+    return views, shares
+
+
+@quick_jit
+def _interpolating(trend: Trend, tuner: Tuner) -> AbstractKriging:
+    """The remainder restores each training run, so a trend's nugget leaves no error there."""
+    return trend.kriging.interpolating(tuner.x, tuner.folds.real)
 
 
 @quick_jit
@@ -212,9 +214,9 @@ def _stacked_errors(
 
 
 @quick_jit
-def _lagged_runs(members: tuple[Member, ...], weights: Array, study: Study) -> tuple[Array, Array]:
+def _lagged_runs(moving: list[tuple[Member, Any]], study: Study) -> tuple[Array, Array]:
     """What the lag model sees: the runs in the user's order, less any learnt dynamics."""
     x, y = study.x[study.given_order], study.y[study.given_order]
-    for member, weight in zip(members, weights, strict=True):
+    for member, weight in moving:
         y -= weight * member.dynamic_path(x)
     return x, y

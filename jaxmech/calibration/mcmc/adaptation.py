@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.mcmc.gibbs import first_nuisance
 from jaxmech.calibration.mcmc.kernels import Geometry
@@ -69,7 +69,7 @@ def _estimate_error(
     )
 
 
-@quick_jit
+@loop_jit
 def _estimate_errors(
     key: PRNGKeyArray,
     sources: Sources,

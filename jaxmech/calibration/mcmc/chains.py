@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.emulator_error import EmulatorError
@@ -176,7 +176,7 @@ def _sweep(
     )
 
 
-@functools.partial(quick_jit, donate="all-except-first")
+@functools.partial(loop_jit, donate="all-except-first")
 def advance(
     given: tuple[Key[Array, " chains"], Sources, Problem, Tuning, Chain, Stretch, Mesh | None],
     record: Record,

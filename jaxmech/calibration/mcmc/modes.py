@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.kalman import AbstractWalk
 from jaxmech.calibration.model.likelihood import Basis, Precision, of_mode
@@ -79,7 +79,7 @@ def spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tup
     return jax.lax.scan(pick, jnp.full(len(positions), jnp.inf, float), apart)[1]
 
 
-@quick_jit
+@loop_jit
 def screen(
     sources: Sources, problem: Problem, positions: Float[Array, "draws p"]
 ) -> tuple[Float[Array, "refined p"], tuple[NoiseState, ...]]:
@@ -119,7 +119,7 @@ def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, 
     return centres, jnp.argmin(jnp.where(found[None], gaps, jnp.inf), axis=1), found.sum()
 
 
-@quick_jit
+@loop_jit
 def refine(
     sources: Sources,
     problem: Problem,

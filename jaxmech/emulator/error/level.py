@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech.emulator.units import at_columns, mean_over_runs, positive
+from jaxmech.emulator.units import Real, at_columns, mean_over_runs, positive
 
 # Powers and floors to choose among: from errors of one size, through Poisson's, to relative ones.
 _LAWS = np.array(
@@ -22,9 +22,9 @@ class Level(eqx.Module):
     floor: Float[Array, ""]
 
     @classmethod
-    def flat(cls, y: Float[Array, "N T S"]) -> "Level":
+    def flat(cls, y: Float[Array, "N T S"], real: Real = None) -> "Level":
         """No dependence yet, about each cell's root mean square."""
-        typical = positive(jnp.sqrt(mean_over_runs(jnp.square, y)))
+        typical = positive(jnp.sqrt(mean_over_runs(jnp.square, y, real)))
         return cls(typical, jnp.zeros(y.shape[2]), jnp.ones(()))
 
     def factor(self, mean: Float[Array, "T S"]) -> Float[Array, "T S"]:

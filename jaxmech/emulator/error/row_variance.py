@@ -1,11 +1,47 @@
 """The paper's row variance and correlation: how far inputs are from the runs and each other."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.weights import AbstractKriging
+
+
+class View(NamedTuple):
+    """A kriging's view of distance: its variance at each judged run, left out, and its nugget."""
+
+    kriging: AbstractKriging
+    variance: Float[Array, " n"]
+    nugget: Float[Array, ""]
+
+    @classmethod
+    def of(cls, kriging: AbstractKriging, folds: Folds) -> tuple["View", Float[Array, "n N"]]:
+        """With the weights that predict each judged run."""
+        weights, variance, nugget = _left_out(kriging, folds)
+        return cls(kriging.for_variance(), variance, nugget), weights
+
+
+@quick_jit
+def _left_out(kriging: AbstractKriging, folds: Folds) -> tuple[Array, Array, Array]:
+    return *kriging.left_out(folds), kriging.nugget
+
+
+@quick_jit
+def _pooled(views: list[tuple], shares: Any, folds: Folds, has_replicates: bool) -> tuple:
+    variances, nuggets = (jnp.stack(parts) for parts in zip(*views, strict=True))
+    real, logs = folds.real[folds.judged], jnp.log(variances + nuggets[:, None] + 1e-300)
+    weights = jnp.stack(shares) / jnp.exp(logs.mean(axis=1, where=real[None]))
+    variance, nugget = weights @ variances, weights @ nuggets
+    stochastic = 2 * jnp.sum(real & (variance < nugget)) > real.sum()
+    if has_replicates:
+        weights /= variance.mean(where=real) + 1e-300
+        variance, nugget = weights @ variances, jnp.asarray(0.0)
+    nugget = jnp.maximum(nugget, 1e-12)
+    return weights, nugget, stochastic, variance + nugget
 
 
 class RowVariance(eqx.Module):
@@ -21,22 +57,14 @@ class RowVariance(eqx.Module):
 
     @classmethod
     def of(
-        cls, krigings: list[AbstractKriging], shares: Array, folds: Folds, has_replicates: bool
+        cls, views: list[View], shares: Any, folds: Folds, has_replicates: bool
     ) -> tuple["RowVariance", Float[Array, " n"]]:
         """Each kriging in its share, scaled to one on a typical left-out run; and that of each.
 
         With replicates the noise has a model of its own, and the nugget is left to it.
         """
-        variances = jnp.stack([kriging.left_out(folds)[1] for kriging in krigings])
-        nuggets = jnp.stack([kriging.nugget for kriging in krigings])
-        weights = shares / jnp.exp(jnp.log(variances + nuggets[:, None] + 1e-300).mean(axis=1))
-        variance, nugget = weights @ variances, weights @ nuggets
-        stochastic = nugget > jnp.median(variance)
-        if has_replicates:
-            weights /= variance.mean() + 1e-300
-            variance, nugget = weights @ variances, jnp.asarray(0.0)
-        nugget = jnp.maximum(nugget, 1e-12)
-        return cls(tuple(krigings), weights, nugget, stochastic), variance + nugget
+        *parts, left_out = _pooled([view[1:] for view in views], shares, folds, has_replicates)
+        return cls(tuple(view.kriging for view in views), *parts), left_out
 
     def _sum(self, terms: list[Array]) -> Array:
         return jnp.tensordot(self.weights, jnp.stack(terms), axes=1)

@@ -16,7 +16,7 @@ from jaxmech.emulator import scales
 from jaxmech.emulator.error.level import Level
 from jaxmech.emulator.error.model import ErrorModel, Forecast, Gains, half_width, slope
 from jaxmech.emulator.error.noise import Replicates, RunNoise
-from jaxmech.emulator.folds import Folds
+from jaxmech.emulator.folds import Folds, filled_count
 from jaxmech.emulator.units import mean_over_runs, positive, root, varying
 
 _FEWEST_DOF = 5  # so that the variance of draws can be estimated
@@ -60,7 +60,7 @@ class _Sample(NamedTuple):
 
 def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Array, " cells"]:
     """Flat indices of all cells, or spread over the `counted` ones whatever the outputs' order."""
-    count = max(_FITTED_VALUES // len(errors), _FEWEST_CELLS)
+    count = max(_FITTED_VALUES // filled_count(len(errors)), _FEWEST_CELLS)
     if counted.size <= count:
         return jnp.arange(counted.size)
     order = jnp.argsort(mean_over_runs(jnp.abs, errors).astype(float).sum(axis=0))
@@ -76,8 +76,8 @@ def fit_errors(
 ) -> tuple[ErrorModel, Validation]:
     """The error model that all the judged runs give, and their validation."""
     errors, judged, count = left_out.errors, folds.judged, len(folds.judged)
-    means, flat = y[judged] - errors * unit[None, None], Level.flat(y)
-    varies, follows = varying(y), scales.never_negative(y)
+    means, flat = y[judged] - errors * unit[None, None], Level.flat(y, folds.real)
+    varies, follows = varying(y, folds.real), scales.never_negative(y)
     cells, apart = _cells(varies, errors), ~folds.together[judged][:, judged]
     cell_unit, empty = unit[cells % len(unit)][None], jnp.zeros((0, *y.shape[1:]), jnp.float32)
 

@@ -14,9 +14,10 @@ from jaxmech.emulator.design import Design
 from jaxmech.emulator.forced import learning
 from jaxmech.emulator.forced.emulator import ForcedEmulator, ForcedRuns
 from jaxmech.emulator.given import Given
-from jaxmech.emulator.recipe import Study, require_finite
+from jaxmech.emulator.recipe import require_finite
 from jaxmech.emulator.results import report
 from jaxmech.emulator.scales import Transform
+from jaxmech.emulator.study import Study
 from jaxmech.progress import progress as progress_bar
 
 _FEWEST_TIMES = 5

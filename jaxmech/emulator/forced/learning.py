@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.error.row_variance import RowVariance
+from jaxmech.emulator.error.row_variance import RowVariance, View
 from jaxmech.emulator.forced import flow, hidden_state, memories
 from jaxmech.emulator.forced.errors import ErrorLaw, LeftOut, fit_laws, with_shape
 from jaxmech.emulator.forced.experience import Experience
@@ -20,8 +20,8 @@ from jaxmech.emulator.forced.response import Lessons
 from jaxmech.emulator.forced.scaling import Scaling
 from jaxmech.emulator.forced.splits import Split
 from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
-from jaxmech.emulator.recipe import Study
 from jaxmech.emulator.scales import Scale
+from jaxmech.emulator.study import Study
 from jaxmech.emulator.trends.stacking import Choice, weigh
 from jaxmech.emulator.units import cell_range, column_scale, positive
 from jaxmech.kernels import Matern
@@ -109,7 +109,7 @@ def _with_errors(
     """The model but for its committees, and the centres and sds of the judged runs."""
     (x, y), folds, judged = study[:2], split.folds, split.folds.judged
     kriging = Tuner(x, folds, KernelSettings(Matern(), None, True)).plain()
-    row_variance, distances = RowVariance.of([kriging], jnp.ones(1), folds, False)
+    row_variance, distances = RowVariance.of([View.of(kriging, folds)[0]], [1.0], folds, False)
     experience, varies = Experience.of(u, split.series), jnp.ptp(y, axis=(0, 1)) > 0
     outputs = y[0, 0], cell_range(y)[0] == 0, column_scale(y) * varies
     parts = scaling, scale, *outputs, row_variance, experience, ErrorLaw.flat(y)

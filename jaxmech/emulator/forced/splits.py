@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxmech import checks
 from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.recipe import Study, folds_of
+from jaxmech.emulator.study import Study, folds_of
 
 _EARLIER = 0.7  # of the times
 _SAME_SERIES = 0.02  # of the channels' spread, as a root mean square

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
+from jaxmech.emulator.units import Real
 
 
 def from_own_fold(folds: Folds, by_fold: Float[Array, "folds n *rest"]) -> Float[Array, "n *rest"]:
@@ -48,10 +49,11 @@ class Committee(AbstractKriging):
         return from_own_fold(folds, weights), from_own_fold(folds, variance)
 
     def refitted(self, x: Array, values: Float[Array, "N *rest"], folds: Folds) -> "Committee":
-        return Committee(jax.lax.map(lambda m: m.moved_to(x), self.members), self.amplitudes)
+        members = jax.lax.map(lambda member: member.moved_to(x, folds.real), self.members)
+        return Committee(members, self.amplitudes)
 
-    def interpolating(self, x: Float[Array, "N d"]) -> Kriging:
-        return self.single().interpolating(x)
+    def interpolating(self, x: Float[Array, "N d"], real: Real = None) -> Kriging:
+        return self.single().interpolating(x, real)
 
     def stacked(self) -> Kriging:
         return self.members

@@ -10,6 +10,7 @@ from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.committee import Committee, from_own_fold
 from jaxmech.emulator.kriging.tuning import ONE_COLUMN, POOLED, Tuner, gram
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
+from jaxmech.emulator.units import Real
 
 COMPONENTS = 3
 
@@ -30,8 +31,8 @@ class ComponentKriging(AbstractKriging):
     def tuned(cls, tuner: Tuner, products: Float[Array, "N N"]) -> "ComponentKriging":
         """From the `gram` of the values to be kriged."""
         scores, blends, rest, each = _split(products, tuner.folds)
-        committees = [tuner.committee(rest, ONE_COLUMN._replace(columns=POOLED.columns))]
-        committees += [tuner.committee(own, ONE_COLUMN) for own in each]
+        evidence = [ONE_COLUMN._replace(columns=POOLED.columns)] + [ONE_COLUMN] * len(each)
+        committees = tuner.committees([rest, *each], evidence)
         return cls(_joined([c.members for c in committees]), committees[1], scores, blends)
 
     @property
@@ -59,13 +60,16 @@ class ComponentKriging(AbstractKriging):
         return from_own_fold(folds, self._by_fold(weights)), from_own_fold(folds, variance)
 
     def refitted(self, x: Array, values: Array, folds: Folds) -> "ComponentKriging":
-        members, count = jax.lax.map(lambda m: m.moved_to(x), self.members), len(self.scores)
-        used = folds.fold(count)[None] != jnp.arange(count)[:, None]
+        members, count = (
+            jax.lax.map(lambda m: m.moved_to(x, folds.real), self.members),
+            len(self.scores),
+        )
+        used = (folds.fold(count)[None] != jnp.arange(count)[:, None]) & folds.real[None]
         scores, blends = jax.vmap(_components, (None, 0))(gram(values), used)
         return ComponentKriging(members, self.leading.refitted(x, values, folds), scores, blends)
 
-    def interpolating(self, x: Float[Array, "N d"]) -> Kriging:
-        return self.leading.interpolating(x)
+    def interpolating(self, x: Float[Array, "N d"], real: Real = None) -> Kriging:
+        return self.leading.interpolating(x, real)
 
     def for_variance(self) -> Committee:
         return self.leading

@@ -1,5 +1,6 @@
 """Learning a kernel's ranges, warps, directions and nugget, afresh in each fold."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmech import checks
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import quick_jit, side_by_side
 from jaxmech._numerics.optimize import minimize, pooled_deviance
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.committee import Committee
@@ -60,18 +62,35 @@ class Tuner(eqx.Module):
         return Tuner(self.x, self.folds, KernelSettings(Matern(), None, self.settings.warp))
 
     def first_warp(self) -> Warp:
-        return Warp.even(self.x) if self.settings.warp else Warp.straight(self.x)
+        return Warp.even(self.x, self.folds.real) if self.settings.warp else Warp.straight(self.x)
 
-    @eqx.filter_jit
     def plain(self) -> Kriging:
         """A measure of distance from the runs, with nothing learnt."""
-        return OrdinaryKriging.over(self.x, self.first_warp(), Matern().with_range(2.0), 1e-8)
+        return _plain(self)
 
     def committee(self, products: Float[Array, "..."], evidence: Evidence = POOLED) -> Committee:
         """Kriging for values with this `gram`, or with one such matrix for each fold."""
-        shape = self.folds.count, len(self.x), len(self.x)
-        numbers = Evidence(*(jnp.asarray(np.float64(number)) for number in evidence))
-        return _committee(self, jnp.broadcast_to(products, shape), numbers)
+        return self.committees([products], [evidence])[0]
+
+    def committees(
+        self, products: Sequence[Array], evidence: Sequence[Evidence]
+    ) -> list[Committee]:
+        """Several at once."""
+        traced, shape = checks.is_traced(self, products), (self.folds.count, *[len(self.x)] * 2)
+        runs = len(self.x) if traced else int(np.sum(np.asarray(self.folds.group) >= 0))
+        noise = np.zeros((*shape[:2], _DIRECTIONS))
+        noise[:, :runs] = np.random.default_rng(0).normal(size=noise[:, :runs].shape) / runs**0.5
+        tasks = []
+        for own, numbers in zip(products, evidence, strict=True):
+            own = jnp.broadcast_to(own, shape) if traced else np.broadcast_to(own, shape)
+            tasks.append((self, *jax.device_put((own, Evidence(*np.float64(numbers)), noise))))
+        return side_by_side(_committee, tasks)
+
+
+@quick_jit
+def _plain(tuner: Tuner) -> Kriging:
+    kernel = Matern().with_range(2.0)
+    return OrdinaryKriging.over(tuner.x, tuner.first_warp(), kernel, 1e-8, None, tuner.folds.real)
 
 
 def gram(values: Float[Array, "N *rest"]) -> Float[Array, "N N"]:
@@ -104,10 +123,11 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
     """As many runs as a fold usually leaves, and which of them can be used."""
     count, leader, own = len(products), folds.leader, jnp.diag(products)
     gaps = own + own[leader] - 2 * products[jnp.arange(count), leader]
-    variance = own.mean() - products.mean()
+    share = folds.real / folds.real.sum()
+    variance = share @ own - share @ products @ share
     # Counted as data, such a twin would pass for proof of a small variance, and so of short ranges.
     copies = (leader != jnp.arange(count)) & (gaps <= _SAME_OUTPUTS * variance)
-    usable = (folds.fold(folds.count) != fold) & ~copies
+    usable = folds.training[fold] & ~copies
     size = min(count - count // folds.count, _MOST_TUNING_RUNS)
     # Whole groups are taken, since replicates tell the nugget best.
     preferred = np.isin(np.arange(count), spread_subset(count, _MOST_TUNING_RUNS))
@@ -116,12 +136,14 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
 
 
 @quick_jit
-def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evidence) -> Committee:
+def _committee(
+    tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evidence, noise: Array
+) -> Committee:
     x, folds, settings = tuner.x, tuner.folds, tuner.settings
     straight, d, kernel = Warp.straight(x), x.shape[1], settings.kernel
     pinned = None if kernel.range is None else jnp.broadcast_to(kernel.range, (d,)) / straight.span
     bends = settings.warp and pinned is None
-    first_bend = straight.evening_bend(x) if bends else jnp.zeros(d)
+    first_bend = straight.evening_bend(x, folds.real) if bends else jnp.zeros(d)
 
     def hyperparameters(free: _Free) -> tuple[Warp, StationaryKernel, Array, Array | None]:
         warp = straight.bent(free.bends) if bends else straight
@@ -151,12 +173,11 @@ def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evid
             return evidence.columns * pooled_deviance(covariance, columns, used) + prior
 
         # Zero is a saddle. Noise that is seen through the design follows any reordering of inputs.
-        directions = (straight.position(x) - 0.5).T @ noise / np.sqrt(len(x))
+        directions = (straight.position(x) - 0.5).T @ noise
         start = _Free(jnp.zeros(()), jnp.full(d, 0.7), first_bend, directions, jnp.asarray(-2.0))
-        member = OrdinaryKriging.over(
-            x, *hyperparameters(minimize(objective, start, evidence.evaluations)[0])
-        )
-        return member, jnp.exp(-jnp.log(member.left_out(folds)[1] + member.nugget + 1e-300).mean())
+        best = minimize(objective, start, evidence.evaluations)[0]
+        member = OrdinaryKriging.over(x, *hyperparameters(best), folds.real)
+        logs = jnp.log(member.left_out(folds)[1] + member.nugget + 1e-300)
+        return member, jnp.exp(-logs.mean(where=folds.real[folds.judged]))
 
-    noise = np.random.default_rng(0).normal(size=(len(products), len(x), _DIRECTIONS))
-    return Committee(*jax.lax.map(tune, (jnp.arange(len(products)), products, jnp.asarray(noise))))
+    return Committee(*jax.lax.map(tune, (jnp.arange(len(products)), products, noise)))

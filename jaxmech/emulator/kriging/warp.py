@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmech.emulator.units import Real
+
 _FLATTEST, _STEEPEST = 0.1, 30.0  # slopes outside the design; the unbent warp's is one
 
 
@@ -36,20 +38,21 @@ class Warp(eqx.Module):
         return cls(low, span, offset, jnp.ones_like(low))
 
     @classmethod
-    def even(cls, x: Float[Array, "N d"]) -> "Warp":
+    def even(cls, x: Float[Array, "N d"], real: Real = None) -> "Warp":
         """The warp under which the runs are most evenly spread."""
         straight = cls.straight(x)
-        return straight.bent(straight.evening_bend(x))
+        return straight.bent(straight.evening_bend(x, real))
 
     def bent(self, bend: Float[Array, " d"]) -> "Warp":
         """This warp with a learnt `bend`: 0 is straight, and about 1 a logarithm."""
         width = jnp.log1p(1 / self.offset)
         return Warp(self.low, self.span, self.offset, 1 - bend * jnp.maximum(width, 2) / width)
 
-    def evening_bend(self, x: Float[Array, "N d"]) -> Float[Array, " d"]:
+    def evening_bend(self, x: Float[Array, "N d"], real: Real = None) -> Float[Array, " d"]:
         """Of a few bends, the one that spreads the design most evenly: a start for the search."""
         bends = jnp.array([0.0, 0.5, 1.0])
-        centres = jax.vmap(lambda b: self.bent(jnp.full(x.shape[1], b))(x).mean(axis=0))(bends)
+        warped = jax.vmap(lambda bend: self.bent(jnp.full(x.shape[1], bend))(x))(bends)
+        centres = jnp.average(warped, axis=1, weights=None if real is None else 1.0 * real)
         # The second term keeps rounding from bending an input that has only two values.
         return bends[jnp.argmin(jnp.abs(centres - 0.5) + 1e-9 * bends[:, None], axis=0)]
 

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import linalg
+from jaxmech.dlm.steps import mask_covariance
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.emulator.units import column_scale, positive
+from jaxmech.emulator.units import Real, column_scale, positive
 from jaxmech.kernels import StationaryKernel
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ class AbstractKriging(eqx.Module):
         """The same hyperparameters over other runs, whose `values` are in comparable units."""
 
     @abc.abstractmethod
-    def interpolating(self, x: Float[Array, "N d"]) -> "AbstractKriging":
+    def interpolating(self, x: Float[Array, "N d"], real: Real = None) -> "AbstractKriging":
         """Kriging with no nugget, and ranges short enough for its variance to outweigh rounding."""
 
     @abc.abstractmethod
@@ -78,19 +79,34 @@ class Kriging(AbstractKriging):
 
     @classmethod
     def over(
-        cls, x: Array, warp: Warp, kernel: StationaryKernel, nugget: Any, directions: Any = None
+        cls,
+        x: Array,
+        warp: Warp,
+        kernel: StationaryKernel,
+        nugget: Any,
+        directions: Any = None,
+        real: Real = None,
     ) -> "Kriging":
-        """Kriging from the runs at `x`, with given hyperparameters."""
+        """Kriging from the runs at `x`, with given hyperparameters. Fillers get no weight."""
         points, nugget = coordinates(warp, directions, x), jnp.asarray(nugget, dtype=float)
-        whitener = linalg.inverse_factor(linalg.plus(kernel.matrix(points), nugget))
+        covariance = linalg.plus(kernel.matrix(points), nugget)
+        if real is None:
+            return cls(warp, directions, kernel, nugget, points, linalg.inverse_factor(covariance))
+        whitener = linalg.inverse_factor(mask_covariance(covariance, real)) * real[:, None]
         return cls(warp, directions, kernel, nugget, points, whitener)
 
     @classmethod
-    def pinned(cls, x: Float[Array, "N d"], kernel: StationaryKernel, nugget: Any) -> "Kriging":
+    def pinned(
+        cls, x: Float[Array, "N d"], kernel: StationaryKernel, nugget: Any, real: Real = None
+    ) -> "Kriging":
         """Kriging under a kernel whose range is in the inputs' own units."""
         warp = Warp.straight(x)
         ranges = jnp.broadcast_to(jnp.asarray(kernel.range), warp.span.shape) / warp.span
-        return cls.over(x, warp, kernel.with_range(ranges), nugget)
+        return cls.over(x, warp, kernel.with_range(ranges), nugget, None, real)
+
+    @property
+    def real(self) -> Bool[Array, " N"]:
+        return jnp.diag(self.whitener) != 0
 
     @property
     @abc.abstractmethod
@@ -101,16 +117,16 @@ class Kriging(AbstractKriging):
     def standardising(self, y: Float[Array, "N T S"]) -> tuple[Array, Array]:
         """The centre and the scale of each time and location, for the lag model."""
 
-    def moved_to(self, x: Float[Array, "n d"]) -> "Kriging":
-        return self.over(x, self.warp, self.kernel, self.nugget, self.directions)
+    def moved_to(self, x: Float[Array, "n d"], real: Real = None) -> "Kriging":
+        return self.over(x, self.warp, self.kernel, self.nugget, self.directions, real)
 
     def refitted(self, x: Array, values: Float[Array, "N *rest"], folds: Folds) -> "Kriging":
-        return self.moved_to(x)
+        return self.moved_to(x, folds.real)
 
-    def interpolating(self, x: Float[Array, "N d"]) -> "Kriging":
+    def interpolating(self, x: Float[Array, "N d"], real: Real = None) -> "Kriging":
         ranges = jnp.asarray(self.kernel.range)
         kernel = self.kernel.with_range(ranges / jnp.maximum(ranges.min() / 2, 1))
-        return self.over(x, self.warp, kernel, SMALLEST_NUGGET, self.directions)
+        return self.over(x, self.warp, kernel, SMALLEST_NUGGET, self.directions, real)
 
     def single(self) -> "Kriging":
         return self
@@ -143,7 +159,8 @@ class Kriging(AbstractKriging):
         projected = self.whitener - jnp.outer(self.mean_gain, self.mean_gain @ self.whitener)
         precision, runs = linalg.inner(projected, projected), folds.judged
         own = jax.nn.one_hot(runs, len(precision))
-        covariance = linalg.solve_positive(jnp.where(folds.together, precision, 0), own.T).T
+        within = mask_covariance(jnp.where(folds.together, precision, 0), folds.real)
+        covariance = linalg.solve_positive(within, own.T).T
         weights = jnp.where(folds.together[runs], 0, -covariance @ precision)
         return weights, jnp.maximum(jnp.sum(covariance * own, axis=1) - self.nugget, 0)
 
@@ -164,10 +181,10 @@ class OrdinaryKriging(Kriging):
             values = y[:, time]
             centre = values[0] + along_mean @ (values - values[:1]) / along_mean.sum()
             white = self.whitener @ (values - centre[None])
-            return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (len(y) - 1))
+            return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (self.real.sum() - 1))
 
         centre, scale = jax.lax.map(moments, jnp.arange(y.shape[1]))
-        unit = column_scale(y)[None]
+        unit = column_scale(y, self.real)[None]
         typical = positive(jnp.sqrt(jnp.mean((scale / unit) ** 2)))
         return centre, jnp.maximum(scale, _SMALLEST_SCALE * typical * unit)
 

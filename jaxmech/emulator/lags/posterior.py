@@ -10,7 +10,7 @@ from jaxmech.emulator.kriging.weights import AbstractKriging
 from jaxmech.emulator.lags import space
 from jaxmech.emulator.lags.model import LagModel, LagSettings
 from jaxmech.emulator.lags.paths import LagPaths
-from jaxmech.emulator.units import cell_range, positive, root
+from jaxmech.emulator.units import Real, cell_range, positive, root
 from jaxmech.kernels import Kernel
 
 _SPREAD_CEILING = 10.0  # of the lags' paths, in ranges of the data
@@ -32,14 +32,15 @@ def fit_lags(
     y: Float[Array, "N T S"],
     spatial: Kernel | None,
     coordinates: Float[Array, "S k"],
+    real: Real = None,
 ) -> tuple[LagPosterior, LagPaths]:
     """Filter the runs under the hyperparameters of `kernel`, and carry the paths' spread on."""
-    episodes, kriging = settings.episodes, kernel.single().moved_to(x)
+    episodes, kriging = settings.episodes, kernel.single().moved_to(x, real)
     lags = LagModel(settings, kriging, *kriging.standardising(y))
     if spatial is not None:
         # The states do not depend on the columns' law, so one pass serves for every range.
         prior = dlm.InverseWishart(episodes.columns + 2.0, jnp.eye(episodes.columns))
-        filtered = eqx.tree_at(lambda lags: lags.settings.columns, lags, prior).filter(y)
+        filtered = eqx.tree_at(lambda lags: lags.settings.columns, lags, prior).filter(y, real)
         assert isinstance(filtered.columns, dlm.InverseWishart)
         scatter, rows = filtered.columns.D - prior.D, filtered.columns.n - prior.n
         blocks = coordinates[episodes.block_columns]
@@ -47,7 +48,7 @@ def fit_lags(
         lags = eqx.tree_at(lambda lags: lags.settings.columns, lags, prior)
         columns = prior.update(scatter, rows)
     else:
-        filtered = lags.filter(y)
+        filtered = lags.filter(y, real)
         columns = filtered.columns
 
     unknown = kriging.whitener @ (lags.standardised(y[:, :1])[:, 0] - lags.known_start(y)[None])
@@ -55,7 +56,7 @@ def fit_lags(
     paths = LagPaths.of(
         lags.states(filtered),
         settings.amplitude * columns.mean(),
-        root(jnp.mean(unknown**2)),
+        root(jnp.mean(unknown**2, where=kriging.real[:, None])),
         jnp.maximum(ceiling, _SPREAD_CEILING),
         episodes,
         y.shape[1],

@@ -72,6 +72,7 @@ class Aligned(eqx.Module):
     pace: Float[Array, " N"]
     edges: Float[Array, "N knots"]
     courses: Float[Array, "N aligned S"]
+    real: Bool[Array, " N"]
     times: int = eqx.field(static=True)
 
     def select(self, columns: np.ndarray) -> "Aligned":
@@ -90,16 +91,17 @@ class Aligned(eqx.Module):
 
     def shown(self, share: float) -> Float[Array, "aligned S"]:
         """Weights that keep the part of each course that this share of the runs reach in time."""
-        room = self.times - 1 - jnp.quantile(self.arrivals, share, axis=0)
+        arrivals = jnp.where(self.real[:, None], self.arrivals, jnp.nan)
+        room = self.times - 1 - jnp.nanquantile(arrivals, share, axis=0)
         since = self.since[:, None]
         begun = since >= 1 - self.arrivals.min(axis=0)[None]
         return jnp.where(begun & (since <= room[None]), 1, 1e-6) * self.size[None]
 
 
 @quick_jit
-def _normalised(y: Float[Array, "N T S"]) -> tuple[Array, Array, Array]:
+def _normalised(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> tuple[Array, Array, Array]:
     """Origins and signed heights, and curves that start near 0 and arrive at `_LEVEL`."""
-    origin, (low, high) = y[0, 0] + jnp.mean(y[:, 0] - y[:1, 0], axis=0), extremes(y)
+    origin, (low, high) = y[0, 0] + jnp.sum(y[:, 0] - y[:1, 0], axis=0) / real.sum(), extremes(y)
     up, down = high.max(axis=0) - origin, low.min(axis=0) - origin
     times = jnp.arange(y.shape[1])[:, None]
 
@@ -109,7 +111,7 @@ def _normalised(y: Float[Array, "N T S"]) -> tuple[Array, Array, Array]:
         return [jnp.where(past, times, len(times)).min(axis=0) for past in passed]
 
     # Of two excursions of like size, the earlier is the front and the later its aftermath.
-    waits = mean_over_runs(wait, y)
+    waits = mean_over_runs(wait, y, real)
     rises = jnp.where((up > -down / 4) & (-down > up / 4), waits[0] <= waits[1], up >= -down)
     height = jnp.where(rises, up, down)
 
@@ -123,9 +125,10 @@ def _normalised(y: Float[Array, "N T S"]) -> tuple[Array, Array, Array]:
     return origin, height, (y - origin[None, None]) / jnp.where(height == 0, 1, height)[None, None]
 
 
-def share_rising_once(y: Float[Array, "N T S"]) -> float:
+def share_rising_once(y: Float[Array, "N T S"], real: np.ndarray) -> float:
     """The share of the curves that cross the level upwards exactly once."""
-    curves = np.asarray(_normalised(y[:, :, spread_subset(y.shape[2], _EDGE_CELLS)])[2])
+    sample = np.asarray(y)[:, :, spread_subset(y.shape[2], _EDGE_CELLS)]
+    curves = np.asarray(_normalised(*jax.device_put((sample, real)))[2])[real]
     rises = np.sum((curves[:, 1:] >= _LEVEL) & (curves[:, :-1] < _LEVEL), axis=1)
     return float(np.mean(rises == 1))
 
@@ -169,16 +172,16 @@ def reached_by_all(arrivals: Float[Array, "N S"], times: int) -> Float[Array, " 
     return jnp.where(arrivals.max(axis=0) < times, 1, 1e-6)
 
 
-def align(y: Float[Array, "N T S"]) -> Aligned:
+def align(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> Aligned:
     """Find every curve's arrival, and take its course from there."""
     _, times, outputs = y.shape
-    origin, height, curves = _normalised(y)
-    size, lead = jnp.abs(height) / column_scale(y), _lead(times)
+    origin, height, curves = _normalised(y, real)
+    size, lead = jnp.abs(height) / column_scale(y, real), _lead(times)
     sample = spread_subset(outputs, _EDGE_CELLS)
 
     arrivals = jax.lax.map(_arrivals, curves)
     # What happens at once belongs to the start, not to a front, and keeps the common clock.
-    at_once = jnp.mean(arrivals < _AT_ONCE, axis=0) > 0.5
+    at_once = jnp.mean(arrivals < _AT_ONCE, axis=0, where=real[:, None]) > 0.5
     arrivals = jnp.where(at_once[None], 1.0, arrivals)
     edge_weights = (size * ~at_once)[sample] / (size.max() + 1e-300)
 
@@ -196,7 +199,7 @@ def align(y: Float[Array, "N T S"]) -> Aligned:
     pace = log_arrivals @ arrived / (arrived.sum() + 1e-300)
     # A run that peaked below the level has no arrival, but one still rising has a late one.
     late = (arrivals == times) & jax.lax.map(lambda run: run[-1] >= run.max(axis=0), curves)
-    return Aligned(origin, height, size, arrivals, late, pace, edges, courses, times)
+    return Aligned(origin, height, size, arrivals, late, pace, edges, courses, real, times)
 
 
 def on_common_clock(

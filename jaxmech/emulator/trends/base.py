@@ -75,12 +75,13 @@ class Dynamics(eqx.Module):
 
     # Whether the outputs may be put on a learnt scale first.
     takes_any_scale: ClassVar[bool] = True
+    takes_fillers: ClassVar[bool] = False
 
     def obstacle(self, runs: int, times: int, outputs: int, inputs: int) -> str | None:
         """Why these regressors cannot serve data of this size, if they cannot."""
         return None
 
-    def is_promising(self, y: Float[Array, "N T S"]) -> bool:
+    def is_promising(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
         """A quick look, which may save an eager `fit` the time of trying them."""
         return True
 

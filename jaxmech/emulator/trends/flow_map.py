@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech._numerics.optimize import minimize, pooled_deviance
 from jaxmech.emulator.kriging.tuning import Tuner
 from jaxmech.emulator.kriging.warp import Warp
@@ -163,7 +163,7 @@ def _principal_axes(y: Float[Array, "N T S"], settings: FlowMap) -> Axes:
     return Axes(origin, axes / scale[:, None], axes.T * scale[None])
 
 
-@quick_jit
+@loop_jit
 def _tune(settings: FlowMap, tuner: Tuner, y: Array, axes: Axes, half: Any) -> Metric:
     """The metric with the greatest evidence on some transitions of the runs outside a `half`."""
     others = jnp.argsort(tuner.folds.fold(2) == half, stable=True)[: len(y) // 2]
@@ -207,7 +207,7 @@ def _tune(settings: FlowMap, tuner: Tuner, y: Array, axes: Axes, half: Any) -> M
     return metric(minimize(objective, start, 45)[0])
 
 
-@quick_jit
+@loop_jit
 def _learn(
     settings: FlowMap,
     tuner: Tuner,

@@ -1,6 +1,6 @@
 """Fronts: krige when each output rises, and its course on a clock that starts at that moment."""
 
-import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack, linalg
-from jaxmech._numerics.batches import spread_subset
+from jaxmech._numerics.batches import in_batches, spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import by_platform
+from jaxmech.dlm.steps import mask_covariance
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.committee import Committee, from_own_fold
 from jaxmech.emulator.kriging.tuning import POOLED, Tuner, gram, refitted
@@ -21,6 +23,7 @@ from jaxmech.emulator.units import at_columns
 
 _MOST_RUNS = 150
 _TUNING_CELLS, _TUNING_SHARE = 1024, 0.9
+_CELLS_AT_ONCE = 512
 
 
 class FrontTrend(base.Trend):
@@ -62,6 +65,8 @@ class Fronts(base.Dynamics):
     front, a switch. Kriging at a fixed time would average early and late runs into a blur.
     """
 
+    takes_fillers: ClassVar[bool] = True
+
     def __repr__(self) -> str:
         return "Fronts()"
 
@@ -70,30 +75,30 @@ class Fronts(base.Dynamics):
             return f"it takes at most {_MOST_RUNS} runs"
         return "it needs at least 6 times" if times < 6 else None
 
-    def is_promising(self, y: Float[Array, "N T S"]) -> bool:
-        return alignment.share_rising_once(y) > 0.4
+    def is_promising(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
+        return alignment.share_rising_once(y, np.asarray(folds.group) >= 0) > 0.4
 
     def learn(
         self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
     ) -> tuple[FrontTrend, Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, FrontTrend)
-        aligned, sample, products = _align(y)
+        aligned, sample, products = _align(y, tuner.folds)
         if tuned is not None:
             krigings = [refitted(k, tuner, y) for k in (tuned.kriging, tuned.delays, tuned.shapes)]
             return _complete(aligned, tuner.folds, *krigings)
         # Learnt directions fit the few features of aligned curves too closely.
-        committee = functools.partial(tuner.committee, evidence=POOLED._replace(directions=0.0))
-        timing, delays, shapes = map(committee, products)
+        evidence = [POOLED._replace(directions=0.0)]
+        timing, delays, shapes = tuner.committees(products, 3 * evidence)
         # Only once the slow runs are filled in can the cells that they do not reach have a say.
         draft = _complete(sample, tuner.folds, timing, delays, shapes)[0]
-        delays, shapes = map(committee, _completed_products(sample, draft))
+        delays, shapes = tuner.committees(_completed_products(sample, draft), 2 * evidence)
         return _complete(aligned, tuner.folds, timing, delays, shapes)
 
 
 @quick_jit
-def _align(y: Float[Array, "N T S"]) -> tuple[Aligned, Aligned, tuple[Array, ...]]:
+def _align(y: Float[Array, "N T S"], folds: Folds) -> tuple[Aligned, Aligned, tuple[Array, ...]]:
     """The aligned runs, a sample of their cells, and the products that first tune the kriging."""
-    aligned = alignment.align(y)
+    aligned = alignment.align(y, folds.real)
     sample = aligned.select(spread_subset(y.shape[2], _TUNING_CELLS))
     delays = jnp.log(sample.arrivals + CLOCK_OFFSET) - sample.pace[:, None]
     reached = alignment.reached_by_all(sample.arrivals, sample.times) * sample.size
@@ -135,16 +140,20 @@ def _complete(
 ) -> tuple[FrontTrend, Array]:
     """Fill in what the slow runs did not reach in time, from the runs that did."""
     times, pace, edges = aligned.times, aligned.pace, aligned.edges
-    covariances = jax.vmap(lambda k: linalg.plus(k.kernel.matrix(k.points), k.nugget))
+    covariances = jax.vmap(
+        lambda k: mask_covariance(linalg.plus(k.kernel.matrix(k.points), k.nugget), folds.real)
+    )
     delay_covs, shape_covs = covariances(delays.stacked()), covariances(shapes.stacked())
     left_out_pace = timing.left_out(folds)[0] @ pace
 
     def complete(cell: tuple[Array, ...]) -> tuple[Array, ...]:
         arrival, late, course = cell
-        order = jnp.argsort(arrival)
+        order = jnp.argsort(jnp.where(folds.real, arrival, jnp.inf))
         back = jnp.argsort(order)
 
         def by_committee(stack: Array, values: Array, seen: Array) -> tuple[Array, Array]:
+            seen &= folds.real[:, None]
+
             def fill(covariance: Array) -> tuple[Array, Array]:
                 return _fill_in(covariance[jnp.ix_(order, order)], values[order], seen[order])
 
@@ -159,7 +168,15 @@ def _complete(
         return delay, course, left_out_delay[:, 0] + left_out_pace, left_out_course
 
     cells = aligned.arrivals.T, aligned.late.T, jnp.moveaxis(aligned.courses, 2, 0)
-    done = jax.lax.map(complete, cells)
+    done = by_platform(
+        cells,
+        cpu=lambda cells: jax.lax.map(complete, cells),
+        default=lambda cells: in_batches(
+            lambda rows: jax.vmap(complete)(jax.tree.map(lambda part: part[rows], cells)),
+            jnp.arange(len(cells[0])),
+            _CELLS_AT_ONCE,
+        ),
+    )
     log_delays, courses, left_arrivals, left_courses = (jnp.moveaxis(part, 0, -1) for part in done)
     origin, height = aligned.origin, aligned.height
     trend = FrontTrend(

@@ -1,8 +1,10 @@
 """One model of the mean: a trend if there is one, and kriging of what it leaves."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator import scales
+from jaxmech.emulator.error.row_variance import View
 from jaxmech.emulator.kriging.components import ComponentKriging
-from jaxmech.emulator.kriging.tuning import Tuner, gram, refitted
+from jaxmech.emulator.kriging.tuning import POOLED, Tuner, gram, refitted
 from jaxmech.emulator.kriging.weights import AbstractKriging, OrdinaryKriging, krige
 from jaxmech.emulator.scales import Power
 from jaxmech.emulator.trends.base import Dynamics, Trend
@@ -73,6 +76,7 @@ class Candidate(NamedTuple):
     member: Member
     errors: Float[Array, "n T S"]
     remainder_share: Float[Array, ""]
+    view: View
 
 
 class Training(NamedTuple):
@@ -90,22 +94,20 @@ class Training(NamedTuple):
     def _on(self, scale: Power | None) -> Array:
         return self.y if scale is None else scales.compiled_forward(scale, self.y)
 
-    def kriged(self, scale: Power | None) -> Candidate:
-        """Linear lags on a scale."""
-        values, settings = self._on(scale), self.tuner.settings
+    def kriged(self, each: Sequence[Power | None]) -> list[Candidate]:
+        """Linear lags on each of some scales."""
+        values, settings = [self._on(scale) for scale in each], self.tuner.settings
         if settings.kernel.range is not None and settings.nugget is not None:
-            return self._judged(
-                Member.kriged(
-                    _pinned(self.tuner.x, settings.kernel, settings.nugget), values, scale
-                )
-            )
-        kriging = self.tuner.committee(_products(values, values, self.muting))
-        return self._judged(Member.kriged(kriging, values, scale))
+            krigings = [_pinned(self.tuner)] * len(each)
+        else:
+            products = [_products(self, own, own) for own in values]
+            krigings = self.tuner.committees(products, [POOLED] * len(each))
+        return list(map(self._judged, map(Member.kriged, krigings, values, each)))
 
     def by_component(self, scale: Power | None) -> Candidate:
         """The same with a kernel for each leading principal component."""
         values = self._on(scale)
-        kriging = ComponentKriging.tuned(self.tuner, _products(values, values, self.muting))
+        kriging = ComponentKriging.tuned(self.tuner, _products(self, values, values))
         return self._judged(Member.kriged(kriging, values, scale))
 
     def dynamic(
@@ -114,14 +116,16 @@ class Training(NamedTuple):
         """Learnt dynamics on a scale, with the hyperparameters of an `old` member if given."""
         tuner, outputs = self.tuner, self._on(scale)
         # One run stands for each group, or a run that is left out would still be there in its twin.
-        runs, folds = (
-            (slice(None), tuner.folds) if checks.is_traced(self) else tuner.folds.leaders()
-        )
-        leaders = Tuner(tuner.x[runs], folds, tuner.settings).unpinned()
-        trend, left_out = dynamics.learn(leaders, outputs[runs], old and old.trend)
+        x, own, folds = tuner.x, outputs, tuner.folds
+        if not checks.is_traced(self):
+            runs, folds = folds.leaders(dynamics.takes_fillers)
+            if not np.array_equal(runs, np.arange(len(x))):
+                x, own = jax.device_put((np.asarray(x)[runs], np.asarray(own)[runs]))
+        leaders = Tuner(x, folds, tuner.settings).unpinned()
+        trend, left_out = dynamics.learn(leaders, own, old and old.trend)
         varies, values, left_out = _remainder(trend, tuner, outputs, left_out)
         if old is None:
-            kriging = tuner.committee(_products(values, outputs, self.muting))
+            kriging = tuner.committee(_products(self, values, outputs))
         else:
             kriging = refitted(old.kriging, tuner, values)
         return self._judged(Member(dynamics, scale, trend, varies, kriging, values), left_out)
@@ -132,13 +136,14 @@ class Training(NamedTuple):
         if old.dynamics is not None:
             return self.dynamic(old.dynamics, scale, old)
         values, kriging = self._on(scale), (old.trend or old).kriging
-        kriging = refitted(kriging, self.tuner, _in_units(values, values, self.muting))
+        kriging = refitted(kriging, self.tuner, _in_units(self, values, values))
         return self._judged(Member.kriged(kriging, values, scale))
 
     def _judged(self, member: Member, trend_paths: Array | None = None) -> Candidate:
         # Without the trend, so that members of every kind share one compiled program.
-        parts = member.kriging, member.values, member.scale
-        return Candidate(member, *_errors(self, *parts, trend_paths))
+        view, weights = View.of(member.kriging, self.tuner.folds)
+        judged = _errors(self, weights, member.values, member.scale, trend_paths)
+        return Candidate(member, *judged, view)
 
 
 @quick_jit
@@ -147,25 +152,29 @@ def _units(tuner: Tuner, y: Array) -> tuple[Array, Array]:
 
     In its own units, a solver's rounding in a quiet cell would count as much as the signal.
     """
-    spread, weights = column_spread(y), tuner.plain().left_out(tuner.folds)[0]
-    errors = (y[tuner.folds.judged] - krige(weights, y)) / spread[None, None]
-    errors = jnp.sqrt(jnp.mean(errors**2, axis=(0, 1)))
+    folds = tuner.folds
+    spread, weights = column_spread(y, folds.real), tuner.plain().left_out(folds)[0]
+    errors = (y[folds.judged] - krige(weights, y)) / spread[None, None]
+    errors = jnp.sqrt(jnp.mean(errors**2, axis=(0, 1), where=folds.real[folds.judged, None, None]))
     best = jnp.min(errors, where=errors > 1e-5, initial=jnp.inf)
     muting = jnp.where((errors > _UNPREDICTABLE) & (errors > _CLEARLY_BETTER * best), _MUTED, 1.0)
     return spread * muting, muting
 
 
 @quick_jit
-def _in_units(values: Array, outputs: Array, muting: Array) -> Array:
-    return values / (column_spread(outputs) * muting)[None, None]
+def _in_units(runs: Training, values: Array, outputs: Array) -> Array:
+    return values / (column_spread(outputs, runs.tuner.folds.real) * runs.muting)[None, None]
 
 
 @quick_jit
-def _products(values: Array, outputs: Array, muting: Array) -> Array:
-    return gram(_in_units(values, outputs, muting))
+def _products(runs: Training, values: Array, outputs: Array) -> Array:
+    return gram(_in_units(runs, values, outputs))
 
 
-_pinned = quick_jit(OrdinaryKriging.pinned)
+@quick_jit
+def _pinned(tuner: Tuner) -> AbstractKriging:
+    settings = tuner.settings
+    return OrdinaryKriging.pinned(tuner.x, settings.kernel, settings.nugget, tuner.folds.real)
 
 
 @quick_jit
@@ -180,21 +189,21 @@ def _remainder(trend: Trend, tuner: Tuner, y: Array, left_out: Array) -> tuple[A
 @quick_jit
 def _errors(
     runs: Training,
-    kriging: AbstractKriging,
+    weights: Float[Array, "n N"],
     values: Array,
     scale: Power | None,
     trend: Array | None,
 ) -> tuple[Array, Array]:
     folds = runs.tuner.folds
-    mean = krige(kriging.left_out(folds)[0], values) + (0 if trend is None else trend)
+    real = folds.real[folds.judged, None, None]
+    mean = krige(weights, values) + (0 if trend is None else trend)
     errors = (runs.y[folds.judged] - scales.inverse(scale, mean)) / runs.unit[None, None]
-    errors = jnp.where(
-        cell_range(runs.y)[None] > 0, jnp.clip(jnp.nan_to_num(errors, nan=1e6), -1e6, 1e6), 0
-    )
+    errors = jnp.clip(jnp.nan_to_num(errors, nan=1e6), -1e6, 1e6)
+    errors = jnp.where(real & (cell_range(runs.y)[None] > 0), errors, 0)
     share = jnp.ones(())
     if trend is not None:
         outputs = scales.forward(scale, runs.y)
-        unit = (column_spread(outputs) * runs.muting)[None, None]
-        left = jnp.mean(jnp.var(values / unit, axis=0))
-        share = left / (jnp.mean(((outputs[folds.judged] - mean) / unit) ** 2) + 1e-300)
+        unit = (column_spread(outputs, folds.real) * runs.muting)[None, None]
+        left = jnp.mean(jnp.var(values / unit, axis=0, where=folds.real[:, None, None]))
+        share = left / (jnp.mean(((outputs[folds.judged] - mean) / unit) ** 2, where=real) + 1e-300)
     return errors.astype(jnp.float32), jnp.clip(jnp.nan_to_num(share), _LEAST_REMAINDER_SHARE, 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech.emulator.kriging.tuning import Tuner
 from jaxmech.emulator.kriging.warp import exprel
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
@@ -164,7 +164,7 @@ def _starts(law: LawTrend, tuned: bool) -> tuple[Array, Array]:
     return starts, jnp.asarray(np.stack(free))
 
 
-@quick_jit
+@loop_jit
 def _learn(
     settings: RateLaw, tuner: Tuner, y: Array, start: AbstractKriging, tuned: LawTrend | None
 ) -> tuple[LawTrend, Array]:

@@ -56,11 +56,11 @@ class Stack(NamedTuple):
         candidates = list(tried.values())
         dynamic = np.array([candidate.member.dynamics is not None for candidate in candidates])
         # Under a trace no run can be set aside, so dynamics see the twins of the run they predict.
-        unfair = jnp.asarray(False)
+        unfair = np.False_
         if checks.is_traced(folds):
             unfair = folds.together.sum() > len(folds.group)
-        weights, errors = weigh([c.errors for c in candidates], dynamic, unfair, folds)
-        choice = Choice(tuple(tried), errors, weights[-1], tuple(passed_over))
+        weights, last, errors = weigh([c.errors for c in candidates], dynamic, unfair, folds)
+        choice = Choice(tuple(tried), errors, last, tuple(passed_over))
         return cls(candidates, weights, choice if len(tried) > 1 or passed_over else None)
 
 
@@ -88,9 +88,9 @@ def _run_errors(products: Float[Array, "n K K"], weights: Float[Array, " K"]) ->
 
 @quick_jit
 def weigh(
-    errors: list[Array], dynamic: Any, unfair: Bool[Array, ""], folds: Folds
-) -> tuple[Float[Array, "folds_and_one K"], Float[Array, " K"]]:
-    """Weights on the simplex from the runs outside each fold and from all, and each one's error.
+    errors: list[Array], dynamic: Any, unfair: Any, folds: Folds
+) -> tuple[Float[Array, "folds_and_one K"], Float[Array, " K"], Float[Array, " K"]]:
+    """Weights on the simplex without each fold and from all runs; the last; and each one's error.
 
     The `dynamic` candidates get none if their errors are `unfair`, or if they gain too little.
     """
@@ -107,7 +107,11 @@ def weigh(
         return both[(typical & (with_dynamics @ with_dynamics < without @ without)).astype(int)]
 
     weights = jax.vmap(choose)(folds.training[:, folds.judged])
-    return weights, jnp.sqrt(jnp.diag(products.mean(axis=0)))
+    return (
+        weights,
+        weights[-1],
+        jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.judged].sum()),
+    )
 
 
 def _size(candidate: Candidate) -> float:
@@ -116,7 +120,9 @@ def _size(candidate: Candidate) -> float:
 
 def _other_scales(runs: Training) -> dict[str, Power]:
     """The scales to try beside the outputs' own; none if every output is negative somewhere."""
-    found = {n: scales.power_scale(runs.y, jnp.asarray(np.float64(p))) for n, p in _POWERS.items()}
+    found = {
+        n: scales.power_scale(runs.y, jax.device_put(np.float64(p))) for n, p in _POWERS.items()
+    }
     curved = checks.is_traced(runs) or (np.asarray(found["logarithm"].power) < 1).any()
     return found if curved else {}
 
@@ -136,7 +142,8 @@ def compete(
     on_scale |= {f", {n}": scale for n, scale in (_other_scales(runs) if rescale else {}).items()}
     tried, passed_over, likeliest = {}, [], ""
     if not alone or len(on_scale) > 1:
-        tried = {lags + name: runs.kriged(scale) for name, scale in on_scale.items()}
+        kriged = runs.kriged(list(on_scale.values()))
+        tried = {lags + name: own for name, own in zip(on_scale, kriged, strict=True)}
     if eager and tried:
         sizes = {n: _size(tried[lags + n]) * (1 if n else _SCALE_GAIN) for n in on_scale}
         likeliest = min(sizes, key=sizes.__getitem__)
@@ -159,7 +166,12 @@ def compete(
             )
         if reason is None and decided:
             reason = "an earlier candidate left almost no error"
-        if reason is None and eager and not alone and not kind.is_promising(runs.y):
+        if (
+            reason is None
+            and eager
+            and not alone
+            and not kind.is_promising(runs.y, runs.tuner.folds)
+        ):
             reason = "the outputs do not have its shape"
         if reason is None:
             # The scale that suits the lags need not suit the dynamics, so a contender gets both.

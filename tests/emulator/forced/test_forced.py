@@ -15,7 +15,7 @@ from jaxmech.emulator.forced.errors import DOF, ErrorLaw, with_shape
 from jaxmech.emulator.forced.hidden_state import HiddenState
 from jaxmech.emulator.forced.response import Lessons
 from jaxmech.emulator.forced.splits import Split
-from jaxmech.emulator.recipe import Study
+from jaxmech.emulator.study import Study
 
 KEY, RUNS, TIMES = jax.random.key(0), 20, 40
 PRIOR = jm.Prior(leak=jm.Uniform(0.1, 0.4), gain=jm.Uniform(1, 2))
