@@ -3,9 +3,9 @@
 A program is compiled for one number of runs. With fillers, a few more runs reuse it.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,8 +86,10 @@ def without_fillers(tree: Any, count: int) -> Any:
         axes = next((own for kind, own in _RUN_AXES.items() if isinstance(module, kind)), None)
         if axes is None:
             return module
-        parts = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
-        parts = without_fillers(parts, count)
-        return type(module)(**parts | {n: first_runs(parts[n], count, axes[n]) for n in axes})
+        # Not through the constructor, whose annotations are those of one member of a stack.
+        parts, rebuild = eqx.tree_flatten_one_level(module)
+        module = rebuild.unflatten(without_fillers(parts, count))
+        kept = [first_runs(getattr(module, name), count, axes[name]) for name in axes]
+        return eqx.tree_at(lambda module: [getattr(module, name) for name in axes], module, kept)
 
     return jax.tree.map(cut, tree, is_leaf=lambda node: isinstance(node, tuple(_RUN_AXES)))
