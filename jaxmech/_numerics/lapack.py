@@ -15,6 +15,8 @@ import jax.scipy.linalg
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from jaxmech._numerics.platforms import by_platform
+
 SAFE_BATCH = 100_000  # operations; jaxlib keeps a batch of under twice as many on one thread
 _CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 11, 2)
 
@@ -25,13 +27,18 @@ def _unbatched(function: Callable) -> Callable:
 
     @looping.def_vmap
     def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        def one(index: Array) -> Any:
-            return looping(*(a[index] if b else a for a, b in zip(arrays, batched, strict=True)))
+        axes = [0 if b else None for b in batched]
+
+        def in_turn(*arrays: Array) -> Any:
+            one = lambda i: looping(
+                *(a[i] if b else a for a, b in zip(arrays, batched, strict=True))
+            )
+            return jax.lax.map(one, jnp.arange(size))
 
         if batched[0]:
-            results = jax.lax.map(one, jnp.arange(size))
+            results = by_platform(*arrays, cpu=in_turn, default=jax.vmap(function, axes))
         else:  # right-hand sides alone, which JAX joins into one call
-            results = jax.vmap(function, [0 if b else None for b in batched])(*arrays)
+            results = jax.vmap(function, axes)(*arrays)
         return results, jax.tree.map(lambda _: True, results)
 
     differentiable = jax.custom_jvp(looping)
@@ -49,8 +56,7 @@ def _safe(function: Callable) -> Callable:
     @functools.cache
     def with_options(**options: Any) -> Callable:
         plain = functools.partial(function, **options)
-        can_hang = _CAN_HANG and jax.default_backend() == "cpu"
-        return jax.jit(_unbatched(lambda *arrays: plain(*arrays))) if can_hang else plain
+        return jax.jit(_unbatched(lambda *arrays: plain(*arrays))) if _CAN_HANG else plain
 
     return lambda *arrays, **options: with_options(**options)(*arrays)
 

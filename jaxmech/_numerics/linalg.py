@@ -5,6 +5,7 @@ vector for a diagonal matrix. These functions never expand one without need.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack
+from jaxmech._numerics.platforms import by_platform
 
 Compact = Float[Array, "..."]
 
@@ -57,9 +59,13 @@ def add(matrix: Float[Array, "n n"], change: Float[Array, "n n"]) -> Float[Array
     size = len(matrix)
     if size not in _CACHED_SIZES:
         return matrix + change
+    return by_platform(matrix, change, cpu=_add_in_place, default=jnp.add)
+
+
+def _add_in_place(matrix: Array, change: Array) -> Array:
     # XLA shares a plain sum among the cores, and fetching it back from their caches costs more than
     # the sum. An update in place stays on one core.
-    for rows in slice(0, size // 2), slice(size // 2, size):
+    for rows in slice(0, len(matrix) // 2), slice(len(matrix) // 2, None):
         matrix = jax.lax.dynamic_update_slice(matrix, matrix[rows] + change[rows], (rows.start, 0))
     return matrix
 
@@ -91,13 +97,18 @@ def cholesky(compact: Compact) -> Compact:
 def solve_triangle(
     triangle: Float[Array, "n n"], matrix: Float[Array, "n k"], **options: Any
 ) -> Float[Array, "n k"]:
-    """SciPy's `solve_triangular`; a small system is solved a few columns at a time."""
+    """SciPy's `solve_triangular`; on a CPU, a small system takes a few columns at a time."""
+    solve = functools.partial(lapack.solve_triangular, **options)
+    if matrix.size < _THREADED_SOLVE or len(matrix) > _SMALL_TRIANGLE:
+        return solve(triangle, matrix)
+    return by_platform(triangle, matrix, cpu=functools.partial(_in_pieces, solve), default=solve)
+
+
+def _in_pieces(solve: Callable, triangle: Array, matrix: Array) -> Array:
     size, count = matrix.shape
-    if matrix.size < _THREADED_SOLVE or size > _SMALL_TRIANGLE:
-        return lapack.solve_triangular(triangle, matrix, **options)
     parts = -(-count // ((_THREADED_SOLVE - 1) // size))
     padded = jnp.pad(matrix, ((0, 0), (0, -count % parts))).reshape(size, parts, -1)
-    solve, pieces = functools.partial(lapack.solve_triangular, **options), padded.swapaxes(0, 1)
+    pieces = padded.swapaxes(0, 1)
     if size * padded.size < lapack.SAFE_BATCH:
         solved = solve(jnp.broadcast_to(triangle, (parts, size, size)), pieces)
     else:

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxmech._numerics.platforms import precise_jit
+
 
 class Distribution(eqx.Module):
     """A log density, draws and moments. A value is a matrix, or a pair for a joint distribution."""
@@ -32,7 +34,7 @@ class Distribution(eqx.Module):
         return _sample(self, key, (shape,) if isinstance(shape, int) else shape)
 
 
-@eqx.filter_jit
+@precise_jit
 def _sample(distribution: Distribution, key: PRNGKeyArray, shape: tuple[int, ...]) -> Any:
     draws = jax.vmap(distribution._draw)(jax.random.split(key, math.prod(shape)))
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), draws)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech._numerics.platforms import precise_jit
 from jaxmech.checks import KeyLike
 from jaxmech.dlm.filtering import Filtered
 from jaxmech.dlm.sampling import colour, column_factors
@@ -94,7 +95,7 @@ class WAICTerms(NamedTuple):
         return _total(self)
 
 
-@eqx.filter_jit
+@precise_jit
 def _total(steps: WAICTerms) -> WAIC:
     terms = -2 * (steps.lppd - steps.penalty)
     count = jnp.sum(steps.has_data, dtype=terms.dtype)
@@ -105,7 +106,7 @@ def _total(steps: WAICTerms) -> WAIC:
     return WAIC(terms.sum(), jnp.where(count > 1, spread, jnp.inf), lppd, sampled, penalty, terms)
 
 
-@eqx.filter_jit
+@precise_jit
 def waic_terms(key: PRNGKeyArray, filtered: Filtered, draws: int) -> WAICTerms:
     column_key, state_key = jax.random.split(key)
     columns, size = filtered.columns, filtered.columns.size
@@ -139,7 +140,7 @@ def waic_terms(key: PRNGKeyArray, filtered: Filtered, draws: int) -> WAICTerms:
     return WAICTerms(*map_fitted(filtered, step_terms))
 
 
-@eqx.filter_jit
+@precise_jit
 def predictive_loss(filtered: Filtered) -> PredictiveLoss:
     """G, P and D over the observed entries, in closed form."""
 
@@ -162,7 +163,7 @@ def replicated_loss(key: KeyLike, filtered: Filtered, draws: Any = 100) -> Predi
     )
 
 
-@eqx.filter_jit
+@precise_jit
 def _replicated_loss(key: PRNGKeyArray, filtered: Filtered, draws: int) -> PredictiveLoss:
     column_key, row_key = jax.random.split(key)
     factors = column_factors(column_key, filtered, draws)

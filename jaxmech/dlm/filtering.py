@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech._numerics.platforms import precise_jit
 from jaxmech.dlm.columns import Columns, Known
 from jaxmech.dlm.gains import Gain, cheaper_gain
 from jaxmech.dlm.model import Model, Steps, as_matrices, require_same_steps, simplified
@@ -68,7 +69,7 @@ def replay(step: Step, gain: Gain, mean: Array, cov: Array) -> tuple[Array, Arra
     return advance(step, gain, mean, step.Y)[0], cov
 
 
-@eqx.filter_jit
+@precise_jit
 def _filter(model: Model, Y: Matrices) -> tuple[Array, Array, Array, Columns, Gain, Array]:
     steps = Steps(model, Y)
     columns = steps.model.columns
@@ -110,7 +111,7 @@ def scatter_by_part(model: Model, Y: Matrices, part: Array, count: int) -> tuple
     return jax.lax.scan(forward, (steps.m0, steps.M0, *sums), steps.indices)[0][2:]
 
 
-@eqx.filter_jit
+@precise_jit
 def _bad_rows(model: Model, Y: Matrices) -> tuple[Array, Array]:
     steps = Steps(model, Y)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech._numerics.platforms import precise_jit
 from jaxmech.distributions import arguments
 from jaxmech.dlm.filtering import Filtered, replay
 from jaxmech.dlm.model import Steps, as_covariances, as_matrices, require_same_steps
@@ -24,7 +25,7 @@ def forecast(filtered: Filtered) -> Forecast:
     return Forecast(*_forecast(filtered))
 
 
-@eqx.filter_jit
+@precise_jit
 def _forecast(filtered: Filtered) -> tuple:
     steps = Steps(filtered.model, filtered.Y)
 
@@ -85,7 +86,7 @@ class NewRows(eqx.Module):
             )
 
 
-@eqx.filter_jit
+@precise_jit
 def _is_consistent(filtered: Filtered, rows: NewRows) -> Array:
     steps = Steps(filtered.model, filtered.Y)
 
@@ -115,7 +116,7 @@ def predict(filtered: Filtered, *, F: Any, J: Any = None, V: Any) -> Rows:
     return Rows(*moments, filtered.columns)
 
 
-@eqx.filter_jit
+@precise_jit
 def _predict_static(filtered: Filtered, rows: NewRows) -> tuple[Array, Array]:
     steps = Steps(filtered.model, filtered.Y)
 
@@ -126,7 +127,7 @@ def _predict_static(filtered: Filtered, rows: NewRows) -> tuple[Array, Array]:
     return jax.lax.map(moments, steps.indices)
 
 
-@eqx.filter_jit
+@precise_jit
 def _predict(filtered: Filtered, rows: NewRows) -> tuple[Array, Array]:
     """Filtered moments of the rows forwards, then their smoothing corrections backwards."""
     steps = Steps(filtered.model, filtered.Y)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech._numerics.platforms import precise_jit
 from jaxmech.checks import KeyLike
 from jaxmech.dlm.filtering import Filtered, advance, replay
 from jaxmech.dlm.model import Steps
@@ -101,7 +102,7 @@ def _filtering_errors(
     return _noise(start_key, linalg.psd_factor(steps.model.M0), shape), forward
 
 
-@eqx.filter_jit
+@precise_jit
 def _sample(key: PRNGKeyArray, filtered: Filtered, draws: int) -> tuple[Array, Array]:
     column_key, error_key = jax.random.split(key)
     steps = Steps(filtered.model, filtered.Y)
@@ -118,7 +119,7 @@ def _sample(key: PRNGKeyArray, filtered: Filtered, draws: int) -> tuple[Array, A
     return smoothed_mean(filtered)[None] + colour(factors, errors), full @ full.mT
 
 
-@eqx.filter_jit
+@precise_jit
 def _sample_predictive(key: PRNGKeyArray, filtered: Filtered, rows: NewRows, draws: int) -> Array:
     column_key, error_key, noise_key = jax.random.split(key, 3)
     steps = Steps(filtered.model, filtered.Y)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech._numerics.platforms import precise_jit
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.filtering import Filtered, replay
 from jaxmech.dlm.gains import Gain
@@ -44,7 +45,7 @@ def smoothed_mean(filtered: Filtered) -> Float[Array, "times p S"]:
     return (_mean_by_increments if filtered.model.G is None else _mean_by_replay)(filtered)
 
 
-@eqx.filter_jit
+@precise_jit
 def _mean_by_increments(filtered: Filtered) -> Array:
     """With G = I the smoothed increment is W r, so one backward pass from Theta_T is enough."""
     steps = Steps(filtered.model, filtered.Y)
@@ -62,7 +63,7 @@ def _mean_by_increments(filtered: Filtered) -> Array:
     return jax.lax.scan(backward, start, jnp.arange(steps.count + 1), reverse=True)[1]
 
 
-@eqx.filter_jit
+@precise_jit
 def _mean_by_replay(filtered: Filtered) -> Array:
     """m + M r. Summing increments would let a G that expands blow rounding errors up."""
     steps = Steps(filtered.model, filtered.Y)
@@ -109,7 +110,7 @@ def corrections(steps: Steps, gains: Gain, innovations: Array) -> Float[Array, "
     return _with_filtered(steps, gains, lambda _, cov, score: cov @ score, scores)
 
 
-@eqx.filter_jit
+@precise_jit
 def _smoothed_cov(filtered: Filtered) -> Array:
     steps = Steps(filtered.model, filtered.Y)
     if filtered.model.is_static:
@@ -154,7 +155,7 @@ def fitted(filtered: Filtered) -> Rows:
     return Rows(*_fitted(filtered), filtered.columns)
 
 
-@eqx.filter_jit
+@precise_jit
 def _fitted(filtered: Filtered) -> tuple[Array, Array]:
     return map_fitted(
         filtered, lambda _, step, mean, cov: (jnp.where(step.observed[:, None], mean, jnp.nan), cov)

@@ -19,6 +19,7 @@ from jaxmech.emulator.recipe import Recipe, Stacked
 from jaxmech.emulator.results import report
 from jaxmech.emulator.settings import LagArguments
 from jaxmech.emulator.study import Study
+from jaxmech.emulator.trends.contest import default_dynamics
 from jaxmech.emulator.trends.custom import Regressors
 from jaxmech.kernels import Exponential, Matern, SquaredExponential
 from jaxmech.progress import progress as progress_bar
@@ -101,7 +102,7 @@ def fit(
     # A user's own function is laid out for every input and cell.
     own = any(isinstance(item, Regressors) for item in dynamics or ())
     kept, design = given.tidy(trusted, keep_all=own or arguments.is_laid_out)
-    dynamics = settings.default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
+    dynamics = default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
     kernel = settings.read_kernel(
         Matern() if kernel is None else kernel, given.x.shape[1], design.sources
     )

@@ -26,8 +26,8 @@ from jaxmech.emulator.lags.model import LagSettings
 from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
 from jaxmech.emulator.scales import Bounded, Scale, Transform
 from jaxmech.emulator.study import Study, first_runs, folds_of, without_fillers
-from jaxmech.emulator.trends import stacking
 from jaxmech.emulator.trends.base import Dynamics, Trend
+from jaxmech.emulator.trends.contest import compete
 from jaxmech.emulator.trends.member import Candidate, Member, Training
 from jaxmech.emulator.trends.stacking import Choice, Stack
 from jaxmech.kernels import Kernel
@@ -112,9 +112,7 @@ class Stacked(Recipe):
     def learn(self, study: Study, bar: Any) -> Learnt:
         study = self._filled(study)
         (runs, scale), name = self._training(study), repr(self.lags.lags)
-        stack = stacking.compete(
-            runs, name, self.dynamics, self.pinned, self.transform is None, bar
-        )
+        stack = compete(runs, name, self.dynamics, self.pinned, self.transform is None, bar)
         learnt = self._assemble(study, runs, scale, stack, stack.candidates[0].member.kriging)
         bar.update(1)
         return learnt

@@ -19,12 +19,8 @@ from jaxmech.emulator.lags.model import Lags, LagSettings
 from jaxmech.emulator.scales import Transform
 from jaxmech.emulator.trends.base import Dynamics
 from jaxmech.emulator.trends.custom import Regressors
-from jaxmech.emulator.trends.flow_map import FlowMap
-from jaxmech.emulator.trends.fronts import Fronts
-from jaxmech.emulator.trends.rate_law import RateLaw
 from jaxmech.kernels import Kernel, Matern, StationaryKernel, grid_coordinates
 
-_HIDDEN_STATE_OUTPUTS = 3  # so few outputs may well hide part of the state
 _WIDEST_KERNEL_BLOCK = 128
 
 
@@ -49,12 +45,6 @@ def read_regressors(
                 "function of (lags, x, t), a list of these to choose among, or None."
             )
     return lags, tuple(dynamics), not several
-
-
-def default_dynamics(outputs: int) -> tuple[Dynamics, ...]:
-    """What `fit` tries beside linear lags, the likeliest to be decisive first."""
-    second_lag = (FlowMap(2),) if outputs <= _HIDDEN_STATE_OUTPUTS else ()
-    return RateLaw(), Fronts(), FlowMap(), *second_lag
 
 
 def read_kernel(kernel: Any, inputs: int, used: tuple[int, ...]) -> StationaryKernel:

@@ -26,9 +26,11 @@ def run_bytes(simulator: Callable, x: Any) -> int:
     return run.size * run.dtype.itemsize
 
 
-def default_chunk_size(run_bytes: int) -> int:
+def default_chunk_size(run_bytes: int, runs: int) -> int:
     """A CPU is fastest on what stays in its cache; an accelerator needs many runs at once."""
-    budget, most = (2**18, 32) if jax.default_backend() == "cpu" else (2**28, 1024)
+    budget, most = (
+        (2**18, 32) if jax.default_backend() == "cpu" else (2**28, min(max(runs, 1), 1024))
+    )
     return min(max(budget // max(run_bytes, 1), 1), most)
 
 

@@ -73,7 +73,7 @@ def simulate(
     if must_trace or (is_compiled and executor is None):
         size = _traced_size(simulator, x)
         compiled.require_room(len(x), size)
-        chunk_size = chunk_size or compiled.default_chunk_size(size)
+        chunk_size = chunk_size or compiled.default_chunk_size(size, len(x))
         if must_trace or (sharding is not None and not in_python):
             return _simulate_at_once(simulator, x, chunk_size, sharding)
     else:

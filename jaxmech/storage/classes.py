@@ -74,6 +74,7 @@ _BY_MODULE = {
     "calibration.model.noise_law": "NoiseState",
     "calibration.model.problem": "Problem Part",
     "calibration.model.sheet": "Sheet",
+    "calibration.model.spectrum": "Spectrum SpectrumStage=Stage",
     "calibration.model.table": "Table",
     "calibration.results.check": "Evidence",
     "calibration.results.draws": "Draws PartDraws",

@@ -201,9 +201,11 @@ class _Migration:
         )
         rows = {"observed": observed, "stored": stored, "elapsed": elapsed, "times": times}
         sheet = _node("Sheet", site=None, coordinates=coordinates, group=group, groups=1, **rows)
-        return _node(
-            "ResidualModel", noise=self._law(noise, tuple(batch), times), sheet=sheet, **fields
-        )
+        law = self._law(noise, tuple(batch), times)
+        return _node("ResidualModel", noise=law, sheet=sheet, spectrum=None, **fields)
+
+    def Bias(self, **fields: Any) -> Node:
+        return _node("Bias", exact=True, **fields)
 
     def Problem(self, inputs: Node, sampler: Node, **fields: Any) -> Node:
         part = _node(

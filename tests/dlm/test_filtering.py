@@ -86,7 +86,10 @@ def test_float32_stays_float32_and_everything_lowers_for_a_gpu_with_no_callback(
     model = dlm.Model(**given | dict(m0=0), columns=columns)
     traced = jax.jit(everything).trace(model, Y, new)
     assert {x.dtype for x in jax.tree.leaves(traced.out_info)} == {np.dtype("float32")}
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert "callback" not in program and products
+    assert not [line for line in products if "HIGHEST" not in line]
     exact = dlm.filter(dlm.Model(**case.given | dict(m0=0), columns=columns), case.Y)
     assert_close(dlm.filter(model, Y).mean, exact.mean, 1e-4)
 
@@ -114,8 +117,9 @@ def test_no_stack_is_stored_when_only_the_last_step_is_read():
 
 
 @pytest.mark.parametrize("rows", [3, 8])
-def test_covariances_stay_positive_definite_over_100_000_steps(rows):
+def test_covariances_stay_positive_definite_over_100_000_steps(rows, request):
     jax.config.update("jax_disable_most_optimizations", False)  # this one's time is in the running
+    request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", True))
     rng = np.random.default_rng(0)
     F = rng.normal(size=(100_000, rows, 4)) * [1e-2, 1, 1, 1e2]
     rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]

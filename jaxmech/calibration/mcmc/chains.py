@@ -13,6 +13,7 @@ from jaxmech._numerics.compiling import loop_jit
 from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.emulator_error import EmulatorError
+from jaxmech.calibration.model.kalman import AbstractWalk
 from jaxmech.calibration.model.likelihood import Basis, Factors, Nuisance, Precision, of_mode
 from jaxmech.calibration.model.problem import Part, Problem, Sources
 
@@ -83,10 +84,11 @@ class _Held(NamedTuple):
 
     state: Nuisance
     basis: Basis
+    walk: AbstractWalk
     factors: Factors
 
     def precision(self, mode: Array) -> Precision:
-        return Precision(self.basis.walk, of_mode(self.factors, mode))
+        return Precision(self.walk, of_mode(self.factors, mode))
 
 
 class Conditional(Target):
@@ -114,9 +116,11 @@ class Conditional(Target):
 def _hold(key: Array, given: Given, state: Nuisance, basis: Basis, gain: Array) -> _Held:
     state, basis, precision = marginal_update(key, given, state, basis, gain)
     if (modes := len(basis.loadings)) == 1:
-        return _Held(state, basis, jax.tree.map(lambda leaf: leaf[None], precision.factors))
-    under = lambda mode: given._replace(mode=mode).precision(basis, state.noise).factors
-    return _Held(state, basis, jax.lax.map(under, jnp.arange(modes)))
+        return _Held(
+            state, basis, precision.walk, jax.tree.map(lambda leaf: leaf[None], precision.factors)
+        )
+    under = lambda mode: given._replace(mode=mode).precision(basis, state).factors
+    return _Held(state, basis, precision.walk, jax.lax.map(under, jnp.arange(modes)))
 
 
 def _finish(
@@ -188,12 +192,14 @@ def advance(
     keys, sources, problem, tuning, chains, stretch, mesh = given
     keys, chains, record = place((keys, chains, record), mesh, "chains")
     kept = record.parts[0].field.shape[1]
-    axes = tuple(tuple(0 if m.samples_rho else None for m in part.models) for part in problem.parts)
+    axes = tuple(
+        tuple(0 if m.turns_with_rho else None for m in part.models) for part in problem.parts
+    )
 
     def first_bases(chain: Chain) -> tuple:
         return tuple(
             tuple(
-                model.basis(state.rho_position if model.samples_rho else jnp.zeros(()), errors)
+                model.basis(state.rho_position if model.turns_with_rho else jnp.zeros(()), errors)
                 for model, state in zip(part.models, states, strict=True)
             )
             for part, states, errors in zip(

@@ -52,14 +52,17 @@ class Given(NamedTuple):
     def error(self) -> EmulatorError:
         return of_mode(self.errors, self.mode)
 
-    def precision(self, basis: Basis, noise: NoiseState) -> Precision:
+    def precision(self, basis: Basis, state: Nuisance) -> Precision:
         own = Basis(basis.walk, of_mode(basis.loadings, self.mode))
-        return self.model.precision(own, noise, self.error)
+        own = self.model.following(state.rho_position, own)
+        return self.model.precision(own, state.noise, self.error)
 
 
 class _Covariance(NamedTuple):
     state: Nuisance
-    basis: Basis | None  # None where rho is held, so that vmapped chains go on sharing one
+    basis: (
+        Basis | None
+    )  # None where it does not turn with rho, so that vmapped chains go on sharing one
     factors: Factors
     log_density: Array
 
@@ -76,15 +79,15 @@ def marginal_update(
     levels = min(max(groups, 2 - model.samples_rho), _MOST_LEVEL_MOVES)
     levels = levels if hidden and model.noise.has_level else 0
     if not (model.samples_rho or levels):
-        return state, basis, given.precision(basis, state.noise)
+        return state, basis, given.precision(basis, state)
     residual = model.residual(given.data, given.mean, state.holes)
 
     def at(state: Nuisance, basis: Basis) -> _Covariance:
-        precision = given.precision(basis, state.noise)
+        precision = given.precision(basis, state)
         log_density = model.log_likelihood(residual, precision, state, given.error)
         log_density += model.noise.log_prior(state.noise) - state.rho_position**2 / 2
         return _Covariance(
-            state, basis if model.samples_rho else None, precision.factors, log_density
+            state, basis if model.turns_with_rho else None, precision.factors, log_density
         )
 
     def move(carry: tuple[_Covariance, Array], now: tuple[Array, Array, Array]) -> tuple:
@@ -99,7 +102,7 @@ def marginal_update(
                 point.state.rho_position + shift[0],
             )
             moved = basis
-            if model.samples_rho:
+            if model.turns_with_rho:
                 moved = jax.lax.cond(
                     turn == 0, lambda: model.basis(rho, given.errors), lambda: point.basis
                 )
@@ -112,7 +115,7 @@ def marginal_update(
     shapes = jax.eval_shape(lambda: at(state, basis).factors)
     blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.nan, shape.dtype), shapes)
     start = _Covariance(
-        state, basis if model.samples_rho else None, blank, jnp.array(-jnp.inf, float)
+        state, basis if model.turns_with_rho else None, blank, jnp.array(-jnp.inf, float)
     )
     turns = np.array([-1, *[0] * model.samples_rho, *range(1, levels + 1)])
     keys = jax.random.split(key, len(turns) + 1)
@@ -123,7 +126,7 @@ def marginal_update(
     return (
         dataclasses.replace(point.state, log_step=log_step),
         basis,
-        Precision(basis.walk, point.factors),
+        Precision(model.following(point.state.rho_position, basis).walk, point.factors),
     )
 
 

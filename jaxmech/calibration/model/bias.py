@@ -16,7 +16,7 @@ from jaxmech.priors import LogNormal, Marginal
 
 # Sensors may coincide, and a smooth kernel is singular to rounding.
 _NUGGET = 1e-8
-
+MOST_FACTORED, _NEIGHBOURS = 1024, 48  # sites
 
 # Their coordinates and their groups.
 Sites = tuple[Array, Any]
@@ -36,15 +36,24 @@ class Bias(eqx.Module):
             sampled under a log-normal prior that follows the distances between the locations.
         initial: the variance of u_0 relative to a step's. Zero starts the bias at zero.
         modular: learn the inputs as if there were no bias, and draw the bias afterwards.
+        exact: factor U afresh for each rho, however many locations there are. By default, over 128
+            of them share one basis for all rho, which is far quicker and nearly the same.
     """
 
     kernel: Kernel
     rho: Marginal | None
     initial: Number
     modular: bool = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)
 
     def __init__(
-        self, kernel: Any = None, rho: Any = None, *, initial: Any = 1.0, modular: bool = False
+        self,
+        kernel: Any = None,
+        rho: Any = None,
+        *,
+        initial: Any = 1.0,
+        modular: bool = False,
+        exact: bool = False,
     ):
         kernel = Exponential() if kernel is None else kernel
         if not isinstance(kernel, Kernel):
@@ -63,7 +72,7 @@ class Bias(eqx.Module):
             kernel, rho = kernel.with_range(1 / positive(rho, "rho")), None
         self.kernel, self.rho = kernel, rho
         self.initial = positive(initial, "initial", zero=True)
-        self.modular = bool(modular)
+        self.modular, self.exact = bool(modular), bool(exact)
 
     def for_data(self, coordinates: Float[Array, "S k"]) -> "Bias":
         """This bias with its defaults filled in, for the locations of its largest group."""
@@ -108,11 +117,27 @@ class Bias(eqx.Module):
     ) -> Float[Array, "T m"]:
         """Draw the bias at the `wanted` sites, given its path at the `known` ones.
 
-        Each site has its exact conditional law. They are drawn apart from one another, since a
-        joint draw would cost the cube of their number. A site in no group gets none.
+        Each site has its conditional law, given its neighbours alone if the known sites are many.
+        They are drawn apart from one another, since a joint draw would cost the cube of their
+        number. A site in no group gets none.
         """
-        cross, group = self.correlation(position, known, wanted), wanted[1]
-        weights = linalg.solve_positive(self.correlation(position, known), cross)
-        unexplained = jnp.maximum(1 - jnp.sum(weights * cross, axis=0), 0) * (group >= 0)
-        sd = jnp.sqrt(steps[:, group] * unexplained[None])
-        return path @ weights + jnp.cumsum(sd * jax.random.normal(key, sd.shape), axis=0)
+
+        def kriged(path: Array, known: Sites, wanted: Sites) -> tuple[Array, Array]:
+            cross = self.correlation(position, known, wanted)
+            weights = linalg.solve_positive(self.correlation(position, known), cross)
+            return path @ weights, jnp.sum(weights * cross, axis=0)
+
+        def from_neighbours(site: Sites) -> tuple[Array, Array]:
+            site = site[0][None], site[1][None]
+            near = jax.lax.top_k(self.correlation(position, known, site)[:, 0], _NEIGHBOURS)[1]
+            mean, explained = kriged(path[:, near], (known[0][near], known[1][near]), site)
+            return mean[:, 0], explained[0]
+
+        if self.exact or path.shape[1] <= MOST_FACTORED:
+            mean, explained = kriged(path, known, wanted)
+        else:
+            mean, explained = jax.lax.map(from_neighbours, wanted)
+            mean = mean.T
+        unexplained = jnp.maximum(1 - explained, 0) * (wanted[1] >= 0)
+        sd = jnp.sqrt(steps[:, wanted[1]] * unexplained[None])
+        return mean + jnp.cumsum(sd * jax.random.normal(key, sd.shape), axis=0)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
+from jaxmech.calibration.model.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -29,13 +30,19 @@ class AbstractWalk(eqx.Module):
         """Turn the columns into the basis that `whiten` expects. Each stays in its group."""
         return x
 
+    def correlate(self, shocks: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
+        """Steps of unit variance, from independent normals."""
+        return shocks if self.root is None else shocks @ self.root.T
+
+    def to_shocks(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
+        """The transpose of `correlate`."""
+        return x if self.root is None else x @ self.root
+
     @abc.abstractmethod
     def gains(
         self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        """What `whiten` needs, and log det C, from the variances of each site's steps and the
-        noise.
-        """
+        """What `whiten` needs, and log det C, from the variances of the steps and the noise."""
 
     @abc.abstractmethod
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
@@ -73,8 +80,7 @@ class SpectralWalk(AbstractWalk):
         apart = (len(group) + 1.0) * group
         values, vectors = lapack.eigh(correlation + jnp.diag(apart))
         place = jnp.argsort(jnp.argsort(group))
-        # Unlike the eigenvectors the root is unique, so draws do not hang on rounding or the
-        # filter.
+        # Unlike the eigenvectors the root is unique, so draws do not hang on rounding.
         root = lapack.cholesky(correlation)
         return cls(root, jnp.maximum(values[place] - apart, 0.0), vectors[:, place])
 
@@ -102,6 +108,21 @@ class SpectralWalk(AbstractWalk):
         gain, scale = gains
         _, forecasts = jax.lax.scan(step, jnp.zeros_like(rotated[0]), (gain, rotated))
         return scale * (rotated - forecasts)
+
+
+class FixedBasisWalk(SpectralWalk):
+    """The same filters in a basis that does not follow rho."""
+
+    spectrum: Spectrum
+
+    def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return self.spectrum.rotate(x)
+
+    def correlate(self, shocks: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
+        return self.spectrum.rotate_back(shocks * jnp.sqrt(self.eigenvalues)[None])
+
+    def to_shocks(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
+        return self.spectrum.rotate(x) * jnp.sqrt(self.eigenvalues)[None]
 
 
 def _seen(values: Array, site: Array | None) -> Array:

@@ -10,9 +10,16 @@ from jaxtyping import Array, Bool, Float
 from jaxmech._numerics import lapack, linalg
 from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.kalman import AbstractWalk, DenseWalk, NoWalk, SpectralWalk
+from jaxmech.calibration.model.kalman import (
+    AbstractWalk,
+    DenseWalk,
+    FixedBasisWalk,
+    NoWalk,
+    SpectralWalk,
+)
 from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, NoiseState, Sums
 from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.model.spectrum import Spectrum
 
 
 class Basis(eqx.Module):
@@ -84,7 +91,8 @@ class ResidualModel(eqx.Module):
     """A bias and a noise model on a sheet of measurements.
 
     The fast filter needs whole rows. A few holes in them become unknowns of the chain
-    (`has_holes`); many are integrated out by the `dense` filter.
+    (`has_holes`); many are integrated out by the `dense` filter. With a `spectrum`, no matrix over
+    the sites is factored.
     """
 
     bias: Bias | None
@@ -92,10 +100,16 @@ class ResidualModel(eqx.Module):
     sheet: Sheet
     dense: bool = eqx.field(static=True)
     has_holes: bool = eqx.field(static=True)
+    spectrum: Spectrum | None = None
 
     @property
     def samples_rho(self) -> bool:
         return self.bias is not None and self.bias.rho is not None
+
+    @property
+    def turns_with_rho(self) -> bool:
+        """Whether each rho needs a `basis` of its own."""
+        return self.samples_rho and self.spectrum is None
 
     @property
     def covered(self) -> Bool[Array, "T S"]:
@@ -108,9 +122,7 @@ class ResidualModel(eqx.Module):
     def residual(
         self, data: Float[Array, "T S"], mean: Array, holes: Array | None = None
     ) -> Float[Array, "T S"]:
-        """The data less the emulator's mean. With no chain to fill them, holes repeat what is
-        above.
-        """
+        """The data less the emulator's mean. Holes that no chain fills repeat what is above."""
         residual = jnp.where(self.sheet.observed, data - mean, 0.0)
         if not self.has_holes:
             return residual
@@ -124,6 +136,8 @@ class ResidualModel(eqx.Module):
             return NoWalk()
         if sheet.groups == len(sheet.group) and not self.dense:
             return SpectralWalk.independent(sheet.groups)
+        if self.spectrum is not None:
+            return FixedBasisWalk(None, self.spectrum.variances(rho_position), None, self.spectrum)
         correlation = self.bias.correlation(rho_position, (sheet.coordinates, sheet.group))
         if not self.dense:
             return SpectralWalk.of(correlation, sheet.group)
@@ -134,6 +148,10 @@ class ResidualModel(eqx.Module):
         """For errors that are stacked by mode."""
         walk = self.walk(rho_position)
         return Basis(walk, jax.vmap(jax.vmap(walk.rotate))(errors.loadings))
+
+    def following(self, rho_position: Float[Array, ""], basis: Basis) -> Basis:
+        """A basis that all chains share, with one chain's rho."""
+        return basis if self.spectrum is None else Basis(self.walk(rho_position), basis.loadings)
 
     def steps(self, variance: Float[Array, "n G"]) -> Float[Array, "T G"]:
         if self.bias is None:
@@ -198,7 +216,7 @@ class ResidualModel(eqx.Module):
         Every part is drawn from its prior and then moved by its covariance with the residual
         times C^-1 (residual - the sum of those draws).
         """
-        sheet, root, rank = self.sheet, precision.walk.root, len(error.loadings)
+        sheet, walk, rank = self.sheet, precision.walk, len(error.loadings)
         remainder, variance = self._remainder(error), self.noise.variances(state, sheet)
         scores, shocks, noise, rest = jax.lax.split(normals, self.variates(rank))
         noise = noise.reshape(residual.shape) * jnp.sqrt(variance)
@@ -209,8 +227,7 @@ class ResidualModel(eqx.Module):
         def path(shocks: Array) -> Array:
             if self.bias is None:
                 return jnp.zeros_like(residual)
-            moves = step_sd * (shocks if root is None else shocks @ root.T)
-            return sheet.at_entries(jnp.cumsum(moves, axis=0))
+            return sheet.at_entries(jnp.cumsum(step_sd * walk.correlate(shocks), axis=0))
 
         emulated = jnp.tensordot(scores, error.loadings, 1) + rest
         pull = precision.solve(residual - emulated - path(shocks) - noise)
@@ -218,7 +235,7 @@ class ResidualModel(eqx.Module):
         counts = squares = jnp.zeros_like(steps)
         if self.bias is not None:
             later = step_sd * jax.lax.cumsum(sheet.at_sites(pull), axis=0, reverse=True)
-            shocks += later if root is None else later @ root
+            shocks += walk.to_shocks(later)
             counts, squares = (
                 (steps > 0) * sheet.by_group(part, of_sites=True)
                 for part in (jnp.ones_like(shocks), shocks**2)

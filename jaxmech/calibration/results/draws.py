@@ -92,7 +92,7 @@ def require_room(problem: Problem, layouts: Layouts, chains: int, draws: int, ke
     )
     for part, sheet in zip(problem.parts, sheets, strict=True):
         model, sites = part.models[-1], len(sheet.group)
-        if model.bias is not None and sites > sheet.groups:
+        if model.bias is not None and model.spectrum is None and sites > sheet.groups:
             matrices = 12 * chains if model.samples_rho else 6
             checks.require_memory(
                 8 * sites * (matrices * sites + 8 * chains * model.dense * part.data.size),

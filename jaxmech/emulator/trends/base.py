@@ -15,6 +15,7 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.tuning import Tuner, gram, refitted
 from jaxmech.emulator.kriging.weights import AbstractKriging, krige
+from jaxmech.emulator.trends.pilot import Pilot
 from jaxmech.emulator.units import column_scale
 
 if TYPE_CHECKING:
@@ -81,8 +82,12 @@ class Dynamics(eqx.Module):
         """Why these regressors cannot serve data of this size, if they cannot."""
         return None
 
-    def is_promising(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
+    def has_shape(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
         """A quick look, which may save an eager `fit` the time of trying them."""
+        return True
+
+    def may_reach(self, pilot: Pilot, error: float) -> bool:
+        """Whether a trial in miniature leaves hope of so small an error."""
         return True
 
     @abc.abstractmethod

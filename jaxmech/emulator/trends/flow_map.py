@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
-from jaxmech._numerics.compiling import loop_jit, quick_jit
+from jaxmech._numerics.compiling import loop_jit, quick_jit, side_by_side
 from jaxmech._numerics.optimize import minimize, pooled_deviance
 from jaxmech.emulator.kriging.tuning import Tuner
 from jaxmech.emulator.kriging.warp import Warp
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging, OrdinaryKriging
 from jaxmech.emulator.trends import base, regression
+from jaxmech.emulator.trends.pilot import Pilot
 from jaxmech.emulator.units import column_scale, mean_over_runs, positive
 from jaxmech.kernels import Matern
 
@@ -26,6 +27,7 @@ _TUNING_COMPONENTS = 40
 _TUNING_TRANSITIONS = 450
 _SMALLEST_NOISE, _JITTER = 1e-9, 1e-10
 _MARGIN = 0.3
+_MANY_TRANSITIONS = 20_000  # which take minutes, so that a pilot must promise twice as much
 
 
 def _correlations(a: Float[Array, "n f"], b: Float[Array, "m f"]) -> Float[Array, "n m"]:
@@ -109,22 +111,26 @@ class FlowMap(base.Dynamics):
     def __repr__(self) -> str:
         return f"FlowMap({self.order})"
 
+    def may_reach(self, pilot: Pilot, error: float) -> bool:
+        costly = len(pilot.y) * pilot.y.shape[1] > _MANY_TRANSITIONS
+        return pilot.flow_error(self.order, timed=True) <= error / (1 + costly)
+
     def learn(
         self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
     ) -> tuple[base.Trend, Float[Array, "n T S"]]:
         """Two maps, each tuned on the half of the runs that the other one judges."""
         size = min(self.basis_size, len(y) * y.shape[1])
-        checks.require_memory(64 * size**2, "The flow map", "Lower `basis_size`.")
+        checks.require_memory(128 * size**2, "The flow map", "Lower `basis_size`.")
         halves: list[Any] = tuned.trends if isinstance(tuned, base.Averaged) else [tuned] * 2
         start = base.start_kriging(tuner, y, halves[0] and halves[0].start)
         axes = _principal_axes(y, self) if tuned is None else Axes.of(halves[0])
-        trends, left_out = [], []
-        for half, old in enumerate(halves):
-            judges = np.int64(half)
-            metric = _tune(self, tuner, y, axes, judges) if old is None else old.metric
-            trend, states = _learn(self, tuner, y, axes, start, metric, judges)
-            trends.append(trend)
-            left_out.append(states)
+        given, judges = (self, tuner, y, axes), jax.device_put([np.int64(0), np.int64(1)])
+        if tuned is None:
+            metrics = side_by_side(_tune, [(*given, half) for half in judges])
+        else:
+            metrics = [old.metric for old in halves]
+        tasks = [(*given, start, *own) for own in zip(metrics, judges, strict=True)]
+        trends, left_out = map(list, zip(*side_by_side(_learn, tasks), strict=True))
         return base.Averaged.of(trends), _left_out(trends[0], left_out)
 
 

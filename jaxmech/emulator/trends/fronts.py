@@ -75,7 +75,7 @@ class Fronts(base.Dynamics):
             return f"it takes at most {_MOST_RUNS} runs"
         return "it needs at least 6 times" if times < 6 else None
 
-    def is_promising(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
+    def has_shape(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
         return alignment.share_rising_once(y, np.asarray(folds.group) >= 0) > 0.4
 
     def learn(

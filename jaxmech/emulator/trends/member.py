@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator import scales
 from jaxmech.emulator.error.row_variance import View
@@ -18,10 +19,12 @@ from jaxmech.emulator.kriging.tuning import POOLED, Tuner, gram, refitted
 from jaxmech.emulator.kriging.weights import AbstractKriging, OrdinaryKriging, krige
 from jaxmech.emulator.scales import Power
 from jaxmech.emulator.trends.base import Dynamics, Trend
+from jaxmech.emulator.trends.pilot import Pilot
 from jaxmech.emulator.units import at_columns, cell_range, column_spread
 
 _UNPREDICTABLE, _CLEARLY_BETTER, _MUTED = 0.9, 3.0, 1e3
 _LEAST_REMAINDER_SHARE = 1e-3
+_PILOT_OUTPUTS = 256
 
 
 class Member(Trend):
@@ -139,6 +142,19 @@ class Training(NamedTuple):
         kriging = refitted(kriging, self.tuner, _in_units(self, values, values))
         return self._judged(Member.kriged(kriging, values, scale))
 
+    def pilot(self, lags: Member) -> Pilot:
+        """The runs on the scale of some linear lags, beside what those predict for them."""
+        real, judged = np.asarray(self.tuner.folds.group) >= 0, np.asarray(self.tuner.folds.judged)
+        columns = spread_subset(self.y.shape[2], _PILOT_OUTPUTS)
+        y = np.asarray(lags.values)[..., columns][real]
+        spread = np.sqrt(y.var(axis=0).mean(axis=0))
+        spread = np.maximum(spread, 1e-3 * y.std(axis=(0, 1))) * np.asarray(self.muting)[columns]
+        y /= np.where(spread > 0, spread, 1)
+        weights = np.asarray(View.of(lags.kriging, self.tuner.folds)[1])[real[judged]][:, real]
+        positions = np.asarray(_positions(self.tuner))[real]
+        group, kriged = np.asarray(self.tuner.folds.group)[real], np.tensordot(weights, y, 1)
+        return Pilot(positions, y, group, judged[real[judged]], kriged)
+
     def _judged(self, member: Member, trend_paths: Array | None = None) -> Candidate:
         # Without the trend, so that members of every kind share one compiled program.
         view, weights = View.of(member.kriging, self.tuner.folds)
@@ -159,6 +175,11 @@ def _units(tuner: Tuner, y: Array) -> tuple[Array, Array]:
     best = jnp.min(errors, where=errors > 1e-5, initial=jnp.inf)
     muting = jnp.where((errors > _UNPREDICTABLE) & (errors > _CLEARLY_BETTER * best), _MUTED, 1.0)
     return spread * muting, muting
+
+
+@quick_jit
+def _positions(tuner: Tuner) -> Array:
+    return tuner.first_warp()(tuner.x)
 
 
 @quick_jit

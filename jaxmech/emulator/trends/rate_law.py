@@ -17,12 +17,14 @@ from jaxmech.emulator.kriging.warp import exprel
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.trends import base
 from jaxmech.emulator.trends.gauss_newton import best_fit, newton_step
+from jaxmech.emulator.trends.pilot import Pilot
 from jaxmech.emulator.units import column_scale
 
 _MOST_OUTPUTS = 5
 _MOST_COEFFICIENTS = 700
 _MOST_TRANSITIONS = 500
 _MARGIN = 1.0
+_UNEXPLAINED, _ROUGH = 0.03, 0.2  # shares of the increments' variance, and of the outputs' spread
 _LARGEST_EXPONENT = 8.0
 
 
@@ -122,6 +124,12 @@ class RateLaw(base.Dynamics):
         if runs * (times - 1) < 2 * per_output:
             return f"it needs at least {2 * per_output} transitions"
         return None
+
+    def may_reach(self, pilot: Pilot, error: float) -> bool:
+        """A law can be exact where both trials are rough, so both must fail badly."""
+        if pilot.unexplained_rates(_powers(pilot.y.shape[2], self.degree)) < _UNEXPLAINED:
+            return True
+        return pilot.flow_error(1, timed=False) <= max(error, _ROUGH)
 
     def learn(
         self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None

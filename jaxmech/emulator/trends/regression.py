@@ -48,7 +48,11 @@ def regress(rows: Rows, responses: Float[Array, "N steps k"]) -> Regression:
     def without(run: Array) -> Float[Array, "p k"]:
         F, own = jnp.split(whitened(run * steps + jnp.arange(steps)), [size], axis=1)
         reach = F @ inverse
-        errors = lapack.solve(jnp.eye(steps) - reach @ reach.T, own - reach @ rotated)
-        return inverse @ (rotated - linalg.inner(reach, errors))
+        errors = own - reach @ rotated
+        if steps <= size:
+            change = linalg.inner(reach, lapack.solve(jnp.eye(steps) - reach @ reach.T, errors))
+        else:
+            change = lapack.solve(jnp.eye(size) - linalg.inner(reach, reach), reach.T @ errors)
+        return inverse @ (rotated - change)
 
     return Regression(inverse @ rotated, without)

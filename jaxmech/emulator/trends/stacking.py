@@ -13,21 +13,13 @@ from jaxtyping import Array, Bool, Float
 from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator import scales
 from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.scales import Power
-from jaxmech.emulator.trends.base import Dynamics
-from jaxmech.emulator.trends.member import Candidate, Training
+from jaxmech.emulator.trends.member import Candidate
 
 _JUDGED_OUTPUTS = 2000
 _LEAST_WEIGHT = 0.1  # below this a candidate is not worth its cost at every prediction
 _LEAST_GAIN = 0.95  # learnt dynamics must bring the error below this share of the linear lags'
-_DECISIVE_GAIN = 0.01  # at this share of their error, no other candidate is tried
-_CONTENDS = 1.5  # beyond this multiple, dynamics are not tried on a second scale
-_SCALE_GAIN = 0.9  # at this share of the error on the outputs' own scale, dynamics take another
-_FEWEST_RUNS_FOR_COMPONENTS = 25
 _RIDGE = 0.1  # of the diagonal, which spreads the weight over candidates that are about equal
-_POWERS = {"square root": 0.5, "logarithm": 0.0}
 
 
 class Choice(eqx.Module):
@@ -112,78 +104,3 @@ def weigh(
         weights[-1],
         jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.judged].sum()),
     )
-
-
-def _size(candidate: Candidate) -> float:
-    return float(np.linalg.norm(np.asarray(candidate.errors)))
-
-
-def _other_scales(runs: Training) -> dict[str, Power]:
-    """The scales to try beside the outputs' own; none if every output is negative somewhere."""
-    found = {
-        n: scales.power_scale(runs.y, jax.device_put(np.float64(p))) for n, p in _POWERS.items()
-    }
-    curved = checks.is_traced(runs) or (np.asarray(found["logarithm"].power) < 1).any()
-    return found if curved else {}
-
-
-def compete(
-    runs: Training, lags: str, dynamics: Sequence[Dynamics], pinned: bool, rescale: bool, bar: Any
-) -> Stack:
-    """Try linear lags, which are called `lags`, and each of the `dynamics`.
-
-    If `pinned`, the one kind of dynamics serves alone. With `rescale`, other scales are tried too.
-    Under `jit` nothing can be skipped, and the dynamics stay on the outputs' own scale.
-    """
-    eager, alone = not checks.is_traced(runs), pinned and bool(dynamics)
-    learns_kernel = runs.tuner.settings.kernel.range is None
-    rescale &= learns_kernel and not (alone and not (eager and dynamics[0].takes_any_scale))
-    on_scale: dict[str, Any] = {"": None}
-    on_scale |= {f", {n}": scale for n, scale in (_other_scales(runs) if rescale else {}).items()}
-    tried, passed_over, likeliest = {}, [], ""
-    if not alone or len(on_scale) > 1:
-        kriged = runs.kriged(list(on_scale.values()))
-        tried = {lags + name: own for name, own in zip(on_scale, kriged, strict=True)}
-    if eager and tried:
-        sizes = {n: _size(tried[lags + n]) * (1 if n else _SCALE_GAIN) for n in on_scale}
-        likeliest = min(sizes, key=sizes.__getitem__)
-    to_beat = min(map(_size, tried.values()), default=0.0) if eager else 0.0
-    if alone:
-        tried = {}
-    elif learns_kernel and len(runs.y) >= _FEWEST_RUNS_FOR_COMPONENTS:
-        for name in [name for name in on_scale if "root" not in name]:
-            tried[f"{lags} by component{name}"] = runs.by_component(on_scale[name])
-    bar.update(1)
-
-    decided = False
-    for kind in dynamics:
-        sites = len(runs.tuner.folds.leaders()[0]) if eager else len(runs.y)
-        reason = kind.obstacle(sites, runs.y.shape[1], runs.y.shape[2], runs.tuner.x.shape[1])
-        if reason is not None and alone:
-            raise ValueError(
-                f"`regressors` is {kind!r}, which cannot serve here: {reason}. Leave `regressors` "
-                "out to have suitable ones chosen."
-            )
-        if reason is None and decided:
-            reason = "an earlier candidate left almost no error"
-        if (
-            reason is None
-            and eager
-            and not alone
-            and not kind.is_promising(runs.y, runs.tuner.folds)
-        ):
-            reason = "the outputs do not have its shape"
-        if reason is None:
-            # The scale that suits the lags need not suit the dynamics, so a contender gets both.
-            for scale in dict.fromkeys([likeliest if kind.takes_any_scale else "", ""]):
-                name = repr(kind) + scale
-                while name in tried:
-                    name += "'"
-                tried[name] = runs.dynamic(kind, on_scale[scale])
-                decided = eager and not alone and _size(tried[name]) < _DECISIVE_GAIN * to_beat
-                if decided or (eager and _size(tried[name]) > _CONTENDS * to_beat):
-                    break
-        else:
-            passed_over.append(f"{kind!r}: {reason}")
-        bar.update(1)
-    return Stack.of(tried, runs.tuner.folds, passed_over)
