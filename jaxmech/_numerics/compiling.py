@@ -3,12 +3,15 @@
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxmech import checks
 
@@ -23,6 +26,7 @@ class _Options(dict):
 _SPARE_MAPS = 20_000
 _SMALL = 500_000  # numbers among the arguments, up to which compiling outweighs running
 _MOST_THREADS = 4
+_REHEARSAL: ContextVar[Executor | None] = ContextVar("rehearsal", default=None)
 
 
 @functools.cache
@@ -69,6 +73,7 @@ class _Compiled:
     def __init__(self, function: Callable, least_level: int, settings: dict[str, Any]):
         functools.update_wrapper(self, function)
         self._least_level, self._plain = least_level, eqx.filter_jit(function, **settings)
+        self._compiling: list[Future] = []
         self._at_level = functools.cache(
             lambda level: eqx.filter_jit(function, **settings, compiler_options=_options(level))  # pyright: ignore
         )
@@ -80,7 +85,19 @@ class _Compiled:
         return self._at_level(max(self._least_level, int(size > _SMALL)))
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.suiting(arguments)(*arguments)
+        function = self.suiting(arguments)
+        if function is self._plain:
+            return function(*arguments)
+        if (pool := _REHEARSAL.get()) is not None:
+            return self._rehearse(pool, function, arguments)
+        wait(self._compiling)
+        self._compiling = []
+        return function(*arguments)
+
+    def _rehearse(self, pool: Executor, function: Any, arguments: tuple) -> Any:
+        program = function.lower(*arguments)
+        self._compiling.append(pool.submit(program.compile))
+        return program.postprocess(jax.tree.map(_blank, program.lowered.out_info))
 
 
 def quick_jit(function: Callable, **settings: Any) -> _Compiled:
@@ -106,3 +123,35 @@ def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
 
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         return list(pool.map(run, tasks))
+
+
+def zeros(shape: tuple[int, ...], dtype: Any = float) -> jax.Array:
+    """`jnp.zeros`, but outside a trace it compiles nothing."""
+    return jnp.zeros(shape, dtype) if checks.is_traced() else jax.device_put(np.zeros(shape, dtype))
+
+
+def _blank(leaf: Any) -> Any:
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = jax.eval_shape(jax.random.key_data, leaf)
+        return jax.random.wrap_key_data(zeros(data.shape, data.dtype))
+    return zeros(leaf.shape, leaf.dtype)
+
+
+def compile_ahead(work: Callable[[], Any]) -> None:
+    """Rehearse `work`, so that other cores compile its programs while this one traces the next.
+
+    In the rehearsal every `quick_jit` and `loop_jit` function gives zeros.
+    """
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    token = _REHEARSAL.set(pool)
+    try:
+        # Settings that hold in this thread alone would have everything compiled twice.
+        settings = lambda: dict(jax.config.values)
+        if (
+            pool.submit(settings).result() == settings()
+            and not jax.config.values["jax_disable_jit"]
+        ):
+            work()
+    finally:
+        _REHEARSAL.reset(token)
+        pool.shutdown(wait=False)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import make_room
+from jaxmech._numerics.compiling import compile_ahead, make_room
 from jaxmech.calibration.mcmc.adaptation import start
 from jaxmech.calibration.mcmc.driver import chain_mesh
 from jaxmech.calibration.mcmc.kernels import AbstractSampler, RandomWalk
@@ -22,6 +22,8 @@ from jaxmech.calibration.results.posterior import Posterior
 from jaxmech.checks import KeyLike
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
 from jaxmech.emulator.matching import InputMap, match_inputs
+
+_MOST_REHEARSED = 50_000  # entries, beyond which compiling is the lesser part of the wait
 
 
 def calibrate(
@@ -154,23 +156,28 @@ class _Run(NamedTuple):
         keep = self.keep or default_keep(self.chains, entries)
         require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
 
-        key_start, key_draw = jax.random.split(self.key)
-        state = start(key_start, sources, problem, self.chains, self.search)
-        eager = not checks.is_traced(state)
-        if eager and np.isnan(state[1].mode_shares[0]):
-            raise ValueError(
-                f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} prior "
-                "draws. Check that the prior covers inputs at which it works."
+        def sampled(real: bool) -> tuple:
+            key_start, key_draw = jax.random.split(self.key)
+            state = start(key_start, sources, problem, self.chains, self.search)
+            if real and eager and np.isnan(np.asarray(state[1].mode_shares)[0]):
+                raise ValueError(
+                    f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} "
+                    "prior draws. Check that the prior covers inputs at which it works."
+                )
+            drawn, state = draw(
+                *(key_draw, emulators, sources, problem, layouts, state),
+                warmup=self.warmup,
+                draws=self.draws,
+                keep=keep,
+                mesh=self.mesh,
+                show_progress=self.progress if real else False,
             )
-        drawn, state = draw(
-            *(key_draw, emulators, sources, problem, layouts, state),
-            warmup=self.warmup,
-            draws=self.draws,
-            keep=keep,
-            mesh=self.mesh,
-            show_progress=self.progress,
-        )
-        evidence = gather_evidence(sources, problem, *state)
+            return drawn, state, gather_evidence(sources, problem, *state)
+
+        eager = not checks.is_traced(self.key, sources, problem)
+        if eager and self.mesh is None and entries <= _MOST_REHEARSED:
+            compile_ahead(lambda: sampled(False))
+        drawn, state, evidence = sampled(True)
         posterior = Posterior(problem, layouts, drawn, state, evidence, keep, shown)
         if eager:
             posterior._warn(emulators)

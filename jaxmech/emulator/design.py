@@ -46,7 +46,9 @@ class Design(eqx.Module):
 
     @property
     def extent(self) -> Float[Array, "2 d"]:
-        return jnp.stack([self.warp.low, self.warp.low + self.warp.span * ~self.constant])
+        xp = jnp if checks.holds_tracer(self) else np
+        low, span, constant = map(xp.asarray, (self.warp.low, self.warp.span, self.constant))
+        return jax.device_put(xp.stack([low, low + span * ~constant]))
 
     def modelled(self, x: Float[Array, "M d"]) -> Float[Array, "M used"]:
         sources = np.array(self.sources)

@@ -16,9 +16,7 @@ from jaxmech.emulator.units import root
 
 
 class Field(eqx.Module):
-    """A weighted stack of members and its error, both on the `scale` that the outputs are modelled
-    on.
-    """
+    """A weighted stack of members and its error, both on the outputs' modelled `scale`."""
 
     members: tuple[Member, ...]
     weights: Float[Array, " members"]
@@ -30,16 +28,19 @@ class Field(eqx.Module):
     def _stacked(self, paths: list[Array]) -> Array:
         return sum((w * path for w, path in zip(self.weights, paths, strict=True)), jnp.zeros(()))
 
+    def paths(self, x: Float[Array, "M d"]) -> list[Array]:
+        return [member.path(x) for member in self.members]
+
     def mean(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
         """In the user's units."""
-        return scales.inverse(self.scale, self._stacked([m.path(x) for m in self.members]))
+        return scales.inverse(self.scale, self._stacked(self.paths(x)))
 
     def trend(self, x: Float[Array, "M d"]) -> Array:
         """The part of the mean that learnt dynamics give, on the modelled scale."""
         return self._stacked([member.dynamic_path(x) for member in self.members])
 
     def forecast(self, x: Float[Array, "M d"], row_variance: Float[Array, " M"]) -> Forecast:
-        paths = [member.path(x) for member in self.members]
+        paths = self.paths(x)
         mean, gaps = self._stacked(paths), []
         if len(paths) > 1:
             gaps = [root(w) * (path - mean) for w, path in zip(self.weights, paths, strict=True)]

@@ -10,12 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.inputs import Levels, as_codes, by_name
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior, require_prior
 from jaxmech.priors.constraint import allowed_normals
 
 _BEYOND, _MUCH = 0.25, 0.1  # of an input's range in the design, and of its prior's mass
+
+_normals = quick_jit(lambda key, shape: jax.random.normal(key, shape))
 
 
 class InputMap(eqx.Module):
@@ -53,7 +56,7 @@ class InputMap(eqx.Module):
     def positions(self, key: PRNGKeyArray, n: int) -> Float[Array, "n p"]:
         """Draws from the prior, given the held values."""
         if not self.prior._constraints:
-            return jax.random.normal(key, (n, len(self.free)))
+            return _normals(key, (n, len(self.free)))
         return allowed_normals(key, self.allows, n, len(self.free))
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:

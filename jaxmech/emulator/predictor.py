@@ -271,7 +271,8 @@ def _sample(
 ) -> tuple[Array, Array]:
     field, readout, forecast = predictor._field, predictor._readout, _forecast(predictor, x)
     used, scale = predictor._design.modelled(x), predictor._scale
-    rows = linalg.psd_factor(field.row_variance.joint_correlation(used))
+    rows = field.row_variance.joint_correlation(used)
+    rows = rows if len(x) == 1 else linalg.psd_factor(rows)
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
     mean = predictor._read_out(scales.inverse(field.scale, forecast.mean))
     draw_errors = field.draws.at(used, rows, field.errors, forecast)

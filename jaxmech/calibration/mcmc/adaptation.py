@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import loop_jit, quick_jit
+from jaxmech._numerics.compiling import quick_jit, zeros
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.mcmc.gibbs import first_nuisance
 from jaxmech.calibration.mcmc.kernels import Geometry
@@ -69,7 +69,7 @@ def _estimate_error(
     )
 
 
-@loop_jit
+@quick_jit
 def _estimate_errors(
     key: PRNGKeyArray,
     sources: Sources,
@@ -135,14 +135,17 @@ def _start_at_modes(
     return jax.vmap(start)(jnp.arange(count)), Tuning(errors, geometry, shares)
 
 
+@quick_jit
+def _leading(errors: tuple[EmulatorError, ...], count: int) -> tuple[EmulatorError, ...]:
+    return jax.tree.map(lambda leaf: leaf[:count], errors)
+
+
 def _only_live_modes(tuning: Tuning, problem: Problem) -> Tuning:
     """A sweep factors the covariance for each mode, so outside a trace the unused ones go."""
     if checks.is_traced(tuning) or not problem.has_error:
         return tuning
-    count = int(tuning.geometry.count.addressable_data(0))
-    return dataclasses.replace(
-        tuning, errors=jax.tree.map(lambda leaf: leaf[:count], tuning.errors)
-    )
+    count = max(int(tuning.geometry.count.addressable_data(0)), 1)
+    return dataclasses.replace(tuning, errors=_leading(tuning.errors, count))
 
 
 def start(
@@ -153,12 +156,11 @@ def start(
     modes = MAX_MODES if problem.has_error else 1
     errors = tuple(EmulatorError.zero(p.data.shape, p.error_rank, modes) for p in problem.parts)
     positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
-    starts = positions, noises, jnp.zeros(len(positions), int)
+    starts = positions, noises, zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
         centres, region, found = regions(optima)
-        centres = jnp.repeat(centres[:, None], ERROR_INPUTS, axis=1)
         errors = _estimate_errors(
             key_error, sources, problem, _first(optima.noises), centres, found
         )

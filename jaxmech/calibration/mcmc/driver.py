@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.mcmc.adaptation import retune
 from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
 from jaxmech.calibration.model.problem import Problem, Sources
@@ -22,6 +23,14 @@ _WINDOWS = (0.15, 0.25, 0.4, 0.2)
 _SECONDS_BETWEEN_REPORTS = 0.3
 
 _place = eqx.filter_jit(place)
+
+
+@quick_jit
+def _keys(key: PRNGKeyArray, chains: int, phases: int) -> tuple[Array, Array]:
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):  # from jax.random.PRNGKey
+        key = jax.random.wrap_key_data(key)
+    keys = jax.random.split(key, chains + phases)
+    return keys[phases:], keys[:phases]
 
 
 def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
@@ -53,10 +62,7 @@ def run(
     steps = problem.sampler.steps
     lengths = [math.ceil(share * warmup / steps) for share in _WINDOWS if warmup] + [sweeps]
     record = Record.empty(problem, chains, max(lengths), kept)
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):  # from jax.random.PRNGKey
-        key = jax.random.wrap_key_data(key)
-    keys = jax.random.split(key, len(chains.position) + len(lengths))
-    keys, error_keys = keys[len(lengths) :], keys[: len(lengths)]
+    keys, error_keys = _keys(key, len(chains.position), len(lengths))
     if mesh is not None:
         keys, chains, record = _place((keys, chains, record), mesh, "chains")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmech._numerics.compiling import loop_jit, quick_jit
-from jaxmech.calibration.model.emulator_error import EmulatorError
+from jaxmech.calibration.model.emulator_error import ERROR_INPUTS, EmulatorError
 from jaxmech.calibration.model.kalman import AbstractWalk
 from jaxmech.calibration.model.likelihood import Basis, Precision, of_mode
 from jaxmech.calibration.model.noise_law import NoiseState
@@ -111,12 +111,13 @@ def screen(
 
 @quick_jit
 def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, ""]]:
-    """The best optima that lie well apart, the nearest to each optimum, and their count."""
+    """Copies of the best optima that lie well apart, the nearest to each optimum, and a count."""
     usable = jnp.where(jnp.isfinite(optima.cost)[:, None], optima.position, optima.position[:1])
     chosen, found = spread_out(usable, jnp.full(MAX_MODES, _APART))
     centres = usable[chosen]
     gaps = jnp.linalg.norm(optima.position[:, None] - centres[None], axis=2)
-    return centres, jnp.argmin(jnp.where(found[None], gaps, jnp.inf), axis=1), found.sum()
+    copies = jnp.repeat(centres[:, None], ERROR_INPUTS, axis=1)
+    return copies, jnp.argmin(jnp.where(found[None], gaps, jnp.inf), axis=1), found.sum()
 
 
 @loop_jit

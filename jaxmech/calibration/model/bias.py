@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
@@ -78,13 +79,14 @@ class Bias(eqx.Module):
         """This bias with its defaults filled in, for the locations of its largest group."""
         if self.rho is not None or self.kernel.range is not None:
             return self
-        reach = jnp.ones(())
+        xp, reach = jnp if checks.holds_tracer(coordinates) else np, 1.0
         if isinstance(self.kernel, StationaryKernel):
-            spread = jnp.sqrt(coordinates.var(axis=0).sum() / 2)  # half the typical distance
-            reach = jnp.where(spread > 0, spread, 1.0)
+            # Half the typical distance.
+            spread = xp.sqrt(xp.asarray(coordinates).var(axis=0).sum() / 2)
+            reach = xp.where(spread > 0, spread, 1.0)
         if len(coordinates) == 1:
             return eqx.tree_at(lambda bias: bias.kernel, self, self.kernel.with_range(reach))
-        prior = LogNormal(-jnp.log(reach), 1.0)
+        prior = LogNormal(-xp.log(reach), 1.0)
         return eqx.tree_at(lambda bias: bias.rho, self, prior, is_leaf=lambda v: v is None)
 
     def kernel_at(self, position: Float[Array, ""]) -> Kernel:

@@ -26,6 +26,7 @@ from jaxmech.calibration.model.table import read_table
 from jaxmech.data.observations import Observations
 from jaxmech.emulator.base import AbstractEmulator
 from jaxmech.emulator.carried import Carried
+from jaxmech.emulator.joined import joined
 from jaxmech.emulator.matching import InputMap
 from jaxmech.kernels import GraphKernel
 
@@ -87,12 +88,12 @@ def prepare(
         reading = read_table(emulator, z, noise.per_output, bias is not None)
     else:
         reading = read_grid(emulator, z, experiment.coordinates, noise.per_output)
-    source = reading.layout.source(emulator)
+    source = joined(reading.layout.source(emulator))
     sheet, values, absent, spread, typical = _probe(
         source, inputs, reading.sheet, reading.values, noise.relative
     )
     if not checks.is_traced(sheet):
-        if not np.any(sheet.observed):
+        if not np.asarray(sheet.observed).any():
             raise ValueError(
                 "`z` holds no measurement: it only repeats the known initial state, or has values "
                 "only where `emulator` gives none. Give field data at later times."

@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.model.layout import AbstractLayout, Indices, Reading, groups_of, places_of
 from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.data import export, fields
@@ -118,18 +119,23 @@ def read_data(
     return data, labels, jnp.asarray(points, float), cells
 
 
+@quick_jit
+def _sheet(data: Array, points: Array, used: Any, group: Any, groups: int) -> tuple[Sheet, Array]:
+    values = data.reshape(len(data), -1)[:, used]
+    rows, sites = (jnp.arange(len(data)), jnp.ones(len(data))), (points[used], jnp.asarray(group))
+    return Sheet(~jnp.isnan(values), *rows, None, *sites, len(data), groups), values
+
+
 def read_grid(emulator: AbstractEmulator, z: Any, coordinates: Any, per_output: bool) -> Reading:
     data, labels, points, cells = read_data(emulator, z, coordinates)
-    flat, used = data.reshape(len(data), -1), np.arange(len(points))
+    used = np.arange(len(points))
     if not isinstance(data, Tracer):
         used = np.flatnonzero(~np.isnan(np.asarray(data).reshape(len(data), -1)).all(axis=0))
     by_variable = labels is not None and bool(labels.variables)
     group, names = groups_of(labels, data.shape[1:], used, by_variable, per_output)
     size = len(data), math.prod(emulator.space)
-    layout, values = Grid(data, labels, names, points, group, cells, used, size), flat[:, used]
-    rows = jnp.arange(len(data)), jnp.ones(len(data))
-    sites = points[used], jnp.asarray(group[used])
-    sheet = Sheet(~jnp.isnan(values), *rows, None, *sites, len(data), max(len(names), 1))
+    layout = Grid(data, labels, names, points, group, cells, used, size)
+    sheet, values = _sheet(data, points, used, group[used], max(len(names), 1))
 
     def read_variance(given: Any) -> Array:
         if isinstance(given, np.ndarray | jax.Array) and given.ndim < 2:
@@ -141,9 +147,10 @@ def read_grid(emulator: AbstractEmulator, z: Any, coordinates: Any, per_output: 
                 )
             return jnp.atleast_1d(as_float_array(given, "noise"))
         variance = fields.read_field(given, labels, data.shape, "noise", broadcast=True)
-        return fields.fitted_to(variance, data.shape, "noise", True).reshape(flat.shape)[:, used]
+        return fields.fitted_to(variance, data.shape, "noise", True).reshape(len(data), -1)[:, used]
 
     # With one observed location, rho still says how far its bias reaches: its prior stands.
     members = group == np.argmax(np.bincount(group[used]))
-    reach = points[used][members[used]] if members[used].sum() > 1 else points[members]
+    near = used[members[used]] if members[used].sum() > 1 else np.flatnonzero(members)
+    reach = points if len(near) == len(points) else points[near]
     return Reading(layout, sheet, values, None, reach, read_variance)

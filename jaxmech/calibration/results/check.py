@@ -16,6 +16,7 @@ from jaxmech.calibration.model.gaussian_noise import GaussianNoise
 from jaxmech.calibration.model.likelihood import Basis, of_mode
 from jaxmech.calibration.model.links import IdentityLink
 from jaxmech.calibration.model.problem import Part, Problem, Sources
+from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.emulator.matching import InputMap
 
 # A misfit must be both unlikely and large, so that much data do not make a trifle of one count.
@@ -116,11 +117,16 @@ class Check(NamedTuple):
         )
 
 
+@quick_jit
+def _counts(sheet: Sheet) -> Array:
+    return sheet.total(sheet.observed)
+
+
 def _misfits(
     part: Part, names: list[str], squares: Any, products: Any
 ) -> tuple[list[str], list[str]]:
     model = part.models[-1]
-    counts, problems, findings = np.asarray(model.sheet.total(model.sheet.observed)), [], []
+    counts, problems, findings = np.asarray(_counts(model.sheet)), [], []
     remedy = "allow a bias" if model.bias is None else "look for what the simulator leaves out"
     for name, count, square, product in zip(
         names, counts, np.asarray(squares), np.asarray(products), strict=True

@@ -101,7 +101,7 @@ def warn_of_sampling(
     positions = np.asarray(draws.positions)
     modes = _modes(inputs, positions, tuning)
     messages = [modes, _mixing(summary, inputs.prior.size)]
-    if divergences := int(np.sum(chains.divergences)):
+    if divergences := int(np.asarray(chains.divergences).sum()):
         messages.append(
             f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
             "be missed. Raise `warmup`, or use the default sampler if the outputs are not smooth."

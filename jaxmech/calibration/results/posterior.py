@@ -25,6 +25,7 @@ from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.emulator.base import AbstractEmulator, as_emulator
+from jaxmech.emulator.joined import joined
 from jaxmech.priors import Prior
 
 
@@ -207,11 +208,11 @@ class Posterior(eqx.Module):
             mesh=mesh,
             show_progress=progress,
         )
-        joined, evidence = (
+        whole, evidence = (
             self._draws.then(later, self._keep),
             gather_evidence(sources, problem, *state),
         )
-        posterior = dataclasses.replace(self, _draws=joined, _state=state, _evidence=evidence)
+        posterior = dataclasses.replace(self, _draws=whole, _state=state, _evidence=evidence)
         posterior._warn(emulators)
         return posterior
 
@@ -231,7 +232,7 @@ class Posterior(eqx.Module):
                     "posterior was drawn with. Pass that one, or call `calibrate` afresh."
                 )
         sources = tuple(
-            layout.source(e) for layout, e in zip(self._layouts, emulators, strict=True)
+            joined(layout.source(e)) for layout, e in zip(self._layouts, emulators, strict=True)
         )
         for now, before in zip(
             _means(sources, self._problem, chains.position), chains.means, strict=True

@@ -82,6 +82,8 @@ class RowVariance(eqx.Module):
 
     def joint_correlation(self, x: Float[Array, "M d"]) -> Float[Array, "M M"]:
         """Of new runs, one at each row."""
+        if len(x) == 1:
+            return jnp.ones((1, 1))
         same, own = jnp.all(x[:, None] == x[None], axis=-1), jnp.eye(len(x), dtype=bool)
         correlation = self._correlation(x, x, jnp.where(self.stochastic, own, same))
         return jnp.where(own, 1, correlation)

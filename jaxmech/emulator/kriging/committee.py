@@ -7,9 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.units import Real
+
+
+@quick_jit
+def as_one_stack(stacks: list[Kriging]) -> Kriging:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
 
 def from_own_fold(folds: Folds, by_fold: Float[Array, "folds n *rest"]) -> Float[Array, "n *rest"]:
@@ -34,8 +40,11 @@ class Committee(AbstractKriging):
     def nugget(self) -> Float[Array, ""]:
         return self._pooled(lambda member: member.nugget)
 
+    def pool(self, weights: Float[Array, "members M N"]) -> Float[Array, "M N"]:
+        return weights.mean(axis=0)
+
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]:
-        return jax.vmap(lambda member: member.weights(x))(self.members).mean(axis=0)
+        return self.pool(jax.vmap(lambda member: member.weights(x))(self.members))
 
     def variance(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
         return self._pooled(lambda member: member.variance(x))

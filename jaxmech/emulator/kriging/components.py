@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmech._numerics import lapack
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.kriging.committee import Committee, from_own_fold
+from jaxmech.emulator.kriging.committee import Committee, as_one_stack, from_own_fold
 from jaxmech.emulator.kriging.tuning import ONE_COLUMN, POOLED, Tuner, gram
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.units import Real
@@ -33,7 +33,7 @@ class ComponentKriging(AbstractKriging):
         scores, blends, rest, each = _split(products, tuner.folds)
         evidence = [ONE_COLUMN._replace(columns=POOLED.columns)] + [ONE_COLUMN] * len(each)
         committees = tuner.committees([rest, *each], evidence)
-        return cls(_joined([c.members for c in committees]), committees[1], scores, blends)
+        return cls(as_one_stack([c.members for c in committees]), committees[1], scores, blends)
 
     @property
     def nugget(self) -> Float[Array, ""]:
@@ -44,8 +44,11 @@ class ComponentKriging(AbstractKriging):
         changes = jnp.einsum("kfmn,fkn->fmk", weights[1:] - weights[:1], self.scores)
         return weights[0] + changes @ self.blends
 
+    def pool(self, weights: Float[Array, "members M N"]) -> Float[Array, "M N"]:
+        return self._by_fold(weights).mean(axis=0)
+
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]:
-        return self._by_fold(jax.vmap(lambda m: m.weights(x))(self.members)).mean(axis=0)
+        return self.pool(jax.vmap(lambda member: member.weights(x))(self.members))
 
     def variance(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
         return self.leading.variance(x)
@@ -96,8 +99,3 @@ def _split(products: Array, folds: Folds) -> tuple[Array, Array, Array, list[Arr
     each = [own[:, :, None] * own[:, None] for own in scores.swapaxes(0, 1)]
     leaving = jnp.eye(len(products))[None] - scores.mT @ blends
     return scores, blends, leaving @ products @ leaving.mT, each
-
-
-@quick_jit
-def _joined(stacks: list[Kriging]) -> Kriging:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)

@@ -60,8 +60,10 @@ class Member(Trend):
         return jnp.where(self.varies[None], scales.inverse(self.scale, self.trend_path(x)), 0)
 
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
-        kriged = krige(self.kriging.weights(x), self.values)
-        return scales.inverse(self.scale, self.trend_path(x) + kriged)
+        return self.weighted_path(x, self.kriging.weights(x))
+
+    def weighted_path(self, x: Float[Array, "M d"], weights: Float[Array, "M N"]) -> Array:
+        return scales.inverse(self.scale, self.trend_path(x) + krige(weights, self.values))
 
     def select(self, columns: np.ndarray) -> "Member":
         parts = {name: getattr(self, name) for name in ("scale", "trend")}
