@@ -90,9 +90,12 @@ class _Compiled:
             return function(*arguments)
         if (pool := _REHEARSAL.get()) is not None:
             return self._rehearse(pool, function, arguments)
+        self.await_compiling()
+        return function(*arguments)
+
+    def await_compiling(self) -> None:
         wait(self._compiling)
         self._compiling = []
-        return function(*arguments)
 
     def _rehearse(self, pool: Executor, function: Any, arguments: tuple) -> Any:
         program = function.lower(*arguments)
@@ -112,8 +115,10 @@ def loop_jit(function: Callable, **settings: Any) -> _Compiled:
 
 def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
     """`function(*task)` for tasks of one shape. XLA would run such small work on one core."""
-    if checks.is_traced(tasks) or len(tasks) == 1 or jax.config.values["jax_disable_jit"]:
+    plain = checks.is_traced(tasks) or jax.config.values["jax_disable_jit"]
+    if plain or len(tasks) == 1 or _REHEARSAL.get() is not None:
         return [function(*task) for task in tasks]
+    function.await_compiling()
     # Compiled here, since another thread does not see the caller's JAX settings.
     program = function.suiting(tasks[0]).lower(*tasks[0]).compile()
 

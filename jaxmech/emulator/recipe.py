@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.compiling import compile_ahead, quick_jit
 from jaxmech.emulator import scales
 from jaxmech.emulator.error.draws import BlendedDraws
 from jaxmech.emulator.error.noise import Replicates
@@ -112,10 +112,25 @@ class Stacked(Recipe):
     def learn(self, study: Study, bar: Any) -> Learnt:
         study = self._filled(study)
         (runs, scale), name = self._training(study), repr(self.lags.lags)
+        if study.real is not None:  # so the runs are few and small, and their values are at hand
+            compile_ahead(lambda: self._surely_needed(study, runs))
         stack = compete(runs, name, self.dynamics, self.pinned, self.transform is None, bar)
         learnt = self._assemble(study, runs, scale, stack, stack.candidates[0].member.kriging)
         bar.update(1)
         return learnt
+
+    def _surely_needed(self, study: Study, runs: Training) -> None:
+        """The longest programs that do not depend on which candidates win."""
+        replicates = Replicates.among(runs.y, runs.tuner.folds, runs.unit)
+        member, errors, _, view = runs.kriged([None])[0]
+        left_out = LeftOut(errors, errors, view.variance)
+        fit_errors(left_out, runs.y, runs.unit, runs.tuner.folds, replicates)
+        self._lag_model(study, runs, [], member.kriging)
+
+    def _lag_model(self, study: Study, runs: Training, moving: list, kernel: Any) -> tuple:
+        x, y = _lagged_runs(moving, study._replace(y=runs.y))
+        settings = self.lags if study.real is None else self.lags.for_runs(len(x))
+        return fit_lags(settings, kernel, x, y, self.spatial, study.coordinates, study.real)
 
     def relearn(self, study: Study, old: Learnt) -> Learnt:
         study = self._filled(study)
@@ -144,9 +159,7 @@ class Stacked(Recipe):
         left_out = LeftOut(misses, gaps, left_out_variance)
         errors, validation = fit_errors(left_out, runs.y, runs.unit, folds, replicates)
         moving = [pair for pair in zip(members, weights, strict=True) if pair[0].trend is not None]
-        x, y = _lagged_runs(moving, study._replace(y=runs.y))
-        settings = self.lags if study.real is None else self.lags.for_runs(len(x))
-        lags, paths = fit_lags(settings, kernel, x, y, self.spatial, study.coordinates, study.real)
+        lags, paths = self._lag_model(study, runs, moving, kernel)
         weights, draws = jax.device_put(weights), BlendedDraws(paths)
         require_finite(paths.spread, paths.factor, errors.profile, errors.gains.pattern)
         field = Field(members, weights, scale, row_variance, errors, draws)

@@ -28,7 +28,7 @@ def positive(scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def mean_over_runs(function: Callable[[Any], Any], runs: Any, real: Real = None) -> Any:
     """The mean of `function` over the first axis of a tree."""
     count = len(jax.tree.leaves(runs)[0])
-    shares = jnp.full(count, 1 / count) if real is None else real / real.sum()
+    shares = jnp.full(count, 1 / count, float) if real is None else real / real.sum()
 
     def add(total: Any, item: tuple[Any, Array]) -> tuple[Any, None]:
         return jax.tree.map(lambda old, new: old + new * item[1], total, function(item[0])), None

@@ -24,6 +24,7 @@ from jaxmech.calibration.model.noise_law import NoiseState
 
 _TARGET_ACCEPTANCE = 0.35
 _MOST_LEVEL_MOVES, _LATENT_MOVES = 3, 10
+_MANY_ENTRIES = 2000
 
 
 def first_nuisance(
@@ -52,6 +53,24 @@ class Given(NamedTuple):
     def error(self) -> EmulatorError:
         return of_mode(self.errors, self.mode)
 
+    @property
+    def level_moves(self) -> int:
+        model, groups = self.model, self.model.sheet.groups
+        hidden = model.bias is not None or self.errors.loadings.shape[1]
+        if not model.noise.has_level or (model.noise.is_gaussian and not hidden):
+            return 0
+        return min(max(groups, 2 - model.samples_rho), _MOST_LEVEL_MOVES)
+
+    @property
+    def holds_patterns(self) -> bool:
+        """Whether rho and the levels move given the error's patterns, which is far cheaper.
+
+        Among many measurements, the few scores of those patterns hardly restrain them.
+        """
+        model, rank = self.model, self.errors.loadings.shape[1]
+        plain = model.noise.is_gaussian and not model.turns_with_rho
+        return plain and rank > 0 and self.data.size > _MANY_ENTRIES
+
     def precision(self, basis: Basis, state: Nuisance) -> Precision:
         own = Basis(basis.walk, of_mode(basis.loadings, self.mode))
         own = self.model.following(state.rho_position, own)
@@ -74,10 +93,15 @@ def marginal_update(
 
     Given those two, which have more terms than there are measurements, neither would move far.
     """
+    if given.holds_patterns:  # `gibbs_update` makes these moves
+        return state, basis, given.precision(basis, state)
+    return _moved(key, given, state, basis, gain, given.level_moves)
+
+
+def _moved(
+    key: PRNGKeyArray, given: Given, state: Nuisance, basis: Basis, gain: Array, levels: int
+) -> tuple[Nuisance, Basis, Precision]:
     model, groups = given.model, given.model.sheet.groups
-    hidden = model.bias is not None or given.errors.loadings.shape[1] or not model.noise.is_gaussian
-    levels = min(max(groups, 2 - model.samples_rho), _MOST_LEVEL_MOVES)
-    levels = levels if hidden and model.noise.has_level else 0
     if not (model.samples_rho or levels):
         return state, basis, given.precision(basis, state)
     residual = model.residual(given.data, given.mean, state.holes)
@@ -180,4 +204,10 @@ def gibbs_update(
     if model.has_holes:
         fresh = jnp.sqrt(model.noise.variances(noise, model.sheet)) * for_holes.reshape(holes.shape)
         holes = finite(given.mean) + model.covered * (parts.error + parts.bias + fresh)
-    return dataclasses.replace(state, noise=noise, holes=holes), parts
+    state = dataclasses.replace(state, noise=noise, holes=holes)
+    if given.holds_patterns:
+        rest = EmulatorError(given.errors.loadings[:, :0], given.errors.remainder)
+        held = given._replace(mean=given.mean + parts.patterned, errors=rest)
+        basis, key = Basis(precision.walk, rest.loadings), jax.random.fold_in(key, 1)
+        state = _moved(key, held, state, basis, gain, given.level_moves)[0]
+    return state, parts

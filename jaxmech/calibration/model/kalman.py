@@ -30,6 +30,9 @@ class AbstractWalk(eqx.Module):
         """Turn the columns into the basis that `whiten` expects. Each stays in its group."""
         return x
 
+    def rotate_back(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return x
+
     def correlate(self, shocks: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
         """Steps of unit variance, from independent normals."""
         return shocks if self.root is None else shocks @ self.root.T
@@ -87,6 +90,9 @@ class SpectralWalk(AbstractWalk):
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
         return x if self.eigenvectors is None else x @ self.eigenvectors
 
+    def rotate_back(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return x if self.eigenvectors is None else x @ self.eigenvectors.T
+
     def gains(
         self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
@@ -118,6 +124,9 @@ class FixedBasisWalk(SpectralWalk):
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
         return self.spectrum.rotate(x)
 
+    def rotate_back(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return self.spectrum.rotate_back(x)
+
     def correlate(self, shocks: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
         return self.spectrum.rotate_back(shocks * jnp.sqrt(self.eigenvalues)[None])
 
@@ -145,14 +154,14 @@ class DenseWalk(AbstractWalk):
             ahead = covariance + step_variance[:, None] * correlation
             cross = _seen(ahead, site).T
             forecast = jnp.outer(seen, seen) * _seen(cross, site)
-            factor = lapack.cholesky(forecast + jnp.diag(jnp.where(seen, noise, 1.0)))
-            scale = linalg.whiten(factor, jnp.diag(seen * 1.0))
+            whitener = linalg.small_inverse_factor(forecast + jnp.diag(jnp.where(seen, noise, 1.0)))
+            scale = whitener * seen[None]
             gain = cross @ scale.T
-            return linalg.symmetrize(ahead - gain @ gain.T), (gain, scale, jnp.diag(factor))
+            return linalg.symmetrize(ahead - gain @ gain.T), (gain, scale, jnp.diag(whitener))
 
         start, rows = jnp.zeros_like(correlation), (steps, noise, covered, self.site)
         _, (gain, scale, diagonals) = jax.lax.scan(step, start, rows)
-        return (gain, scale), 2 * jnp.sum(jnp.log(diagonals))
+        return (gain, scale), -2 * jnp.sum(jnp.log(diagonals))
 
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
         def step(mean, now):

@@ -42,14 +42,15 @@ class Precision(eqx.Module):
     walk: AbstractWalk
     factors: Factors
 
-    def _parts(self, field: Float[Array, "T S"]) -> tuple[Array, Array]:
+    def _parts(self, rotated: Float[Array, "T S"]) -> tuple[Array, Array]:
         gains, loadings, inverse_root, _ = self.factors
-        white = self.walk.whiten(gains, self.walk.rotate(field)).ravel()
+        white = self.walk.whiten(gains, rotated).ravel()
         return white, inverse_root @ (loadings @ white)
 
     def whiten(self, field: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """W x for a W with W'W = C^-1, by Andrews' square root of Woodbury's identity."""
-        (white, explained), (_, loadings, inverse_root, _) = self._parts(field), self.factors
+        white, explained = self._parts(self.walk.rotate(field))
+        _, loadings, inverse_root, _ = self.factors
         shrunk = linalg.solve_triangle(
             linalg.plus(inverse_root.T, jnp.ones(())), explained[:, None]
         )
@@ -57,18 +58,22 @@ class Precision(eqx.Module):
 
     def log_density(self, residual: Float[Array, "T S"]) -> Float[Array, ""]:
         """The log density of the covered entries, without its power of 2 pi."""
-        white, explained = self._parts(residual)
+        return self._log_density(self.walk.rotate(residual))
+
+    def _log_density(self, rotated: Float[Array, "T S"]) -> Float[Array, ""]:
+        white, explained = self._parts(rotated)
         return -(white @ white - explained @ explained + self.factors.log_det) / 2
 
     def solve(self, residual: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """C^-1 residual. The filter's transpose, which `grad` supplies, is the smoother."""
-        return -jax.grad(self.log_density)(residual)
+        return -self.walk.rotate_back(jax.grad(self._log_density)(self.walk.rotate(residual)))
 
 
 class Parts(NamedTuple):
-    """One joint draw of the residual's parts."""
+    """One joint draw of the residual's parts. `patterned` is the error's low-rank share."""
 
     error: Float[Array, "T S"]
+    patterned: Float[Array, "T S"]
     bias: Float[Array, "T S"]
     sums: Sums
 
@@ -240,8 +245,11 @@ class ResidualModel(eqx.Module):
                 (steps > 0) * sheet.by_group(part, of_sites=True)
                 for part in (jnp.ones_like(shocks), shocks**2)
             )
-        emulated = jnp.tensordot(scores, error.loadings, 1) + rest + remainder * pull
-        return Parts(emulated, path(shocks), Sums(noise + variance * pull, counts, squares))
+        patterned = jnp.tensordot(scores, error.loadings, 1)
+        emulated = patterned + rest + remainder * pull
+        return Parts(
+            emulated, patterned, path(shocks), Sums(noise + variance * pull, counts, squares)
+        )
 
 
 def finite(mean: Array) -> Array:

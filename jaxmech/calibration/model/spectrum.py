@@ -27,15 +27,19 @@ class Stage(eqx.Module):
 
     members: Int[Array, "blocks m"]
     vectors: Float[Array, "blocks m m"]
-    source: Int[Array, " S"]  # where each column is among the turned ones, and then the given
+    # Where each column is among the turned ones and then the given; None if one block is all.
+    source: Int[Array, " S"] | None
 
     @classmethod
     def of(cls, members: np.ndarray, vectors: np.ndarray, sites: int) -> "Stage":
         source = members.size + np.arange(sites + 1)
         source[members.ravel()] = np.arange(members.size)
-        return cls(*jax.device_put((members, vectors, source[:-1])))
+        whole = np.array_equal(members, np.arange(sites)[None])
+        return cls(*jax.device_put((members, vectors, None if whole else source[:-1])))
 
     def turn(self, x: Float[Array, "T S"], back: bool) -> Float[Array, "T S"]:
+        if self.source is None:
+            return x @ (self.vectors[0].T if back else self.vectors[0])
         blocks = jnp.take(x, self.members, axis=1, mode="fill", fill_value=0)
         turned = jnp.einsum("tbm,bkm->tbk" if back else "tbm,bmk->tbk", blocks, self.vectors)
         return jnp.hstack([turned.reshape(len(x), -1), x])[:, self.source]

@@ -86,8 +86,8 @@ class Dynamics(eqx.Module):
         """A quick look, which may save an eager `fit` the time of trying them."""
         return True
 
-    def may_reach(self, pilot: Pilot, error: float) -> bool:
-        """Whether a trial in miniature leaves hope of so small an error."""
+    def has_hope(self, pilot: Pilot, leeway: float) -> bool:
+        """Judged by a trial in miniature, which may err `leeway` times as much as kriging."""
         return True
 
     @abc.abstractmethod

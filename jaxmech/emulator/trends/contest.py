@@ -1,7 +1,7 @@
 """Which candidates `fit` tries, on which scales, and which it passes over."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,6 @@ from jaxmech.emulator.trends.base import Dynamics
 from jaxmech.emulator.trends.flow_map import FlowMap
 from jaxmech.emulator.trends.fronts import Fronts
 from jaxmech.emulator.trends.member import Candidate, Training
-from jaxmech.emulator.trends.pilot import Pilot
 from jaxmech.emulator.trends.rate_law import RateLaw
 from jaxmech.emulator.trends.stacking import Stack
 
@@ -27,7 +26,7 @@ _CONTENDS = 1.5  # beyond this multiple, dynamics are not tried on a second scal
 _SCALE_GAIN = 0.9  # at this share of the error on the outputs' own scale, dynamics take another
 # A pilot is rougher than the dynamics that it stands for, so it may err by these multiples of the
 # linear lags' error, and of the best dynamics' so far.
-_PILOT_OVER_LAGS, _PILOT_OVER_BEST = 2.0, 4.0
+_PILOT_OVER_LAGS, _PILOT_OVER_BEST = 3.0, 4.0
 
 
 def default_dynamics(outputs: int) -> tuple[Dynamics, ...]:
@@ -52,10 +51,6 @@ def _other_scales(runs: Training) -> dict[str, Power]:
 def _obstacle(kind: Dynamics, runs: Training) -> str | None:
     sites = len(runs.y) if checks.is_traced(runs) else len(runs.tuner.folds.leaders()[0])
     return kind.obstacle(sites, runs.y.shape[1], runs.y.shape[2], runs.tuner.x.shape[1])
-
-
-def _has_hope(kind: Dynamics, pilots: Iterable[Pilot], leeway: float) -> bool:
-    return any(kind.may_reach(pilot, leeway * pilot.kriging_error) for pilot in pilots)
 
 
 def compete(
@@ -85,26 +80,25 @@ def compete(
     tried = {} if alone else {lags + name: own for name, own in kriged.items()}
     if not alone and learns_kernel and len(runs.y) >= _FEWEST_RUNS_FOR_COMPONENTS:
         for name in [name for name in on_scale if "root" not in name]:
-            tried[f"{lags} by component{name}"] = runs.by_component(on_scale[name])
+            tried[f"{lags} by component{name}"] = own = runs.by_component(on_scale[name])
+            kriged[name] = min(kriged[name], own, key=_size) if eager else own
     bar.update(1)
 
     # What the user has listed is tried in full.
     screens = chooses and eqx.tree_equal(tuple(dynamics), default_dynamics(runs.y.shape[2]))
     pilots, best = functools.cache(lambda scale: runs.pilot(kriged[scale].member)), 1.0
-    leeway = (
-        _PILOT_OVER_LAGS * min(map(_size, tried.values())) / to_beat if screens and to_beat else 0
-    )
     for kind in dynamics:
         # The scale that suits the lags need not suit the dynamics, so a contender gets both.
         on = list(dict.fromkeys([likeliest if kind.takes_any_scale else "", ""]))
+        leeway = min(_PILOT_OVER_LAGS, _PILOT_OVER_BEST * best)
         if reason := _obstacle(kind, runs):
             pass
         elif best < _DECISIVE_GAIN:
             reason = "an earlier candidate left almost no error"
         elif chooses and not kind.has_shape(runs.y, runs.tuner.folds):
             reason = "the outputs do not have its shape"
-        elif screens and not _has_hope(kind, map(pilots, on), min(leeway, _PILOT_OVER_BEST * best)):
-            reason = "a trial in miniature left far more error than another candidate"
+        elif screens and not any(kind.has_hope(pilots(scale), leeway) for scale in on):
+            reason = "a trial in miniature promised no gain"
         if reason:
             passed_over.append(f"{kind!r}: {reason}")
         for scale in [] if reason else on:

@@ -111,9 +111,9 @@ class FlowMap(base.Dynamics):
     def __repr__(self) -> str:
         return f"FlowMap({self.order})"
 
-    def may_reach(self, pilot: Pilot, error: float) -> bool:
+    def has_hope(self, pilot: Pilot, leeway: float) -> bool:
         costly = len(pilot.y) * pilot.y.shape[1] > _MANY_TRANSITIONS
-        return pilot.flow_error(self.order, timed=True) <= error / (1 + costly)
+        return pilot.flow(self.order, timed=True).promises(leeway / (1 + costly))
 
     def learn(
         self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None

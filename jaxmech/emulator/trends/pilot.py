@@ -4,7 +4,7 @@ It is NumPy throughout, since compiling is the cost that it is there to save.
 """
 
 import dataclasses
-import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,8 +14,10 @@ from scipy.spatial.distance import cdist
 
 from jaxmech._numerics.batches import spread_subset
 
-_STATES, _HELD_RUNS = 16, 15
+_STATES, _FOLDS, _HELD_RUNS = 16, 4, 32
 _TUNING_TRANSITIONS, _TRANSITIONS, _EVALUATIONS = 200, 500, 25
+_LEAST_GAIN, _NEARLY_EXACT, _NOISY_LEEWAY = 0.02, 0.003, 1.75
+_WEIGHTS = np.linspace(0, 1, 16) ** 2
 
 
 def _matern(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +56,28 @@ def _tuned(points: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float]:
     return np.exp(best[:-1]), float(np.exp(3 * best[-1]))
 
 
+class Flow(NamedTuple):
+    """A map's error on left-out runs, that over kriging's, and the `gain` of their best blend.
+
+    `unexplained` is the share of the single steps' variance that it misses.
+    """
+
+    error: float
+    ratio: float
+    gain: float
+    unexplained: float
+
+    def promises(self, leeway: float) -> bool:
+        """Where noise limits the steps, a full map does little better than its miniature."""
+        leeway = leeway if self.unexplained < _NEARLY_EXACT else min(leeway, _NOISY_LEEWAY)
+        return self.ratio <= leeway and self.gain >= _LEAST_GAIN
+
+
+def _size(errors: np.ndarray) -> float:
+    """The mean of the runs' errors, which is what a stack minimises."""
+    return float(np.mean(np.sqrt(np.mean(errors**2, axis=(1, 2))))) + 1e-300
+
+
 @dataclasses.dataclass(frozen=True)
 class Pilot:
     """Runs at `positions` in the unit cube, of which those in `judged` have `kriged` predictions.
@@ -67,18 +91,11 @@ class Pilot:
     judged: Int[np.ndarray, " n"]
     kriged: Float[np.ndarray, "n T S"]
 
-    @functools.cached_property
-    def _held(self) -> np.ndarray:
-        return spread_subset(len(self.judged), min(_HELD_RUNS, max(len(self.judged) // 4, 1)))
-
-    def _error(self, paths: np.ndarray) -> float:
-        """The mean of the runs' errors, which is what a stack minimises."""
-        errors = paths - self.y[self.judged[self._held]]
-        return float(np.mean(np.sqrt(np.mean(errors**2, axis=(1, 2)))))
-
     @property
-    def kriging_error(self) -> float:
-        return self._error(self.kriged[self._held])
+    def _folds(self) -> list[np.ndarray]:
+        """Of the judged runs, those that are left out together."""
+        held = spread_subset(len(self.judged), _HELD_RUNS)
+        return [held[k::_FOLDS] for k in range(min(_FOLDS, len(held)))]
 
     def unexplained_rates(self, terms: list[tuple[int, ...]]) -> float:
         """The share of the increments that these monomials, times the inputs, do not explain."""
@@ -94,36 +111,49 @@ class Pilot:
         left = steps - regressors @ np.linalg.lstsq(regressors, steps)[0]
         return float(np.sum(left**2) / (np.sum(steps**2) + 1e-300))
 
-    def flow_error(self, order: int, timed: bool) -> float:
-        """Of a map from `order` lags, the inputs and, if `timed`, the time; run free."""
-        y, held = self.y, self.judged[self._held]
-        known = np.flatnonzero(~np.isin(self.group, self.group[held]))
-        origin, times = y.mean(axis=(0, 1)), y.shape[1]
+    def flow(self, order: int, timed: bool) -> Flow:
+        """Try a map from `order` lags, the inputs and, if `timed`, the time."""
+        y, origin, times = self.y, self.y.mean(axis=(0, 1)), self.y.shape[1]
         rows = (y - origin).reshape(-1, y.shape[2])
         axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1]
         states = (y - origin) @ axes
-        extent = np.ptp(states[..., 0]) + 1e-300
+        low, high = states.min(axis=(0, 1)), states.max(axis=(0, 1))
 
         def points(lags: np.ndarray, run: np.ndarray, time: np.ndarray) -> np.ndarray:
-            lags = lags[..., :_STATES] / extent
+            lags = lags[..., :_STATES] / (high[0] - low[0] + 1e-300)
             state = np.concatenate([lags[:, :1], np.diff(lags, axis=1)], axis=1)
             clock = timed * time[:, None] / times
             return np.hstack([state.reshape(len(run), -1), self.positions[run], clock])
 
-        def transitions(most: int) -> tuple[np.ndarray, np.ndarray]:
-            run, time = np.divmod(spread_subset(len(known) * (times - 1), most), times - 1)
-            run, earlier = known[run], np.maximum(time[:, None] - np.arange(order), 0)
+        def transitions(runs: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+            run, time = np.divmod(spread_subset(len(runs) * (times - 1), most), times - 1)
+            run, earlier = runs[run], np.maximum(time[:, None] - np.arange(order), 0)
             steps = states[run, time + 1] - states[run, time]
             return points(states[run[:, None], earlier], run, time), steps
 
-        ranges, noise = _tuned(*transitions(_TUNING_TRANSITIONS))
-        centres, steps = transitions(_TRANSITIONS)
-        centres = centres / ranges
-        coefficients = _solve(_matern(centres, centres)[0], noise, steps)[0]
-        path = [(self.kriged[self._held, 0] - origin) @ axes] * order
-        low, high = states.min(axis=(0, 1)), states.max(axis=(0, 1))
-        for time in range(times - 1):
-            at = points(np.stack(path[: -order - 1 : -1], axis=1), held, np.full(len(held), time))
-            step = _matern(at / ranges, centres)[0] @ coefficients
-            path.append(np.clip(path[-1] + step, low, high))
-        return self._error(np.stack(path[order - 1 :], axis=1) @ axes.T + origin)
+        ranges, noise = _tuned(*transitions(np.arange(len(y)), _TUNING_TRANSITIONS))
+
+        def left_out(fold: np.ndarray) -> tuple[np.ndarray, float]:
+            held = self.judged[fold]
+            others = np.flatnonzero(~np.isin(self.group, self.group[held]))
+            if not len(others):  # a few large groups, of which the pilot can say nothing
+                return self.kriged[fold], 0.0
+            centres, steps = transitions(others, _TRANSITIONS)
+            centres = centres / ranges
+            coefficients = _solve(_matern(centres, centres)[0], noise, steps)[0]
+            at, steps = transitions(held, _TUNING_TRANSITIONS)
+            missed = steps - _matern(at / ranges, centres)[0] @ coefficients
+            share = np.sum(missed**2) / (np.sum(steps**2) + 1e-300)
+            path = [(self.kriged[fold, 0] - origin) @ axes] * order
+            for time in range(times - 1):
+                lags = np.stack(path[: -order - 1 : -1], axis=1)
+                at = points(lags, held, np.full(len(held), time)) / ranges
+                path.append(np.clip(path[-1] + _matern(at, centres)[0] @ coefficients, low, high))
+            return np.stack(path[order - 1 :], axis=1) @ axes.T + origin, share
+
+        paths, shares = zip(*map(left_out, self._folds), strict=True)
+        paths, held = np.concatenate(paths), np.concatenate(self._folds)
+        own, kriged = (each - y[self.judged[held]] for each in (paths, self.kriged[held]))
+        errors = np.array([_size(kriged + weight * (own - kriged)) for weight in _WEIGHTS])
+        ratios = errors / errors[0]
+        return Flow(errors[-1], ratios[-1], 1 - ratios.min(), float(np.median(shares)))

@@ -125,11 +125,12 @@ class RateLaw(base.Dynamics):
             return f"it needs at least {2 * per_output} transitions"
         return None
 
-    def may_reach(self, pilot: Pilot, error: float) -> bool:
+    def has_hope(self, pilot: Pilot, leeway: float) -> bool:
         """A law can be exact where both trials are rough, so both must fail badly."""
         if pilot.unexplained_rates(_powers(pilot.y.shape[2], self.degree)) < _UNEXPLAINED:
             return True
-        return pilot.flow_error(1, timed=False) <= max(error, _ROUGH)
+        flow = pilot.flow(1, timed=False)
+        return flow.error <= _ROUGH or flow.promises(leeway)
 
     def learn(
         self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
