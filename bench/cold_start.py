@@ -6,11 +6,8 @@ FOLDER is another checkout of jaxmech, which is timed in turn with this one.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
-import warnings
+import tempfile
 from pathlib import Path
 
 import jax
@@ -21,13 +18,13 @@ jax.config.update("jax_enable_x64", True)
 import jaxmech as jm  # noqa: E402
 from bench import baselines, reference, report  # noqa: E402
 
-CHECKOUT = Path(__file__).resolve().parents[1]
+SHORT_RUN = dict(draws=800, warmup=200, search=256)
 EPIDEMIC = jm.Prior(eta1=jm.Uniform(2, 4), eta2=jm.Uniform(0.2, 0.4), alpha2=jm.Uniform(0, 0.2))
 
 
 def fitted(work, x, y):
     spent, emulator = report.seconds(lambda: jm.fit(x, y))
-    return {"work": work, "seconds": spent}, emulator
+    return {"work": work, "seconds": spent, "GB": report.own_peak_memory()}, emulator
 
 
 def with_pca_gp(row, x, y):
@@ -35,8 +32,9 @@ def with_pca_gp(row, x, y):
     return row | {"PCA-GP": report.seconds(lambda: baselines.pca_gp(x, y, x[:1]))[0]}
 
 
-def calibrated(work, emulator, z, prior):
-    spent, posterior = report.seconds(lambda: jm.calibrate(jax.random.key(0), emulator, z, prior))
+def calibrated(work, emulator, z, prior, **settings):
+    key = jax.random.key(0)
+    spent, posterior = report.seconds(lambda: jm.calibrate(key, emulator, z, prior, **settings))
     ess = float(posterior.summary().ess[: prior.size].min())
     return {"work": work, "seconds": spent, "ESS": ess, "GB": report.own_peak_memory()}
 
@@ -76,42 +74,60 @@ def field(size, times):
     return [row, calibrated(f"first `calibrate` to all {where}", emulator, z, EPIDEMIC)]
 
 
+def large_fit(folder):
+    x, y, z = epidemic(100, 51)
+    row, emulator = fitted("first `fit`, 100 x 100 cells over 51 times", x, y)
+    jm.save(Path(folder) / "emulator", emulator)
+    np.save(Path(folder) / "z", z)
+    return row
+
+
+def large():
+    """The fit has a process of its own, so that its memory is told from the calibration's."""
+    with tempfile.TemporaryDirectory() as folder:
+        row = report.in_new_process("bench.cold_start", "large_fit", folder)
+        emulator, z = jm.load(Path(folder) / "emulator"), np.load(Path(folder) / "z.npy")
+    work = f"first `calibrate` to all of them, with {SHORT_RUN}"
+    return [row, calibrated(work, emulator, z, EPIDEMIC, **SHORT_RUN)]
+
+
+def kept(folder):
+    jm.keep_compiled(folder)
+    return citycovid()
+
+
+def with_cache():
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [report.in_new_process("bench.cold_start", "kept", folder, cache=True) for _ in "12"]
+    return [row | {"work": row["work"] + ", after `keep_compiled`"} for row in rows[1][::3]]
+
+
 CASES = {
     "citycovid": citycovid,
     "long": long_runs,
     "field": lambda: field(20, 12),
-    "large": lambda: field(100, 51),
+    "large": large,
+    "cached": with_cache,
 }
 
 
-def in_new_process(case, checkout):
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
-    environment["PYTHONPATH"] = os.pathsep.join([str(checkout), str(CHECKOUT)])
-    # This file and its helpers come from here, and only the package from the other checkout.
-    code = (
-        f"import sys, jaxmech; sys.path.insert(0, {str(CHECKOUT)!r});"
-        f"from bench.cold_start import measure; measure({case!r})"
-    )
-    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=checkout)
-    return json.loads(printed.splitlines()[-1])
-
-
 def measure(case):
-    warnings.simplefilter("ignore")
     try:
-        print(json.dumps(CASES[case]()))
+        return CASES[case]()
     except reference.MissingReference as reason:
         print(f"Skipping {case}: {reason}", file=sys.stderr)
-        print("[]")
+        return []
 
 
 def main(cases=tuple(CASES), against=None):
     header = ["work", "s", "other checkout, s", "speed-up", "least ESS", "the other's", "peak GB"]
     lines = []
     for case in cases:
-        ours = in_new_process(case, CHECKOUT)
-        # An exact bias over 10,000 cells would take an older checkout days.
-        theirs = in_new_process(case, against) if against and case != "large" else [{}] * len(ours)
+        ours = report.in_new_process("bench.cold_start", "measure", case)
+        theirs = [{}] * len(ours)
+        # An older checkout may have no cache, and would take days over 10,000 cells.
+        if against and case not in ("large", "cached"):
+            theirs = report.in_new_process("bench.cold_start", "measure", case, package=against)
         for own, other in zip(ours, theirs, strict=True):
             ratio = f"{other['seconds'] / own['seconds']:.1f}x" if other else None
             lines.append([own["work"], own["seconds"], other.get("seconds"), ratio, own.get("ESS")])

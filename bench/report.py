@@ -1,5 +1,6 @@
 """What every benchmark needs to measure and to print."""
 
+import json
 import os
 import platform
 import resource
@@ -45,18 +46,21 @@ def own_peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def peak_memory(code: str) -> float:
-    """The peak resident memory, in GB, of a new Python process that runs `code` in float64."""
-    script = f"{code}\nfrom bench.report import own_peak_memory\nprint(own_peak_memory())"
-    finished = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=Path(__file__).resolve().parents[1],
-        env=os.environ | {"JAX_ENABLE_X64": "1"},
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
+def in_new_process(
+    module: str, function: str, *arguments: Any, package: Path | None = None, cache: bool = False
+) -> Any:
+    """A function's result, from a process that has compiled nothing. `package` is a checkout."""
+    here = Path(__file__).resolve().parents[1]
+    # The benchmarks come from here, and only jaxmech from the other checkout.
+    code = (
+        f"import json, sys, warnings, jaxmech; sys.path.insert(0, {str(here)!r});"
+        f"warnings.simplefilter('ignore'); from {module} import {function};"
+        f"print(json.dumps({function}(*{arguments!r})))"
     )
-    return float(finished.stdout.split()[-1])
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": str(int(cache)), "PYTHONPATH": str(package or here)}
+    command = [sys.executable, "-c", code]
+    printed = subprocess.check_output(command, env=os.environ | settings, cwd=package or here)
+    return json.loads(printed.splitlines()[-1])
 
 
 def _cell(value: Any) -> str:

@@ -4,6 +4,7 @@ from importlib.metadata import PackageNotFoundError, version
 
 from jaxmech import datasets, distributions, dlm, plot, simulators
 from jaxmech.analysis import history_match, implausibility, propose, refine_with_simulator, sobol
+from jaxmech.caching import keep_compiled
 from jaxmech.calibration import (
     NUTS,
     Bias,
@@ -86,6 +87,7 @@ __all__ = [
     "fit_published",
     "history_match",
     "implausibility",
+    "keep_compiled",
     "latin_hypercube",
     "load",
     "plot",

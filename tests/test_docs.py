@@ -37,11 +37,18 @@ def anchors(path):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def pages_with_code():
+    for path in PAGES:
+        if "```python" in path.read_text(encoding="utf-8"):
+            quick = path.stem in ("README", "guide", "core", "simulators")
+            yield pytest.param(str(path.relative_to(ROOT)), marks=() if quick else pytest.mark.slow)
+
+
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
-# Both pages say that their calibration warns, and why.
+# The README and the guide say that their calibration warns, and why.
 @pytest.mark.filterwarnings("ignore:The model cannot reproduce:jaxmech.JaxmechWarning")
 @pytest.mark.filterwarnings("ignore:The emulator's error, and not:jaxmech.JaxmechWarning")
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+@pytest.mark.parametrize("page", list(pages_with_code()))
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}

@@ -9,7 +9,7 @@ import jaxmech
 
 PACKAGE = Path(jaxmech.__file__).parent
 FLOORS = [
-    "checks progress",
+    "caching checks progress",
     "_numerics data",
     "distributions kernels priors",
     "datasets dlm simulators",

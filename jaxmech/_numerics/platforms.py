@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
@@ -14,7 +17,7 @@ def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
     return jax.lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
-def precise_jit(function: Callable) -> Callable:
+def precise_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit` with whole float32 products, of which a GPU would keep three digits."""
 
     @functools.wraps(function)

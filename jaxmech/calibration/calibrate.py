@@ -145,13 +145,15 @@ class _Run(NamedTuple):
         matched: list[tuple[Experiment, AbstractEmulator, InputMap, tuple[int, ...]]],
         shown: int | None,
     ) -> Posterior:
+        eager = not checks.is_traced(self.key, matched)
         parts, layouts, sources = zip(
-            *(prepare(*each, self.error_rank) for each in matched), strict=True
+            *(prepare(*each, self.error_rank, eager) for each in matched), strict=True
         )
         problem, emulators = (
             Problem(inputs, parts, self.sampler),
             tuple(each[1] for each in matched),
         )
+        eager &= not checks.is_traced(sources, problem)
         entries = max(problem.size, sum(layout.data.size for layout in layouts))
         keep = self.keep or default_keep(self.chains, entries)
         require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
@@ -164,7 +166,7 @@ class _Run(NamedTuple):
                     f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} "
                     "prior draws. Check that the prior covers inputs at which it works."
                 )
-            drawn, state = draw(
+            final, drawn, state = draw(
                 *(key_draw, emulators, sources, problem, layouts, state),
                 warmup=self.warmup,
                 draws=self.draws,
@@ -172,12 +174,11 @@ class _Run(NamedTuple):
                 mesh=self.mesh,
                 show_progress=self.progress if real else False,
             )
-            return drawn, state, gather_evidence(sources, problem, *state)
+            return final, drawn, state, gather_evidence(sources, final, *state)
 
-        eager = not checks.is_traced(self.key, sources, problem)
         if eager and self.mesh is None and entries <= _MOST_REHEARSED:
             compile_ahead(lambda: sampled(False))
-        drawn, state, evidence = sampled(True)
+        problem, drawn, state, evidence = sampled(True)
         posterior = Posterior(problem, layouts, drawn, state, evidence, keep, shown)
         if eager:
             posterior._warn(emulators)

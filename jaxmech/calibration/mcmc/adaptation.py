@@ -5,6 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
@@ -26,12 +27,16 @@ from jaxmech.calibration.model.emulator_error import (
     error_paths,
     mimicry,
 )
+from jaxmech.calibration.model.likelihood import Nuisance, ResidualModel
 from jaxmech.calibration.model.noise_law import NoiseState
-from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_sample
+from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_sample, map_in_batches
+from jaxmech.calibration.model.spectrum import spectrum_for
 from jaxmech.emulator.base import AbstractEmulator
 
 # Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
 _SHARE_TO_LEAP, _SHARE_TO_START = 1e-3, 0.02
+_LARGE = 100_000  # entries, beyond which time and memory count for more than compiling
+_NEAR_CENTRE = 0.1
 _ONE_HILL = 6.0  # standard deviations, within which modes share one error
 
 
@@ -53,7 +58,8 @@ def _estimate_error(
         )
         return jnp.where(jnp.isfinite(draws - mean[None]), draws - mean[None], 0.0), slopes
 
-    errors, slopes = jax.vmap(errors_and_slopes)(jax.random.split(key, len(positions)), positions)
+    items, cost = (jax.random.split(key, len(positions)), positions), 4 * paths * part.data.size
+    errors, slopes = map_in_batches(lambda item: errors_and_slopes(*item), items, cost)
     # Each group counts in units of its own noise and error, whatever it is measured in.
     sheet, level = model.sheet, jnp.exp(jnp.log(noise.variance).mean(axis=0, keepdims=True))
     own = sheet.total(jnp.mean(errors**2, axis=(0, 1))) / jnp.maximum(
@@ -61,7 +67,9 @@ def _estimate_error(
     )
     variances = model.noise.variances(NoiseState(level, noise.level, None), sheet)
     weights = model.covered * jax.lax.rsqrt(variances + own[sheet.entry_group])
-    like_inputs = jax.vmap(mimicry, (0, 0, None))(errors, slopes, weights)
+    like_inputs = map_in_batches(
+        lambda two: mimicry(two[0], two[1], weights), (errors, slopes), cost
+    )
     like_inputs, rest = (e.reshape(-1, *weights.shape) for e in (like_inputs, errors - like_inputs))
     reserved = min(2 * len(part.takes), (part.error_rank + 1) // 2)
     return EmulatorError.of(like_inputs, weights, reserved).plus(
@@ -153,8 +161,12 @@ def start(
 ) -> tuple[Chain, Tuning]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     key_screen, key_error = jax.random.split(key)
-    modes = MAX_MODES if problem.has_error else 1
-    errors = tuple(EmulatorError.zero(p.data.shape, p.error_rank, modes) for p in problem.parts)
+    # A small problem has both descents in one shape, so that they share a program.
+    alike = problem.has_error and problem.size <= _LARGE
+    errors = tuple(
+        EmulatorError.zero(part.data.shape, part.error_rank * alike, MAX_MODES if alike else 1)
+        for part in problem.parts
+    )
     positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
     starts = positions, noises, zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
@@ -229,6 +241,26 @@ def retune(
     errors = tuning.errors
     if problem.has_error:
         noises = _first(tuple(states[0].noise for states in chains.nuisance))
+        if problem.size > _LARGE and not checks.is_traced(visited):
+            visited = visited[: len(errors[0].remainder)]
         errors = _estimate_errors(key, sources, problem, noises, visited, geometry.count)
     tuning = _only_live_modes(Tuning(errors, geometry, tuning.mode_shares), problem)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning
+
+
+def recentred(problem: Problem, chains: Chain) -> Problem:
+    """With the basis of each bias over many sites made anew, at the rho that the chains have."""
+
+    def moved(model: ResidualModel, state: Nuisance) -> ResidualModel:
+        if model.spectrum is None or model.bias is None:
+            return model
+        centre = float(np.median(np.asarray(checks.gathered(state.rho_position))))
+        if model.off_centre(centre) <= _NEAR_CENTRE:
+            return model
+        return dataclasses.replace(model, spectrum=spectrum_for(model.bias, model.sheet, centre))
+
+    parts = (
+        dataclasses.replace(part, models=tuple(map(moved, part.models, states)))
+        for part, states in zip(problem.parts, chains.nuisance, strict=True)
+    )
+    return dataclasses.replace(problem, parts=tuple(parts))

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.adaptation import retune
+from jaxmech.calibration.mcmc.adaptation import recentred, retune
 from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
 from jaxmech.calibration.model.problem import Problem, Sources
 from jaxmech.progress import progress
@@ -57,7 +57,7 @@ def run(
     kept: int,
     mesh: Mesh | None,
     show_progress: bool | None,
-) -> tuple[Chain, Tuning, Record]:
+) -> tuple[Problem, Chain, Tuning, Record]:
     """Warm up for about `warmup` iterations, then record `sweeps` sweeps."""
     steps = problem.sampler.steps
     lengths = [math.ceil(share * warmup / steps) for share in _WINDOWS if warmup] + [sweeps]
@@ -104,7 +104,8 @@ def run(
                     done = stop
                 if phase < len(lengths) - 2:
                     state = learn(phase, state, length)
-    return state[1:] if mesh is None else _place(state[1:], mesh)
+                    problem = recentred(problem, state[1]) if phase else problem
+    return problem, *(state[1:] if mesh is None else _place(state[1:], mesh))
 
 
 def kept_sweeps(sweeps: int, kept: int) -> np.ndarray:

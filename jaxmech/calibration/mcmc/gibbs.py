@@ -24,7 +24,7 @@ from jaxmech.calibration.model.noise_law import NoiseState
 
 _TARGET_ACCEPTANCE = 0.35
 _MOST_LEVEL_MOVES, _LATENT_MOVES = 3, 10
-_MANY_ENTRIES = 2000
+_MANY_ENTRIES, _MOST_ROUNDS = 2000, 6
 
 
 def first_nuisance(
@@ -99,7 +99,13 @@ def marginal_update(
 
 
 def _moved(
-    key: PRNGKeyArray, given: Given, state: Nuisance, basis: Basis, gain: Array, levels: int
+    key: PRNGKeyArray,
+    given: Given,
+    state: Nuisance,
+    basis: Basis,
+    gain: Array,
+    levels: int,
+    rounds: int = 1,
 ) -> tuple[Nuisance, Basis, Precision]:
     model, groups = given.model, given.model.sheet.groups
     if not (model.samples_rho or levels):
@@ -141,7 +147,7 @@ def _moved(
     start = _Covariance(
         state, basis if model.turns_with_rho else None, blank, jnp.array(-jnp.inf, float)
     )
-    turns = np.array([-1, *[0] * model.samples_rho, *range(1, levels + 1)])
+    turns = np.array([-1, *[*[0] * model.samples_rho, *range(1, levels + 1)] * rounds])
     keys = jax.random.split(key, len(turns) + 1)
     first = jax.random.randint(keys[0], (), 0, groups) if groups > 1 and levels else 0
     moves = keys[1:], jnp.asarray(turns), jnp.full(len(turns), first)
@@ -209,5 +215,7 @@ def gibbs_update(
         rest = EmulatorError(given.errors.loadings[:, :0], given.errors.remainder)
         held = given._replace(mean=given.mean + parts.patterned, errors=rest)
         basis, key = Basis(precision.walk, rest.loadings), jax.random.fold_in(key, 1)
-        state = _moved(key, held, state, basis, gain, given.level_moves)[0]
+        # The more data, the further rho has to go in its own sds, and the fewer the sweeps.
+        rounds = min(1 + given.data.size // (10 * _MANY_ENTRIES), _MOST_ROUNDS)
+        state = _moved(key, held, state, basis, gain, given.level_moves, rounds)[0]
     return state, parts

@@ -15,8 +15,10 @@ from jaxmech.calibration.model.noise_law import NoiseState
 from jaxmech.calibration.model.problem import Part, Problem, Sources, map_in_batches
 
 MAX_MODES = 4
-_REFINED = 32
+_REFINED, _FEWEST_REFINED = 32, 8
+_REFINED_ENTRIES = 2**21  # over all the starts; among so many data, few modes are rivals
 _APART = 0.6  # in the prior's standard normal coordinates
+_ARRIVED = 0.01  # a fall in the cost, by a step that was hardly damped
 _SAME_MODE = 3.0  # standard deviations
 
 
@@ -101,7 +103,7 @@ def screen(
         return _with_prior(problem, position, jnp.stack(costs).sum())
 
     positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
-    count = min(_REFINED, len(positions))
+    count = min(_REFINED, max(_REFINED_ENTRIES // problem.size, _FEWEST_REFINED), len(positions))
     positions = positions[spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
     noises = tuple(misfit.noise for misfit in misfits)
     return positions, jax.tree.map(
@@ -163,20 +165,22 @@ def refine(
         position, noises, region = start
         misfits = list(map(_Misfit.at, problem.parts, walks, noises, of_mode(errors, region)))
 
-        def step(_, carry):
-            best, damping = carry
+        def step(carry):
+            turn, best, damping, _ = carry
             damped = best.curvature + damping * jnp.diag(jnp.diag(best.curvature))
             shift = jnp.nan_to_num(jnp.linalg.solve(damped, best.gradient))
             trial = examine(
                 misfits, best.position - shift / jnp.maximum(1.0, jnp.linalg.norm(shift))
             )
             better = trial.cost < best.cost
+            arrived = better & (best.cost - trial.cost < _ARRIVED) & (damping < _ARRIVED)
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-            return best, damping * jnp.where(better, 0.2, 5.0)
+            return turn + 1, best, damping * jnp.where(better, 0.2, 5.0), arrived
 
         means = tuple(jnp.full_like(part.data, jnp.nan) for part in problem.parts)
         first = Optimum(position, means, jnp.array(jnp.inf), jnp.zeros(p), jnp.eye(p), noises)
-        return jax.lax.fori_loop(0, iterations, step, (first, jnp.array(0.05)))[0]
+        carry = 0, first, jnp.array(0.05), False
+        return jax.lax.while_loop(lambda carry: (carry[0] < iterations) & ~carry[3], step, carry)[1]
 
     cost = sum(
         part.data.size

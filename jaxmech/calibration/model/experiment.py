@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.model.bias import MOST_FACTORED, Bias
+from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.emulator_error import error_paths
 from jaxmech.calibration.model.grid import read_grid
 from jaxmech.calibration.model.layout import AbstractLayout
@@ -21,7 +21,7 @@ from jaxmech.calibration.model.noise import AbstractNoise, Noise
 from jaxmech.calibration.model.noise_law import Measured
 from jaxmech.calibration.model.problem import Part, flat_mean
 from jaxmech.calibration.model.sheet import Sheet
-from jaxmech.calibration.model.spectrum import Spectrum
+from jaxmech.calibration.model.spectrum import spectrum_for
 from jaxmech.calibration.model.table import read_table
 from jaxmech.data.observations import Observations
 from jaxmech.emulator.base import AbstractEmulator
@@ -31,7 +31,6 @@ from jaxmech.emulator.matching import InputMap
 from jaxmech.kernels import GraphKernel
 
 _PROBES = 8
-_MOST_FACTORED_FOR_EACH_RHO = 128  # sites
 # The chain fills in holes only while they hold little of the information, so that it still mixes.
 _MOST_HOLES, _MOST_HOLES_AT_A_LOCATION, _FEWEST_LOCATIONS = 0.2, 0.4, 8
 
@@ -81,6 +80,7 @@ def prepare(
     inputs: InputMap,
     takes: tuple[int, ...],
     error_rank: int,
+    eager: bool,
 ) -> tuple[Part, AbstractLayout, AbstractEmulator]:
     """The chains' form of an experiment, its layout, and the emulator of its sheet."""
     z, bias, noise = experiment.z, experiment.bias, experiment.noise
@@ -112,7 +112,7 @@ def prepare(
         if isinstance(bias.kernel, GraphKernel):
             _require_nodes(bias.kernel, getattr(reading.layout, "coordinates", sheet.coordinates))
         bias, (dense, has_holes) = bias.for_data(reading.reach), _filter_for(sheet, law.is_even)
-        spectrum = None if dense else _spectrum_for(bias, sheet)
+        spectrum = None if dense or not eager else spectrum_for(bias, sheet)
         biased = ResidualModel(bias, law, sheet, dense, has_holes, spectrum)
         models = [*models, biased] if bias.modular else [biased]
     data = jnp.where(sheet.observed, law.link.forward(values), 0.0)
@@ -167,24 +167,6 @@ def _filter_for(sheet: Sheet, even: bool) -> tuple[bool, bool]:
     few &= (holes.sum(axis=0) <= _MOST_HOLES_AT_A_LOCATION * covered.sum(axis=0)).all()
     fills = bool(few and len(group) >= _FEWEST_LOCATIONS)
     return not fills, fills
-
-
-def _spectrum_for(bias: Bias, sheet: Sheet) -> Spectrum | None:
-    """One basis for all rho, if the sites are many and that is allowed."""
-    sites = len(sheet.group)
-    if sites <= max(_MOST_FACTORED_FOR_EACH_RHO, sheet.groups) or checks.is_traced(bias, sheet):
-        return None
-    if bias.exact and bias.rho is not None:
-        return None
-    # A graph's node numbers do not say which nodes make a patch.
-    whole = bias.exact or isinstance(bias.kernel, GraphKernel)
-    if whole:
-        checks.require_memory(
-            48 * sites**2,
-            f"A bias over {sites:,} observed locations",
-            "Pass bias=None, or set more locations of `z` to NaN.",
-        )
-    return Spectrum.of(bias, sheet.coordinates, sheet.group, sites if whole else MOST_FACTORED)
 
 
 def _require_nodes(kernel: GraphKernel, coordinates: Any) -> None:

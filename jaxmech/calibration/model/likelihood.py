@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import lapack, linalg
@@ -153,6 +154,13 @@ class ResidualModel(eqx.Module):
         """For errors that are stacked by mode."""
         walk = self.walk(rho_position)
         return Basis(walk, jax.vmap(jax.vmap(walk.rotate))(errors.loadings))
+
+    def off_centre(self, rho_position: float) -> float:
+        """How far this rho is from the one that the `spectrum` is exact for, in logarithms."""
+        if self.spectrum is None or self.bias is None or self.bias.rho is None:
+            return 0.0
+        rhos = self.bias.rho.from_normal(np.array([rho_position, self.spectrum.centre]))
+        return float(np.ptp(np.log(rhos)))
 
     def following(self, rho_position: Float[Array, ""], basis: Basis) -> Basis:
         """A basis that all chains share, with one chain's rho."""

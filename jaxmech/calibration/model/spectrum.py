@@ -1,8 +1,10 @@
 """A bias over many sites, in one orthonormal basis that serves every rho.
 
 Each basis vector has its exact variance under U, and the covariances between them are dropped. Up
-to 1,024 sites, the basis is U's own at the median rho. Beyond that it is the eigenvectors of
-small patches, whose leading ones are then turned into eigenvectors of the whole.
+to 1,024 sites, the basis is U's own at one rho, the `centre`. Beyond that each small patch
+has a basis, and their smooth leading vectors are turned into eigenvectors of the whole.
+
+Far from the centre the dropped covariances matter, so warm-up moves it to where the chains are.
 """
 
 from typing import Any
@@ -13,13 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
 
+from jaxmech import checks
 from jaxmech._numerics.compiling import loop_jit
 from jaxmech.calibration.model.bias import MOST_FACTORED, Bias
+from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.kernels import GraphKernel
 
+_MOST_FACTORED_FOR_EACH_RHO = 128  # sites
 _PATCH, _LEAST_LEADING = 100, 8
-_NODES = np.linspace(-6, 6, 13)  # of rho's standard normal coordinate
-_TABLE = np.linspace(-6, 6, 97)
+_TABLE = np.linspace(-6, 6, 97)  # of rho's standard normal coordinate, from the centre
+_FEW_NODES = np.array([-6, -3, -1.2, -0.4, 0, 0.4, 1.2, 3, 6])
 
 
 class Stage(eqx.Module):
@@ -37,12 +44,11 @@ class Stage(eqx.Module):
         whole = np.array_equal(members, np.arange(sites)[None])
         return cls(*jax.device_put((members, vectors, None if whole else source[:-1])))
 
-    def turn(self, x: Float[Array, "T S"], back: bool) -> Float[Array, "T S"]:
-        if self.source is None:
-            return x @ (self.vectors[0].T if back else self.vectors[0])
-        blocks = jnp.take(x, self.members, axis=1, mode="fill", fill_value=0)
-        turned = jnp.einsum("tbm,bkm->tbk" if back else "tbm,bmk->tbk", blocks, self.vectors)
-        return jnp.hstack([turned.reshape(len(x), -1), x])[:, self.source]
+    def turn(self, x: Float[Array, "S T"], back: bool) -> Float[Array, "S T"]:
+        """A site is a row here, so that gathering moves whole rows."""
+        blocks = x[jnp.minimum(self.members, len(x) - 1)]  # the padding's vectors are zero
+        turned = jnp.einsum("bkm,bmt->bkt" if back else "bmk,bmt->bkt", self.vectors, blocks)
+        return jnp.vstack([turned.reshape(-1, x.shape[1]), x])[self.source]
 
 
 class Spectrum(eqx.Module):
@@ -50,50 +56,59 @@ class Spectrum(eqx.Module):
 
     stages: tuple[Stage, ...]
     log_variances: Float[Array, "rhos S"]
+    centre: Float[Array, ""]
+
+    def _turned(self, x: Float[Array, "T S"], back: bool) -> Float[Array, "T S"]:
+        if (first := self.stages[0]).source is None:
+            return x @ (first.vectors[0].T if back else first.vectors[0])
+        x = x.T
+        for stage in self.stages[::-1] if back else self.stages:
+            x = stage.turn(x, back)
+        return x.T
 
     def rotate(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        for stage in self.stages:
-            x = stage.turn(x, back=False)
-        return x
+        return self._turned(x, back=False)
 
     def rotate_back(self, x: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        for stage in reversed(self.stages):
-            x = stage.turn(x, back=True)
-        return x
+        return self._turned(x, back=True)
 
     def variances(self, rho_position: Float[Array, ""]) -> Float[Array, " S"]:
         last = len(self.log_variances) - 1
-        place = jnp.interp(rho_position, _TABLE[[0, -1]], jnp.array([0.0, last]))
+        place = jnp.interp(rho_position - self.centre, _TABLE[[0, -1]], jnp.array([0.0, last]))
         below = place.astype(int)
         low, high = self.log_variances[below], self.log_variances[jnp.minimum(below + 1, last)]
         return jnp.exp(low + (place - below) * (high - low))
 
     @classmethod
     def of(
-        cls, bias: Bias, coordinates: Any, group: Any, coarse: int = MOST_FACTORED
+        cls, bias: Bias, coordinates: Any, group: Any, coarse: int, centre: float = 0.0
     ) -> "Spectrum":
         places, group = np.asarray(coordinates), np.asarray(group)
-        count, nodes = len(group), np.zeros(1) if bias.rho is None else _NODES
+        count = len(group)
+        nodes = _TABLE[::4] if count <= MOST_FACTORED else _FEW_NODES
+        nodes = np.zeros(1) if bias.rho is None else nodes
         by_group = [np.flatnonzero(group == number) for number in np.unique(group)]
         size = count if count <= coarse else max(_PATCH, -(-count * _LEAST_LEADING // coarse))
         patches = [patch for own in by_group for patch in _halved(places, own, size)]
         members = _padded(patches, count)
         sites = np.vstack([places, places[:1]])[members], np.append(group, -1)[members]
 
-        within = lambda node: np.asarray(_within(bias, jnp.asarray(node), sites))
-        vectors = _eigenvectors(within(0.0), members < count)
+        within = lambda node: np.asarray(_within(bias, np.array(centre + node), sites))
+        blocks, leading = within(0.0), max(coarse // len(patches), 1)
+        if len(patches) > len(by_group):
+            blocks = _smooth_first(blocks, sites[0], members < count, leading)
+        vectors = _eigenvectors(blocks, members < count)
         stages, table = [Stage.of(members, vectors, count)], np.zeros((len(nodes), count + 1))
         for row, node in zip(table, nodes, strict=True):
             row[members] = _quadratic_forms(within(node), vectors)
 
         if len(patches) > len(by_group):
-            leading = max(coarse // len(patches), 1)
             columns, lead = members[:, :leading].ravel(), vectors[:, :, :leading]
             tags = np.append(group, -1)[columns]
             slots = _padded([np.flatnonzero(tags == number) for number in np.unique(group)], -1)
 
             def between(node: float) -> np.ndarray:
-                whole = np.asarray(_between(bias, jnp.asarray(node), sites, lead))
+                whole = np.asarray(_between(bias, np.array(centre + node), sites, lead))
                 return whole[slots[:, :, None], slots[:, None]]
 
             members, central = np.where(slots < 0, count, columns[slots]), between(0.0)
@@ -103,7 +118,27 @@ class Spectrum(eqx.Module):
                 row[members] = _quadratic_forms(between(node) if node else central, vectors)
         table = np.log(np.maximum(table[:, :-1], 1e-12))
         table = table if len(nodes) == 1 else CubicSpline(nodes, table)(_TABLE)
-        return cls(tuple(stages), jax.device_put(table))
+        return cls(tuple(stages), *jax.device_put((table, np.float64(centre))))
+
+
+def spectrum_for(bias: Bias, sheet: Sheet, centre: float = 0.0) -> Spectrum | None:
+    """One basis for all rho, if the sites are many and that is allowed."""
+    sites = len(sheet.group)
+    if sites <= max(_MOST_FACTORED_FOR_EACH_RHO, sheet.groups):
+        return None
+    if bias.exact and bias.rho is not None:
+        return None
+    # A graph's node numbers do not say which nodes make a patch.
+    whole = bias.exact or isinstance(bias.kernel, GraphKernel)
+    if whole:
+        checks.require_memory(
+            48 * sites**2,
+            f"A bias over {sites:,} observed locations",
+            "Pass bias=None, or set more locations of `z` to NaN.",
+        )
+    return Spectrum.of(
+        bias, sheet.coordinates, sheet.group, sites if whole else MOST_FACTORED, centre
+    )
 
 
 def _halved(places: np.ndarray, sites: np.ndarray, most: int) -> list[np.ndarray]:
@@ -121,6 +156,25 @@ def _padded(rows: list[np.ndarray], filler: int) -> np.ndarray:
     return np.stack([np.pad(row, (0, width - len(row)), constant_values=filler) for row in rows])
 
 
+def _smooth_first(
+    blocks: np.ndarray, places: np.ndarray, real: np.ndarray, count: int
+) -> np.ndarray:
+    """Matrices whose leading eigenvectors are nearly polynomials, and the rest U's beside those.
+
+    A smooth field then lies in the leading vectors, whose joint law is kept. Else its slopes at the
+    patches' edges would pass for independent evidence.
+    """
+    changed = blocks.copy()
+    for block, own, size in zip(changed, places, real.sum(axis=1), strict=True):
+        squares = cdist(own[:size], own[:size], "sqeuclidean")
+        smooth = np.linalg.eigh(np.exp(-squares / (10 * squares.max() + 1e-300)))[1][:, ::-1][
+            :, :count
+        ]
+        beside = np.eye(size) - smooth @ smooth.T
+        block[:size, :size] = beside @ block[:size, :size] @ beside + 2 * size * smooth @ smooth.T
+    return changed
+
+
 def _eigenvectors(blocks: np.ndarray, real: np.ndarray) -> np.ndarray:
     """Of each block's real rows and columns, the leading first; zero in the padding."""
     vectors = np.zeros_like(blocks)
@@ -134,12 +188,12 @@ def _quadratic_forms(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 @loop_jit
-def _within(bias: Bias, position: Array, patches: tuple) -> Float[Array, "patches m m"]:
+def _within(bias: Bias, position: Any, patches: tuple) -> Float[Array, "patches m m"]:
     return jax.lax.map(lambda sites: bias.correlation(position, sites), patches)
 
 
 @loop_jit
-def _between(bias: Bias, position: Array, patches: tuple, leading: Any) -> Float[Array, "n n"]:
+def _between(bias: Bias, position: Any, patches: tuple, leading: Any) -> Float[Array, "n n"]:
     """The covariance of all the patches' leading vectors, one pair of patches at a time."""
 
     def row(one: tuple) -> Array:

@@ -16,6 +16,7 @@ from jaxmech.emulator.matching import InputMap
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _REAL_SHARE = 0.05
+_FAR_FROM_CENTRE = 1.0  # in log rho
 _MARGIN = 0.1  # of an input's range in the design
 
 
@@ -106,6 +107,13 @@ def warn_of_sampling(
             f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
             "be missed. Raise `warmup`, or use the default sampler if the outputs are not smooth."
         )
+    for part, states in zip(problem.parts, chains.nuisance, strict=True):
+        rho_position = float(np.median(np.asarray(states[-1].rho_position)))
+        if part.models[-1].off_centre(rho_position) > _FAR_FROM_CENTRE:
+            messages.append(
+                "The chains ended far from the rho at which the bias over these many locations was "
+                "approximated, so intervals may be off. Raise `warmup`, or pass Bias(exact=True)."
+            )
     pooled = positions.reshape(-1, positions.shape[-1])
     spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
     pairs = zip(emulators, problem.parts, strict=True)

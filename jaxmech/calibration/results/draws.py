@@ -180,11 +180,11 @@ def draw(
     keep: int,
     mesh: Mesh | None,
     show_progress: bool | None,
-) -> tuple[Draws, tuple[Chain, Tuning]]:
-    """Run the chains from `state`. Give their draws and the state in which they end."""
+) -> tuple[Problem, Draws, tuple[Chain, Tuning]]:
+    """Run the chains. Give the problem as warm-up left it, the draws and the last state."""
     key_run, key_fields = jax.random.split(key)
     sweeps = math.ceil(draws / problem.sampler.steps)
-    chains, tuning, record = run(
+    problem, chains, tuning, record = run(
         key_run,
         sources,
         problem,
@@ -198,4 +198,4 @@ def draw(
     others = tuple(
         own.elsewhere(emulator) for own, emulator in zip(layouts, emulators, strict=True)
     )
-    return _collect(key_fields, problem, layouts, others, record, draws), (chains, tuning)
+    return problem, _collect(key_fields, problem, layouts, others, record, draws), (chains, tuning)

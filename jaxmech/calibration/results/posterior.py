@@ -199,7 +199,7 @@ class Posterior(eqx.Module):
         problem, layouts, mesh = self._problem, self._layouts, chain_mesh(mesh, count)
         require_room(problem, layouts, count, done + draws, 2 * self._keep)
         emulators, sources = self._same_emulators(emulator)
-        later, state = draw(
+        _, later, state = draw(
             jax.random.fold_in(key, done),
             *(emulators, sources, problem, layouts, self._state),
             warmup=0,

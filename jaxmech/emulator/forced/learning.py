@@ -87,7 +87,9 @@ def _stack(lessons: Lessons, left_out: list[Array], split: Split, tested: Any) -
     spread = jnp.mean((lessons.y - lessons.y.mean(axis=0)[None]) ** 2 * tested[None, :, None])
     errors = (paths - truth[None]) * tested[None, None, :, None] / positive(jnp.sqrt(spread))
     errors = jnp.clip(jnp.nan_to_num(errors, nan=1e6), -1e6, 1e6)
-    weights, sizes = weigh(list(errors), np.zeros(len(paths), bool), jnp.array(False), split.folds)
+    weights, _, sizes = weigh(
+        list(errors), np.zeros(len(paths), bool), jnp.array(False), split.folds
+    )
     return (
         jnp.einsum("nc,cntk->ntk", weights[lessons.fold], jnp.nan_to_num(paths)),
         weights[-1],

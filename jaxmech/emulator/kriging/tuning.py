@@ -83,7 +83,7 @@ class Tuner(eqx.Module):
         tasks = []
         for own, numbers in zip(products, evidence, strict=True):
             own = jnp.broadcast_to(own, shape) if traced else np.broadcast_to(own, shape)
-            tasks.append((self, *jax.device_put((own, Evidence(*np.float64(numbers)), noise))))
+            tasks.append((self, *jax.device_put((own, Evidence(*np.array(numbers, float)), noise))))
         return side_by_side(_committee, tasks)
 
 

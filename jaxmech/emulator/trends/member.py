@@ -160,8 +160,8 @@ class Training(NamedTuple):
     def _judged(self, member: Member, trend_paths: Array | None = None) -> Candidate:
         # Without the trend, so that members of every kind share one compiled program.
         view, weights = View.of(member.kriging, self.tuner.folds)
-        judged = _errors(self, weights, member.values, member.scale, trend_paths)
-        return Candidate(member, *judged, view)
+        errors, share = _errors(self, weights, member.values, member.scale, trend_paths)
+        return Candidate(member, errors, share, view)
 
 
 @quick_jit

@@ -154,6 +154,10 @@ class Pilot:
         paths, shares = zip(*map(left_out, self._folds), strict=True)
         paths, held = np.concatenate(paths), np.concatenate(self._folds)
         own, kriged = (each - y[self.judged[held]] for each in (paths, self.kriged[held]))
-        errors = np.array([_size(kriged + weight * (own - kriged)) for weight in _WEIGHTS])
-        ratios = errors / errors[0]
-        return Flow(errors[-1], ratios[-1], 1 - ratios.min(), float(np.median(shares)))
+        errors = [_size(kriged + weight * (own - kriged)) for weight in _WEIGHTS]
+        return Flow(
+            errors[-1],
+            errors[-1] / errors[0],
+            1 - min(errors) / errors[0],
+            float(np.median(shares)),
+        )

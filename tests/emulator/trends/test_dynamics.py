@@ -33,9 +33,10 @@ def front(x):
     return np.exp(-0.1 * x[:, 1:, None] * np.logaddexp(0, since)) / (1 + np.exp(-3 * since))
 
 
-def test_pooled_regression_and_its_downdate_match_ridge_regression():
+@pytest.mark.parametrize("size", [4, 12])  # fewer and more regressors than a run has steps
+def test_pooled_regression_and_its_downdate_match_ridge_regression(size):
     rng = np.random.default_rng(0)
-    F, y, noise = rng.normal(size=(150, 4)), rng.normal(size=(150, 2)), rng.uniform(0.1, 1, 150)
+    F, y, noise = rng.normal(size=(150, size)), rng.normal(size=(150, 2)), rng.uniform(0.1, 1, 150)
 
     @jax.jit
     def ours(F, y, noise):
@@ -47,7 +48,7 @@ def test_pooled_regression_and_its_downdate_match_ridge_regression():
 
     for found, kept in zip(ours(F, y, noise), (np.r_[:150], np.r_[:30, 40:150]), strict=True):
         weighted = F[kept].T / noise[kept]
-        expected = np.linalg.solve(np.eye(4) + weighted @ F[kept], weighted @ y[kept])
+        expected = np.linalg.solve(np.eye(size) + weighted @ F[kept], weighted @ y[kept])
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 

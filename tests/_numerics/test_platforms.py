@@ -1,0 +1,62 @@
+"""The form of each program that a GPU gets, run on the CPU beside the CPU's own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmech as jm
+from jaxmech._numerics import lapack, linalg
+from jaxmech.emulator import units
+from jaxmech.emulator.trends import fronts
+from jaxmech.simulators.compiled import default_chunk_size
+from tests.emulator import toy
+
+RNG = np.random.default_rng(0)
+ROOTS, RUNS = RNG.normal(size=(3, 100, 150)), RNG.normal(size=(9, 20, 1200))
+CASES = {
+    "solve": (linalg.inverse_factor, ROOTS[0] @ ROOTS[0].T),
+    "batch": (jax.vmap(lapack.cholesky), ROOTS @ ROOTS.mT),
+    "add": (lambda a: linalg.add(a, a.T), ROOTS[0].T @ ROOTS[1]),
+    "spread": (lambda y: units.column_spread(y, jnp.arange(9) < 7), RUNS),
+    "float32 mean": (lambda y: units.mean_over_runs(jnp.abs, y), RUNS.astype(np.float32)),
+    "extremes": (units.extremes, RUNS),
+}
+
+
+def both_forms(monkeypatch, compute):
+    on_cpu = compute()
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
+        jax.clear_caches()
+        elsewhere = compute()
+    jax.clear_caches()
+    return on_cpu, elsewhere
+
+
+def test_both_forms_agree(monkeypatch):
+    x, t = toy.design(9), np.arange(12)[None, :, None]
+    y = jnp.asarray(1 / (1 + np.exp(np.arange(7) * x[:, :1, None] + x[:, 1:, None] - t)))
+    monkeypatch.setattr(fronts, "_CELLS_AT_ONCE", 3)
+    tuned = jm.Fronts().learn(toy.tuner(x), y)[0]
+
+    def compute():
+        found = {name: jax.jit(function)(given) for name, (function, given) in CASES.items()}
+        return found | {"fronts": jm.Fronts().learn(toy.tuner(x), y, tuned)[1]}
+
+    on_cpu, elsewhere = both_forms(monkeypatch, compute)
+    for name in on_cpu:
+        np.testing.assert_allclose(on_cpu[name], elsewhere[name], atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_gpu_gets_no_loop_and_no_pieces(name):
+    function, given = CASES[name]
+    program = jax.jit(function).trace(given).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" not in program and "dynamic_update_slice" not in program
+    assert program.count("stablehlo.triangular_solve") <= 1
+
+
+def test_a_gpu_solves_no_more_runs_than_it_is_given(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert [default_chunk_size(800, runs) for runs in (40, 5000)] == [40, 1024]
