@@ -46,6 +46,7 @@ def test_a_batch_of_experiments_compiles_once_and_each_finds_its_own_truth():
     assert posterior.summary()["decay"]["median"] == np.median(draws[1, ..., 1])
 
 
+@pytest.mark.slow
 def test_the_default_pipeline_lowers_for_cuda_with_no_host_callback():
     # The core's filter, smoother and sampler are lowered in dlm/test_filtering.py.
     simulator = jm.simulators.LotkaVolterra()

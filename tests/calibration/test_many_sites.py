@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -34,6 +35,7 @@ def test_the_basis_is_orthonormal_keeps_groups_and_has_exact_variances(sites, gr
         np.testing.assert_allclose(found, np.diag(basis.T @ U @ basis), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_inputs_noise_and_rho_match_quadrature_of_the_exact_model():
     rng, times, sites = np.random.default_rng(0), 14, 150
     line, t = np.arange(sites), np.arange(times)[:, None]

@@ -46,6 +46,7 @@ def data(name):
     return proof.KINDS[name].draw(np.random.default_rng(3), TRUTH)[0]
 
 
+@pytest.mark.slow
 def test_rows_between_the_stored_times_and_places_with_repeats():
     z = data("off the grid")
     frame = pd.DataFrame({"time": proof.ROW_TIMES, "cell": proof.ROW_PLACES, "value": z})
@@ -72,6 +73,7 @@ def test_rows_between_the_stored_times_and_places_with_repeats():
     assert jm.plot.bias_and_noise(found).shape == (2,)
 
 
+@pytest.mark.slow
 def test_two_experiments_under_a_constraint_save_and_resume(tmp_path):
     z, below = data("joint"), lambda height, speed: height * speed < 0.9
     experiments = proof.KINDS["joint"].experiments(z)
@@ -159,6 +161,7 @@ def test_the_default_noise_follows_the_data_and_each_output_has_its_own_units():
     assert labels == ["big", "small"]
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform_for_student_errors_with_a_bias_in_one_jitted_batch():
     ranks = proof.ranks("Student", 40, thin=60)
     assert stats.chisquare(np.bincount(ranks.ravel() // 2)).pvalue > 0.002

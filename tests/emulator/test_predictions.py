@@ -145,6 +145,7 @@ def test_compare_is_in_the_outputs_units_and_prefers_the_full_covariance():
     assert [line.split()[0] for line in repr(table).splitlines()[1:4]] == list(emulators)
 
 
+@pytest.mark.slow
 def test_compare_scores_each_value_once_whatever_the_blocks():
     for episodes in (20, 4), (8, 5):
         table = jm.compare([toy.quick_fit(y=unit * Y, episodes=episodes) for unit in (1, 1024)])

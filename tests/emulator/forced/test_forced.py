@@ -143,6 +143,7 @@ def test_bad_arguments_of_fit_are_named(change, cause):
         jm.fit(X, tanks(X, U), **dict(forcing=U) | change)
 
 
+@pytest.mark.slow
 def test_a_record_is_calibrated_and_projected_after_saving(emulator, tmp_path):
     jm.save(tmp_path / "past", emulator.under(frame(NEW_U[0])))
     past, truth = jm.load(tmp_path / "past")["level"], np.array([[0.25, 1.5]])
@@ -163,6 +164,7 @@ def test_one_draw_at_each_of_many_equal_inputs_holds_the_whole_error(emulator):
     assert stats.kstest(scores, stats.t(DOF, scale=(1 - 2 / DOF) ** 0.5).cdf).pvalue > 0.002
 
 
+@pytest.mark.slow
 def test_with_one_series_the_later_times_are_left_out_and_a_new_one_is_less_sure(shared):
     assert len(shared.cross_validate().by_time.rmse) == 12 and "after time 27" in repr(shared)
     own = shared.score(NEW_X, tanks(NEW_X, U[0]))
