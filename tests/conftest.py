@@ -18,12 +18,9 @@ jax.config.update("jax_num_cpu_devices", 4)  # for the tests that shard over a m
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # so that child processes round alike
 gc.set_threshold(100_000, 20, 100)
-for flag, known_before in [  # XLA aborts on a flag that it does not know
-    ("--xla_cpu_parallel_codegen_split_count=1", (0, 12, 2)),
-    ("--xla_cpu_use_fusion_emitters=false", (0, 10, 3)),
-]:
-    if jax.__version_info__ < known_before:
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flag}"
+if jax.__version_info__ < (0, 10, 3):  # a later XLA aborts on the second flag
+    flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
 
 jaxtyping.install_import_hook("jaxmech", "beartype.beartype")
 

@@ -48,7 +48,7 @@ def _options(level: int) -> _Options:
 def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options={name: value})()
-    except jax.errors.JaxRuntimeError:  # a version of XLA without this option
+    except jax.errors.JaxRuntimeError:  # JAX 0.12 has no choice of fusion emitters
         return False
     return True
 

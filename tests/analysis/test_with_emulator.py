@@ -73,20 +73,20 @@ def test_refinement_keeps_its_budget_survives_a_failure_and_closes_in(network_em
 
     def simulator(x):
         calls.append(x)
-        if len(calls) in (1, 5):  # one run of the first batch, and all of the second
+        if len(calls) in (1, 7):  # one run of the first batch, and all of the second
             raise OSError("disk full")
         return NETWORK(x)
 
     z = NETWORK(truth) + 0.01 * jax.random.normal(KEY, (6, 20))
     settings = {"bias": None, "noise": KnownNoise(0.01**2), "chains": 2, "draws": 2000}
-    told = "(1 of 4 runs|whole batch) failed.*disk full|error, and not the data, limits"
+    told = "(1 of 6 runs|whole batch) failed.*disk full|error, and not the data, limits"
     with pytest.warns(JaxmechWarning, match=told) as seen:
         refined = refine_with_simulator(
-            KEY, network_emulator, z, NETWORK.prior, simulator, budget=5, batch=4, **settings
+            KEY, network_emulator, z, NETWORK.prior, simulator, budget=7, batch=6, **settings
         )
     np.testing.assert_array_equal(refined.inputs, calls)
-    assert len(calls) == 5 and len(seen) == 3 and len(refined.emulator.inputs) == 13
-    assert np.isnan(refined.outputs[::4]).all() and np.isfinite(refined.outputs[1:4]).all()
+    assert len(calls) == 7 and len(seen) == 3 and len(refined.emulator.inputs) == 15
+    assert np.isnan(refined.outputs[::6]).all() and np.isfinite(refined.outputs[1:6]).all()
     draws = refined.posterior.inputs
     assert (np.abs(draws.mean(axis=(0, 1)) - truth) < 2 * draws.std(axis=(0, 1))).all()
     assert draws.std(axis=(0, 1)).max() < 0.05  # the prior's is 0.29
