@@ -15,7 +15,7 @@ PINS = dict(regressors=jm.Lags(1), transform=jm.Sqrt())
 
 def experiment(key, truth):
     design_key, noise_key, chain_key = jax.random.split(key, 3)
-    x = jm.latin_hypercube(design_key, CHAIN.prior, 24)
+    x = jm.latin_hypercube(design_key, CHAIN.prior, 23)
     emulator = jm.fit(x, jm.simulate(CHAIN, x), **PINS)
     z = (CHAIN(truth) + NOISE_SD * jax.random.normal(noise_key, (5, 3))).at[0].set(jnp.nan)
     settings = dict(bias=None, noise=jm.KnownNoise(NOISE_SD**2), chains=2, draws=1000, search=64)

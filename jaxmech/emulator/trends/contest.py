@@ -26,7 +26,7 @@ _CONTENDS = 1.5  # beyond this multiple, dynamics are not tried on a second scal
 _SCALE_GAIN = 0.9  # at this share of the error on the outputs' own scale, dynamics take another
 # A pilot is rougher than the dynamics that it stands for, so it may err by these multiples of the
 # linear lags' error, and of the best dynamics' so far.
-_PILOT_OVER_LAGS, _PILOT_OVER_BEST = 3.0, 4.0
+_PILOT_OVER_LAGS, _PILOT_OVER_BEST = 3.0, 6.0
 
 
 def default_dynamics(outputs: int) -> tuple[Dynamics, ...]:
