@@ -87,7 +87,7 @@ def large():
     with tempfile.TemporaryDirectory() as folder:
         row = report.in_new_process("bench.cold_start", "large_fit", folder)
         emulator, z = jm.load(Path(folder) / "emulator"), np.load(Path(folder) / "z.npy")
-    work = f"first `calibrate` to all of them, with {SHORT_RUN}"
+    work = "first `calibrate` to all of them, in a short run"
     return [row, calibrated(work, emulator, z, EPIDEMIC, **SHORT_RUN)]
 
 
