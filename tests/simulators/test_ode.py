@@ -32,7 +32,12 @@ def test_float32_solves_at_late_times():
     np.testing.assert_allclose(y[:, 0], np.exp(-0.3 * np.arange(11)), rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", [diffrax.HalfSolver(diffrax.Heun()), diffrax.KenCarp4()])
+STALLS = pytest.mark.xfail(jax.__version_info__ >= (0, 12), reason="it stalls in Diffrax alone too")
+
+
+@pytest.mark.parametrize(
+    "solver", [diffrax.HalfSolver(diffrax.Heun()), pytest.param(diffrax.KenCarp4(), marks=STALLS)]
+)
 def test_wrapped_and_split_solvers(solver):
     y = ODE(lambda t, u, x: -x[0] * u, [1.0], [0, 1, 2], solver=solver)([0.3])
     np.testing.assert_allclose(y[:, 0], np.exp(-0.3 * np.arange(3)), rtol=1e-5)
