@@ -79,9 +79,7 @@ class Given(NamedTuple):
 
 class _Covariance(NamedTuple):
     state: Nuisance
-    basis: (
-        Basis | None
-    )  # None where it does not turn with rho, so that vmapped chains go on sharing one
+    basis: Basis | None  # None unless it turns with rho, so that vmapped chains go on sharing one
     factors: Factors
     log_density: Array
 

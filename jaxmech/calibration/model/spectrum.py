@@ -167,9 +167,8 @@ def _smooth_first(
     changed = blocks.copy()
     for block, own, size in zip(changed, places, real.sum(axis=1), strict=True):
         squares = cdist(own[:size], own[:size], "sqeuclidean")
-        smooth = np.linalg.eigh(np.exp(-squares / (10 * squares.max() + 1e-300)))[1][:, ::-1][
-            :, :count
-        ]
+        nearly_flat = np.exp(-squares / (10 * squares.max() + 1e-300))
+        smooth = np.linalg.eigh(nearly_flat)[1][:, ::-1][:, :count]
         beside = np.eye(size) - smooth @ smooth.T
         block[:size, :size] = beside @ block[:size, :size] @ beside + 2 * size * smooth @ smooth.T
     return changed
