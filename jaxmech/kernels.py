@@ -19,6 +19,7 @@ else:
     from equinox import AbstractVar
 
 _Kernel = TypeVar("_Kernel", bound=eqx.Module)
+_FEW_COORDINATES = 8
 
 # Polynomial in r = sqrt(2 * smoothness) * distance that multiplies exp(-r), highest power first.
 _MATERN_POLYNOMIALS = {
@@ -91,8 +92,12 @@ class StationaryKernel(Kernel):
 
     def _between(self, a: Real[Array, "n k"], b: Real[Array, "m k"]) -> Float[Array, "n m"]:
         ranges = self._known_range(a.shape[1])[None]
-        gaps = (a / ranges)[:, None] - (b / ranges)[None]
-        return self.correlation(jnp.sum(gaps**2, axis=-1))
+        a, b = a / ranges, b / ranges
+        if not 0 < a.shape[1] <= _FEW_COORDINATES:
+            return self.correlation(jnp.sum((a[:, None] - b[None]) ** 2, axis=-1))
+        # XLA is several times slower at a sum over a short last axis.
+        squares = [(a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])]
+        return self.correlation(sum(squares[1:], squares[0]))
 
 
 class SquaredExponential(StationaryKernel):

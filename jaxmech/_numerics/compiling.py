@@ -1,6 +1,7 @@
 """Compilation for programs that are made of many small operations."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
@@ -24,7 +25,7 @@ class _Options(dict):
 
 
 _SPARE_MAPS = 20_000
-_SMALL = 500_000  # numbers among the arguments, up to which compiling outweighs running
+_SMALL = 500_000  # numbers, up to which compiling outweighs running
 _MOST_THREADS = 4
 _REHEARSAL: ContextVar[Executor | None] = ContextVar("rehearsal", default=None)
 
@@ -67,12 +68,16 @@ def make_room() -> None:
         jax.clear_caches()
 
 
+def _numbers_in(*arguments: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
+
+
 class _Compiled:
     """`eqx.filter_jit` that compiles faster when it is outermost; JAX allows options only there."""
 
-    def __init__(self, function: Callable, least_level: int, settings: dict[str, Any]):
+    def __init__(self, function: Callable, work: Callable[..., float], settings: dict[str, Any]):
         functools.update_wrapper(self, function)
-        self._least_level, self._plain = least_level, eqx.filter_jit(function, **settings)
+        self._work, self._plain = work, eqx.filter_jit(function, **settings)
         self._compiling: list[Future] = []
         self._at_level = functools.cache(
             lambda level: eqx.filter_jit(function, **settings, compiler_options=_options(level))  # pyright: ignore
@@ -81,8 +86,7 @@ class _Compiled:
     def suiting(self, arguments: tuple) -> Any:
         if checks.is_traced(arguments):
             return self._plain
-        size = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
-        return self._at_level(max(self._least_level, int(size > _SMALL)))
+        return self._at_level(int(self._work(*arguments) > _SMALL))
 
     def __call__(self, *arguments: Any) -> Any:
         function = self.suiting(arguments)
@@ -103,14 +107,14 @@ class _Compiled:
         return program.postprocess(jax.tree.map(_blank, program.lowered.out_info))
 
 
-def quick_jit(function: Callable, **settings: Any) -> _Compiled:
-    """For a program whose work follows its arguments' size. Small ones are not optimised."""
-    return _Compiled(function, 0, settings)
+def quick_jit(function: Callable, work: Callable = _numbers_in, **settings: Any) -> _Compiled:
+    """For a program that handles `work(*arguments)` numbers. Small ones are not optimised."""
+    return _Compiled(function, work, settings)
 
 
 def loop_jit(function: Callable, **settings: Any) -> _Compiled:
     """For a program that may run long on small arguments."""
-    return _Compiled(function, 1, settings)
+    return _Compiled(function, lambda *_: math.inf, settings)
 
 
 def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
@@ -147,7 +151,7 @@ def compile_ahead(work: Callable[[], Any]) -> None:
 
     In the rehearsal every `quick_jit` and `loop_jit` function gives zeros.
     """
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(max((os.cpu_count() or 1) - 1, 1), _MOST_THREADS))
     token = _REHEARSAL.set(pool)
     try:
         # Settings that hold in this thread alone would have everything compiled twice.

@@ -2,7 +2,7 @@
 
 From 0.10 until 0.11.2, jaxlib hands a batch of them to XLA's threads and waits on one of those same
 threads. When as many batches run at once as there are cores, the program hangs for ever. On those
-versions these functions take a batch one matrix at a time.
+versions these functions take a batch one matrix at a time, unless it is too small to be handed out.
 """
 
 import functools
@@ -21,8 +21,11 @@ SAFE_BATCH = 100_000  # operations; jaxlib keeps a batch of under twice as many 
 _CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 11, 2)
 
 
-def _unbatched(function: Callable) -> Callable:
-    """`function`, but looping where `vmap` would batch the matrix that is its first argument."""
+def _unbatched(function: Callable, cheap: bool) -> Callable:
+    """`function`, but looping where `vmap` would batch the matrix that is its first argument.
+
+    It is `cheap` if it takes no more operations than a product of its arguments.
+    """
     looping = custom_vmap(function)
 
     @looping.def_vmap
@@ -35,7 +38,13 @@ def _unbatched(function: Callable) -> Callable:
             )
             return jax.lax.map(one, jnp.arange(size))
 
-        if batched[0]:
+        pairs = list(zip(arrays, batched, strict=True))
+        entries = max(a.size * (1 if b else size) for a, b in pairs)
+        stacked = batched[0] or (cheap and arrays[0].ndim > 2)
+        if stacked and cheap and entries * arrays[0].shape[-1] < SAFE_BATCH:
+            whole = (a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in pairs)
+            results = _unbatched(jax.vmap(function), cheap)(*whole)  # a further vmap counts anew
+        elif stacked:
             results = by_platform(*arrays, cpu=in_turn, default=jax.vmap(function, axes))
         else:  # right-hand sides alone, which JAX joins into one call
             results = jax.vmap(function, axes)(*arrays)
@@ -52,18 +61,18 @@ def _unbatched(function: Callable) -> Callable:
     return differentiable
 
 
-def _safe(function: Callable) -> Callable:
+def _safe(function: Callable, cheap: bool = False) -> Callable:
     @functools.cache
     def with_options(**options: Any) -> Callable:
         plain = functools.partial(function, **options)
-        return jax.jit(_unbatched(lambda *arrays: plain(*arrays))) if _CAN_HANG else plain
+        return jax.jit(_unbatched(lambda *arrays: plain(*arrays), cheap)) if _CAN_HANG else plain
 
     return lambda *arrays, **options: with_options(**options)(*arrays)
 
 
-cholesky = _safe(jnp.linalg.cholesky)
+cholesky = _safe(jnp.linalg.cholesky, cheap=True)
 eigh = _safe(jnp.linalg.eigh)
 lu = _safe(jax.lax.linalg.lu)
 qr = _safe(jnp.linalg.qr)
 solve = _safe(jnp.linalg.solve)
-solve_triangular = _safe(jax.scipy.linalg.solve_triangular)
+solve_triangular = _safe(jax.scipy.linalg.solve_triangular, cheap=True)

@@ -20,7 +20,7 @@ Compact = Float[Array, "..."]
 # OpenBLAS starts threads for a triangular solve of this many entries. They fight XLA's own, which
 # makes a scan over small matrices ten times slower.
 _THREADED_SOLVE = 1024
-_SMALL_TRIANGLE, _FEW_ROWS = 128, 4
+_SMALL_TRIANGLE = 128
 _CACHED_SIZES = range(128, 400)  # of square matrices that XLA splits, though one core holds them
 
 
@@ -136,18 +136,6 @@ def inverse_factor(compact: Compact) -> Compact:
     if factor.ndim < 2:
         return 1 / factor
     return whiten(factor, jnp.eye(len(factor), dtype=factor.dtype))
-
-
-def small_inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The same inside a long loop, where eliminating a few rows costs less than calling LAPACK."""
-    size = len(matrix)
-    if size > _FEW_ROWS:
-        return inverse_factor(matrix)
-    rows, both = jnp.arange(size)[:, None], jnp.hstack([matrix, jnp.eye(size)])
-    for j in range(size):
-        row = both[j : j + 1] / jnp.sqrt(both[j, j])
-        both = jnp.where(rows == j, row, both - (rows > j) * row[:, :size].T * row)
-    return both[:, size:]
 
 
 def log_det(triangle: Compact) -> Float[Array, ""]:

@@ -15,15 +15,15 @@ from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.experiment import Experiment, prepare
 from jaxmech.calibration.model.joint import match_experiments
 from jaxmech.calibration.model.noise import Noise
-from jaxmech.calibration.model.problem import Problem
+from jaxmech.calibration.model.problem import LARGE, Problem
 from jaxmech.calibration.results.check import gather_evidence
-from jaxmech.calibration.results.draws import default_keep, draw, require_room
+from jaxmech.calibration.results.diagnostics import rehearse_warnings
+from jaxmech.calibration.results.draws import default_keep, require_room
+from jaxmech.calibration.results.early_stop import draw_until_mixed
 from jaxmech.calibration.results.posterior import Posterior
 from jaxmech.checks import KeyLike
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
 from jaxmech.emulator.matching import InputMap, match_inputs
-
-_MOST_REHEARSED = 50_000  # entries, beyond which compiling is the lesser part of the wait
 
 
 def calibrate(
@@ -158,28 +158,30 @@ class _Run(NamedTuple):
         keep = self.keep or default_keep(self.chains, entries)
         require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
 
-        def sampled(real: bool) -> tuple:
+        def sampled(real: bool) -> Posterior:
             key_start, key_draw = jax.random.split(self.key)
-            state = start(key_start, sources, problem, self.chains, self.search)
+            begun, state = start(key_start, sources, problem, self.chains, self.search)
             if real and eager and np.isnan(np.asarray(state[1].mode_shares)[0]):
                 raise ValueError(
                     f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} "
                     "prior draws. Check that the prior covers inputs at which it works."
                 )
-            final, drawn, state = draw(
-                *(key_draw, emulators, sources, problem, layouts, state),
+            final, drawn, state = draw_until_mixed(
+                *(key_draw, emulators, sources, begun, layouts, state),
                 warmup=self.warmup,
                 draws=self.draws,
                 keep=keep,
                 mesh=self.mesh,
                 show_progress=self.progress if real else False,
             )
-            return final, drawn, state, gather_evidence(sources, final, *state)
+            evidence = gather_evidence(sources, final, *state)
+            if not real:
+                rehearse_warnings(emulators, final, drawn)
+            return Posterior(final, layouts, drawn, state, evidence, keep, shown)
 
-        if eager and self.mesh is None and entries <= _MOST_REHEARSED:
+        if eager and self.mesh is None and entries <= LARGE:
             compile_ahead(lambda: sampled(False))
-        problem, drawn, state, evidence = sampled(True)
-        posterior = Posterior(problem, layouts, drawn, state, evidence, keep, shown)
+        posterior = sampled(True)
         if eager:
             posterior._warn(emulators)
         return posterior

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmech.checks import KeyLike, require_count, require_key
+from jaxmech.checks import KeyLike, is_traced, require_count, require_key
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.inputs import as_inputs, column_names
 from jaxmech.priors.constraint import Constraint, allowed_normals
-from jaxmech.priors.marginals import Marginal
+from jaxmech.priors.marginals import Marginal, Uniform
 from jaxmech.priors.tabulated import Tabulated
 
 
@@ -91,20 +91,27 @@ class Prior(eqx.Module):
 
     def from_normal(self, w: Any) -> Float[Array, "... d"]:
         """Map standard normal variates to inputs that follow this prior."""
+        if is_traced() and all(type(m) is Uniform for m in self.marginals):
+            # As one formula, since each copy of it is slow to compile.
+            stack = jax.tree.map(lambda *ends: jnp.stack(ends), *self.marginals)
+            return jax.vmap(Uniform.from_normal, (0, -1), -1)(stack, self._matrix(w, "w"))
         return jnp.stack([m.from_normal(v) for m, v in self._columns(w, "w")], axis=-1)
 
     def to_normal(self, x: Any) -> Float[Array, "... d"]:
         """The inverse of `from_normal`."""
         return jnp.stack([m.to_normal(v) for m, v in self._columns(x, "x")], axis=-1)
 
-    def _columns(self, x: Any, name: str) -> list[tuple[Marginal, Array]]:
+    def _matrix(self, x: Any, name: str) -> Array:
         x = as_inputs(x, name, self.names) if column_names(x) else as_float_array(x, name)
         if x.shape[-1:] != (self.size,):
             raise ValueError(
                 f"The last axis of `{name}` must hold the prior's {self.size} inputs "
                 f"{list(self.names)}, but its shape is {x.shape}."
             )
-        return list(zip(self.marginals, jnp.unstack(x, axis=-1), strict=True))
+        return x
+
+    def _columns(self, x: Any, name: str) -> list[tuple[Marginal, Array]]:
+        return list(zip(self.marginals, jnp.unstack(self._matrix(x, name), axis=-1), strict=True))
 
     def __repr__(self) -> str:
         pairs = zip(self.names, self.marginals, strict=True)

@@ -29,10 +29,3 @@ def test_a_triangle_solved_in_parts_equals_one_solved_whole(size, count):
 def test_a_sum_made_in_place_equals_the_plain_one(size):
     a, b = np.random.default_rng(0).normal(size=(2, size, size))
     np.testing.assert_array_equal(jax.jit(linalg.add)(a, b), a + b)
-
-
-@pytest.mark.parametrize("size", [1, 2, 4, 5])
-def test_a_small_inverse_factor_is_lapacks(size):
-    root = np.random.default_rng(size).normal(size=(size, size + 2))
-    found = linalg.small_inverse_factor(jnp.asarray(root @ root.T))
-    np.testing.assert_allclose(found, np.linalg.inv(np.linalg.cholesky(root @ root.T)), atol=1e-10)

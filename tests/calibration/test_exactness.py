@@ -97,7 +97,7 @@ def drifting():
     return arguments, noise, calibrate(*arguments, bias=None, noise=noise)
 
 
-@pytest.mark.parametrize("leaps", [0, 0.9])
+@pytest.mark.parametrize("leaps", [0, 0.3, 0.5, 0.9])
 def test_steps_and_leaps_each_leave_a_skewed_target_as_it_is(leaps):
     class Skewed(Target):
         def emulate(self, position):
@@ -108,9 +108,9 @@ def test_steps_and_leaps_each_leave_a_skewed_target_as_it_is(leaps):
 
     # Leaps land around a poor guess of the mode, so only Hastings' term can set them right.
     target, geometry = Skewed(), Geometry(jnp.eye(1), jnp.array([[1.5]]), jnp.array(1))
-    sampler, keys = RandomWalk(40_000, leaps), jax.random.split(KEY, 40_001)
+    sampler = RandomWalk(40_000, leaps)
     moved = jax.jit(
-        lambda: sampler.move(keys, target, target.at(jnp.zeros(1)), jnp.ones(()), geometry)
+        lambda: sampler.move(KEY, target, target.at(jnp.zeros(1)), jnp.ones(()), geometry)
     )()
     assert_moments(
         moved.positions, *[[v] for v in (stats.skewnorm(4).mean(), stats.skewnorm(4).std())], 0.05

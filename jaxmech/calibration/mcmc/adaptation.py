@@ -1,15 +1,16 @@
 """Starting the chains, and learning the proposal and the emulator's error as they warm up."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit, zeros
+from jaxmech.calibration.mcmc.centring import centred_on_optimum
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.mcmc.gibbs import first_nuisance
 from jaxmech.calibration.mcmc.kernels import Geometry
@@ -27,16 +28,12 @@ from jaxmech.calibration.model.emulator_error import (
     error_paths,
     mimicry,
 )
-from jaxmech.calibration.model.likelihood import Nuisance, ResidualModel
 from jaxmech.calibration.model.noise_law import NoiseState
 from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_sample, map_in_batches
-from jaxmech.calibration.model.spectrum import spectrum_for
 from jaxmech.emulator.base import AbstractEmulator
 
 # Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
 _SHARE_TO_LEAP, _SHARE_TO_START = 1e-3, 0.02
-_LARGE = 100_000  # entries, beyond which time and memory count for more than compiling
-_NEAR_CENTRE = 0.1
 _ONE_HILL = 6.0  # standard deviations, within which modes share one error
 
 
@@ -77,11 +74,11 @@ def _estimate_error(
     )
 
 
-@quick_jit
+@functools.partial(quick_jit, work=lambda _, problem, *__: 512 * problem.size)
 def _estimate_errors(
-    key: PRNGKeyArray,
     sources: Sources,
     problem: Problem,
+    key: PRNGKeyArray,
     noises: tuple[NoiseState, ...],
     positions: Float[Array, "K m p"],
     count: Int[Array, ""],
@@ -158,11 +155,11 @@ def _only_live_modes(tuning: Tuning, problem: Problem) -> Tuning:
 
 def start(
     key: PRNGKeyArray, sources: Sources, problem: Problem, count: int, search: int
-) -> tuple[Chain, Tuning]:
+) -> tuple[Problem, tuple[Chain, Tuning]]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     key_screen, key_error = jax.random.split(key)
     # A small problem has both descents in one shape, so that they share a program.
-    alike = problem.has_error and problem.size <= _LARGE
+    alike = problem.has_error and not problem.is_large
     errors = tuple(
         EmulatorError.zero(part.data.shape, part.error_rank * alike, MAX_MODES if alike else 1)
         for part in problem.parts
@@ -170,16 +167,18 @@ def start(
     positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
     starts = positions, noises, zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
+    if problem.is_large:
+        problem = centred_on_optimum(problem, optima)
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
         centres, region, found = regions(optima)
         errors = _estimate_errors(
-            key_error, sources, problem, _first(optima.noises), centres, found
+            sources, problem, key_error, _first(optima.noises), centres, found
         )
         starts = optima.position, optima.noises, region
         optima, region = refine(sources, problem, starts, errors, jnp.array(10, int))
     chains, tuning = _start_at_modes(problem, optima, region, errors, count)
-    return chains, _only_live_modes(tuning, problem)
+    return problem, (chains, _only_live_modes(tuning, problem))
 
 
 @quick_jit
@@ -194,7 +193,7 @@ def _learn_geometry(
     draws = positions.reshape(-1, p)
     recorded = jnp.tile(jnp.repeat(jnp.arange(room) < sweeps, steps), count)[:, None]
     # The proposal should follow the spread within a mode, not the distance between modes.
-    nearest = jax.vmap(geometry.nearest, (0, None))(draws, jnp.linalg.inv(geometry.scale))
+    nearest = jax.vmap(geometry.nearest, (0, None))(draws, geometry.whitener)
     members = recorded * jax.nn.one_hot(nearest, len(geometry.modes))
     modes = (members.T @ draws + geometry.modes) / (members.sum(axis=0)[:, None] + 1)
     local = recorded * (draws - modes[nearest])
@@ -214,7 +213,7 @@ def _learn_geometry(
 
 def _visited(geometry: Geometry, draws: Array, members: Array) -> Float[Array, "K m p"]:
     """For each mode, draws spread over its hill; the mode itself if no chain went there."""
-    gaps = jax.vmap(geometry.distances, (0, None))(geometry.modes, jnp.linalg.inv(geometry.scale))
+    gaps = jax.vmap(geometry.distances, (0, None))(geometry.modes, geometry.whitener)
     linked = jnp.linalg.matrix_power(1.0 * (gaps < _ONE_HILL**2), MAX_MODES)
 
     def spread(own: Array, centre: Array) -> Array:
@@ -241,26 +240,8 @@ def retune(
     errors = tuning.errors
     if problem.has_error:
         noises = _first(tuple(states[0].noise for states in chains.nuisance))
-        if problem.size > _LARGE and not checks.is_traced(visited):
+        if problem.is_large and not checks.is_traced(visited):
             visited = visited[: len(errors[0].remainder)]
-        errors = _estimate_errors(key, sources, problem, noises, visited, geometry.count)
+        errors = _estimate_errors(sources, problem, key, noises, visited, geometry.count)
     tuning = _only_live_modes(Tuning(errors, geometry, tuning.mode_shares), problem)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning
-
-
-def recentred(problem: Problem, chains: Chain) -> Problem:
-    """With the basis of each bias over many sites made anew, at the rho that the chains have."""
-
-    def moved(model: ResidualModel, state: Nuisance) -> ResidualModel:
-        if model.spectrum is None or model.bias is None:
-            return model
-        centre = float(np.median(np.asarray(checks.gathered(state.rho_position))))
-        if model.off_centre(centre) <= _NEAR_CENTRE:
-            return model
-        return dataclasses.replace(model, spectrum=spectrum_for(model.bias, model.sheet, centre))
-
-    parts = (
-        dataclasses.replace(part, models=tuple(map(moved, part.models, states)))
-        for part, states in zip(problem.parts, chains.nuisance, strict=True)
-    )
-    return dataclasses.replace(problem, parts=tuple(parts))

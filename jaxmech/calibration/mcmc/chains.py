@@ -149,8 +149,8 @@ def _sweep(
     gain: Float[Array, ""],
 ) -> tuple[Chain, tuple, tuple]:
     """Update every block of one chain. The draws returned are one joint draw at the last step."""
-    parts, sampler, whitener = problem.parts, problem.sampler, jnp.linalg.inv(tuning.geometry.scale)
-    own_keys, keys = keys[: 4 * len(parts)].reshape(-1, 4), keys[4 * len(parts) :]
+    parts, sampler, whitener = problem.parts, problem.sampler, tuning.geometry.whitener
+    key, own_keys = keys[0], keys[1:].reshape(-1, 4)
 
     def given(k: int, position: Array, means: tuple[Array, ...]) -> Given:
         mode = tuning.geometry.nearest(position, whitener)
@@ -162,7 +162,7 @@ def _sweep(
     )
     target = Conditional(sources, problem, tuning, whitener, held)
     start, step_size = target.at(chain.position, chain.means), jnp.exp(chain.log_step)
-    moved = sampler.move(keys, target, start, step_size, tuning.geometry)
+    moved = sampler.move(key, target, start, step_size, tuning.geometry)
     position = moved.positions[-1]
     finished = [
         _finish(
@@ -212,7 +212,7 @@ def advance(
         gain = stretch.adapts * 2 * (index + 4.0) ** -0.7
 
         def sweep(key, chain, bases):
-            keys = jax.random.split(key, 2 + 4 * len(problem.parts) + problem.sampler.steps)
+            keys = jax.random.split(key, 2 + 4 * len(problem.parts))
             return keys[0], *_sweep(keys[1:], sources, problem, tuning, chain, bases, gain)
 
         sweep_all = jax.vmap(sweep, (0, 0, axes), (0, 0, axes, 0))

@@ -13,7 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.adaptation import recentred, retune
+from jaxmech.calibration.mcmc.adaptation import retune
+from jaxmech.calibration.mcmc.centring import centred_on_chains
 from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
 from jaxmech.calibration.model.problem import Problem, Sources
 from jaxmech.progress import progress
@@ -26,11 +27,11 @@ _place = eqx.filter_jit(place)
 
 
 @quick_jit
-def _keys(key: PRNGKeyArray, chains: int, phases: int) -> tuple[Array, Array]:
+def _keys(key: PRNGKeyArray, chains: int) -> tuple[Array, Array]:
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):  # from jax.random.PRNGKey
         key = jax.random.wrap_key_data(key)
-    keys = jax.random.split(key, chains + phases)
-    return keys[phases:], keys[:phases]
+    keys = jax.random.split(key, chains + 1)
+    return keys[1:], keys[0]
 
 
 def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
@@ -62,7 +63,8 @@ def run(
     steps = problem.sampler.steps
     lengths = [math.ceil(share * warmup / steps) for share in _WINDOWS if warmup] + [sweeps]
     record = Record.empty(problem, chains, max(lengths), kept)
-    keys, error_keys = _keys(key, len(chains.position), len(lengths))
+    # One key serves each estimate of the emulator's error, so that the posterior stays put.
+    keys, error_key = _keys(key, len(chains.position))
     if mesh is not None:
         keys, chains, record = _place((keys, chains, record), mesh, "chains")
 
@@ -75,16 +77,16 @@ def run(
         )
         return keys, chains, tuning, record
 
-    def learn(phase, state, length):
+    def learn(state, length):
         keys, chains, tuning, record = state
         seen = record.positions, jnp.asarray(length, int)
-        return keys, *retune(error_keys[phase], sources, problem, chains, tuning, *seen), record
+        return keys, *retune(error_key, sources, problem, chains, tuning, *seen), record
 
     def traced_phase(phase, state):
         length = jnp.array(lengths)[phase]
         state = advance_by(phase, state, 0, length, length)
         learns = phase < len(lengths) - 2
-        return jax.lax.cond(learns, lambda s: learn(phase, s, length), lambda s: s, state)
+        return jax.lax.cond(learns, lambda s: learn(s, length), lambda s: s, state)
 
     state: Any = keys, chains, tuning, record
     if checks.is_traced(key, sources, problem, chains):
@@ -103,8 +105,8 @@ def run(
                     piece = 100 if mesh else math.ceil(rate * _SECONDS_BETWEEN_REPORTS)
                     done = stop
                 if phase < len(lengths) - 2:
-                    state = learn(phase, state, length)
-                    problem = recentred(problem, state[1]) if phase else problem
+                    state = learn(state, length)
+                    problem = centred_on_chains(problem, state[1]) if phase else problem
     return problem, *(state[1:] if mesh is None else _place(state[1:], mesh))
 
 

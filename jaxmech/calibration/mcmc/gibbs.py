@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech.calibration.mcmc.kernels import log_density_of, metropolis
+from jaxmech._numerics.variates import log_uniform, standard_normals
+from jaxmech.calibration.mcmc.kernels import metropolis
 from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.likelihood import (
     Basis,
@@ -30,14 +31,14 @@ _MANY_ENTRIES, _MOST_ROUNDS = 2000, 6
 def first_nuisance(
     model: ResidualModel, noise: NoiseState, data: Array, mean: Float[Array, "T S"], rank: int
 ) -> Nuisance:
-    """Rho at its prior median, and steps that suit the number of observations."""
+    """The state at which a chain starts, with steps that suit the number of observations."""
     counts = model.sheet.total(model.sheet.observed)
     log_step = jnp.log(jnp.array([6.0, *[3.0] * len(counts), 2.0]))
     log_step -= jnp.log(jnp.concatenate([counts.sum()[None], counts, counts.sum()[None]]) + 9) / 2
     latent = not model.noise.is_gaussian and (rank > 0 or model.bias is not None)
     normals = jnp.zeros(sum(model.variates(rank))) if latent else None
     holes = finite(mean) + finite(model.residual(data, mean))
-    return Nuisance(noise, jnp.zeros(()), holes, normals, log_step)
+    return Nuisance(noise, model.first_rho, holes, normals, log_step)
 
 
 class Given(NamedTuple):
@@ -118,25 +119,17 @@ def _moved(
             state, basis if model.turns_with_rho else None, precision.factors, log_density
         )
 
-    def move(carry: tuple[_Covariance, Array], now: tuple[Array, Array, Array]) -> tuple:
-        (point, log_step), (key, turn, first) = carry, now
-        # The turns are -1, which only factors the covariance, 0 for rho, and then the levels.
-        chosen = jnp.where(turn > 0, 1 + (first + turn) % groups, turn) == jnp.arange(groups + 2)
-
-        def propose(key: PRNGKeyArray, point: _Covariance) -> _Covariance:
-            shift = chosen * jnp.exp(log_step) * jax.random.normal(key)
-            noise, rho = (
-                model.noise.shifted(point.state.noise, shift[1:-1]),
-                point.state.rho_position + shift[0],
+    def move(carry: tuple[_Covariance, Array], now: tuple[Array, ...]) -> tuple:
+        (point, log_step), (chosen, normal, threshold, moves_rho) = carry, now
+        shift = chosen * jnp.exp(log_step) * normal
+        noise, rho = model.noise.shifted(point.state.noise, shift[1:-1]), point.state.rho_position
+        moved, rho = basis, rho + shift[0]
+        if model.turns_with_rho:
+            moved = jax.lax.cond(
+                moves_rho, lambda: model.basis(rho, given.errors), lambda: point.basis
             )
-            moved = basis
-            if model.turns_with_rho:
-                moved = jax.lax.cond(
-                    turn == 0, lambda: model.basis(rho, given.errors), lambda: point.basis
-                )
-            return at(dataclasses.replace(point.state, noise=noise, rho_position=rho), moved)
-
-        point, rate = metropolis(key, point, log_density_of, propose)
+        trial = at(dataclasses.replace(point.state, noise=noise, rho_position=rho), moved)
+        point, rate = metropolis(threshold, point, trial, trial.log_density - point.log_density)
         return (point, log_step + chosen * gain * (rate - _TARGET_ACCEPTANCE)), None
 
     # A first move that stands still and is sure to pass lets the factoring be compiled only once.
@@ -145,10 +138,13 @@ def _moved(
     start = _Covariance(
         state, basis if model.turns_with_rho else None, blank, jnp.array(-jnp.inf, float)
     )
+    # The turns are -1, which only factors the covariance, 0 for rho, and then the levels.
     turns = np.array([-1, *[*[0] * model.samples_rho, *range(1, levels + 1)] * rounds])
-    keys = jax.random.split(key, len(turns) + 1)
-    first = jax.random.randint(keys[0], (), 0, groups) if groups > 1 and levels else 0
-    moves = keys[1:], jnp.asarray(turns), jnp.full(len(turns), first)
+    normals = standard_normals(key, len(turns) + 1, 3)
+    first = (groups * jnp.exp(log_uniform(normals[0, 1:]))).astype(int) if groups > 1 else 0
+    chosen = jnp.where(turns > 0, 1 + (first + turns) % groups, turns)[:, None]
+    chosen = chosen == jnp.arange(groups + 2)[None]
+    moves = chosen, normals[1:, 0], log_uniform(normals[1:, 1:]), turns == 0
     point, log_step = jax.lax.scan(move, (start, state.log_step), moves)[0]
     basis = basis if point.basis is None else point.basis
     return (
@@ -172,18 +168,15 @@ def _move_normals(
         held = dataclasses.replace(state, normals=normals)
         return normals, given.model.log_weight(residual, precision, held, given.error)
 
-    def propose(key: PRNGKeyArray, point: tuple[Array, Array]) -> tuple[Array, Array]:
+    def move(point: tuple[Array, Array], key: PRNGKeyArray) -> tuple:
+        fresh = standard_normals(key, len(point[0]) + 2)
         length = jnp.minimum(jnp.exp(state.log_step[-1]), 1)
-        return at(
-            jnp.sqrt(1 - length**2) * point[0] + length * jax.random.normal(key, point[0].shape)
-        )
+        trial = at(jnp.sqrt(1 - length**2) * point[0] + length * fresh[2:])
+        return metropolis(log_uniform(fresh[:2]), point, trial, trial[1] - point[1])
 
     assert state.normals is not None
-    (normals, _), rates = jax.lax.scan(
-        lambda point, key: metropolis(key, point, lambda point: point[1], propose),
-        at(state.normals),
-        jax.random.split(key, _LATENT_MOVES),
-    )
+    keys = jax.random.split(key, _LATENT_MOVES)
+    (normals, _), rates = jax.lax.scan(move, at(state.normals), keys)
     log_step = jnp.minimum(state.log_step[-1] + gain * (rates.mean() - _TARGET_ACCEPTANCE), 0)
     return dataclasses.replace(state, normals=normals, log_step=state.log_step.at[-1].set(log_step))
 
@@ -202,7 +195,7 @@ def gibbs_update(
     # Every call of the random number generator is slow to compile, so all variates come from one.
     needed = sum(model.variates(len(error.loadings)))
     sizes = needed, model.noise.variates(model.sheet), residual.size * model.has_holes
-    for_parts, for_noise, for_holes = jax.lax.split(jax.random.normal(key, (sum(sizes),)), sizes)
+    for_parts, for_noise, for_holes = jax.lax.split(standard_normals(key, sum(sizes)), sizes)
     parts = model.split(for_parts, residual, precision, state.noise, error)
     noise, holes = model.noise.draw(for_noise, state.noise, model.sheet, parts.sums), state.holes
     if model.has_holes:

@@ -1,19 +1,23 @@
-"""Moves of the inputs, on BlackJAX. They work on the prior's standard normal coordinates.
+"""Moves of the inputs. They work on the prior's standard normal coordinates.
 
 BlackJAX is imported where it is used. Importing it starts JAX's backend, after which a program can
 no longer choose its devices or call `jax.distributed.initialize`.
 """
 
 import abc
-from collections.abc import Callable
+import operator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy import special
 
 from jaxmech import checks
+from jaxmech._numerics import linalg
+from jaxmech._numerics.variates import log_uniform, standard_normals
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -25,21 +29,17 @@ _INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a ste
 
 
 def metropolis(
-    key: PRNGKeyArray,
-    point: Any,
-    log_density: Callable,
-    propose: Callable,
-    proposal_log_density: Callable | None = None,
+    threshold: Float[Array, ""], point: Any, trial: Any, log_ratio: Float[Array, ""]
 ) -> tuple[Any, Float[Array, ""]]:
-    """One Metropolis-Hastings step from `propose(key, point)`, and the chance that it had.
+    """The point after a Metropolis-Hastings step, and the chance that `trial` had.
 
-    A point is any pytree, so what was costly to compute for it is kept along with it.
+    `threshold` is a `log_uniform`. A kernel that drew its own would put a call of the generator in
+    every step, and each is slow to compile. A point is any pytree, so what was
+    costly to compute for it is kept along with it.
     """
-    from blackjax.mcmc import random_walk
-
-    state = random_walk.init(point, log_density)
-    state, info = random_walk.build_rmh()(key, state, log_density, propose, proposal_log_density)
-    return state.position, jnp.asarray(info.acceptance_rate)
+    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+    choose = lambda new, old: jnp.where(threshold < log_ratio, new, old)
+    return jax.tree.map(choose, trial, point), jnp.exp(jnp.minimum(log_ratio, 0))
 
 
 class Point(NamedTuple):
@@ -48,10 +48,6 @@ class Point(NamedTuple):
     position: Float[Array, " p"]
     mean: Any
     log_density: Float[Array, ""]
-
-
-def log_density_of(point: Any) -> Float[Array, ""]:
-    return point.log_density
 
 
 class Target(eqx.Module):
@@ -75,8 +71,12 @@ class Geometry(eqx.Module):
     modes: Float[Array, "K p"]
     count: Int[Array, ""]
 
+    @property
+    def whitener(self) -> Float[Array, "p p"]:
+        return linalg.whiten(self.scale, jnp.eye(len(self.scale)))
+
     def distances(self, position: Float[Array, " p"], whitener: Float[Array, "p p"]) -> Array:
-        """Squared distances to the modes, given the inverse of `scale`; inf beyond `count`."""
+        """Squared distances to the modes, given the `whitener`; inf beyond `count`."""
         squares = jnp.sum(((position[None] - self.modes) @ whitener.T) ** 2, axis=1)
         return jnp.where(jnp.arange(len(self.modes)) < self.count, squares, jnp.inf)
 
@@ -110,7 +110,7 @@ class AbstractSampler(eqx.Module):
     @abc.abstractmethod
     def move(
         self,
-        keys: Key[Array, " steps_and_one"],
+        key: PRNGKeyArray,
         target: Target,
         start: Point,
         step_size: Float[Array, ""],
@@ -146,48 +146,51 @@ class RandomWalk(AbstractSampler):
 
     def move(
         self,
-        keys: Key[Array, " steps_and_one"],
+        key: PRNGKeyArray,
         target: Target,
         start: Point,
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
-        p, whitener = len(start.position), jnp.linalg.inv(geometry.scale)
+        p, whitener = len(start.position), geometry.whitener
         thin = max(p // _INPUTS_A_STEP, 1)
-        leaps = jax.random.bernoulli(keys[0], self.leaps, (thin * self.steps,))
-        keys = keys[1:] if thin == 1 else jax.random.split(keys[1], len(leaps))
+        count, sizes = thin * self.steps, (p, _LEAP_DOF, 1, 2, 2)
+        normals = standard_normals(key, count, sum(sizes))
+        shifts, tails, kinds, choices, thresholds = jax.lax.split(normals, sizes, axis=1)
+        # A leap does not hang on the move before it, so one call of the emulator can serve both.
+        width = 2 if self.leaps >= 0.5 and count % 2 == 0 else 1
+        shares = np.tile([self.leaps] if width == 1 else [2 * self.leaps - 1, 1], count // width)
+        leaps, shifts = kinds[:, 0] < special.ndtri(shares), shifts @ geometry.scale.T
+        chosen = (jnp.exp(log_uniform(choices)) * geometry.count).astype(int)
+        stretch = jax.lax.rsqrt(jnp.mean(tails**2, axis=1, keepdims=True))
+        landings = geometry.modes[chosen] + shifts * stretch
 
-        def step(point: Point, now: tuple[Array, Array]) -> tuple[Point, tuple[Array, Array]]:
-            key, leap = now
+        def leap_log_density(position: Array) -> Array:
+            distances = geometry.distances(position, whitener)
+            return jax.nn.logsumexp(-(_LEAP_DOF + p) / 2 * jnp.log1p(distances / _LEAP_DOF))
 
-            def propose(key: PRNGKeyArray, point: Point) -> Point:
-                shift, tails, choice = jax.lax.split(
-                    jax.random.normal(key, (p + _LEAP_DOF + 1,)), (p, _LEAP_DOF, 1)
-                )
-                shift = geometry.scale @ shift
-                mode = geometry.modes[
-                    (jax.lax.erfc(choice[0] / 2**0.5) / 2 * geometry.count).astype(int)
-                ]
-                landing = mode + shift * jax.lax.rsqrt(jnp.mean(tails**2))
-                return target.at(jnp.where(leap, landing, point.position + step_size * shift))
+        def moves(point: Point, now: tuple[Array, ...]) -> tuple[Point, tuple[Array, Array]]:
+            leap, landing, shift, threshold = now
+            tried = jnp.where(leap[:, None], landing, point.position[None] + step_size * shift)
+            trials = jax.vmap(target.at)(tried)
+            densities = jax.vmap(leap_log_density)(jnp.vstack([point.position, tried]))
+            current, positions, chances = (point, densities[0]), [], []
+            for j in range(width):
+                trial = jax.tree.map(operator.itemgetter(j), trials), densities[j + 1]
+                # A step is symmetric, so its own density cancels.
+                hastings = leap[j] * (current[1] - trial[1])
+                log_ratio = trial[0].log_density - current[0].log_density + hastings
+                current, chance = metropolis(threshold[j], current, trial, log_ratio)
+                positions, chances = [*positions, current[0].position], [*chances, chance]
+            return current[0], (jnp.stack(positions), jnp.stack(chances))
 
-            def proposal_log_density(origin: Any, destination: Any) -> Array:
-                """A leap's is a mixture of Student t's. A step is symmetric, so its own cancels."""
-                distances = geometry.distances(destination.position.position, whitener)
-                return leap * jax.nn.logsumexp(
-                    -(_LEAP_DOF + p) / 2 * jnp.log1p(distances / _LEAP_DOF)
-                )
-
-            point, acceptance = metropolis(
-                key, point, log_density_of, propose, proposal_log_density
-            )
-            return point, (point.position, acceptance)
-
-        last, (positions, acceptance) = jax.lax.scan(step, start, (keys, leaps))
+        each = leaps, landings, shifts, log_uniform(thresholds)
+        grouped = jax.tree.map(lambda part: part.reshape(-1, width, *part.shape[1:]), each)
+        last, (positions, chances) = jax.lax.scan(moves, start, tuple(grouped))
         # Only the steps say whether the step size is right.
-        excess = jnp.mean(~leaps * (acceptance - self.target_acceptance)) / (1 - self.leaps)
-        acceptance = self.target_acceptance + excess
-        return Moved(positions[thin - 1 :: thin], last.mean, acceptance, jnp.asarray(False))
+        excess = jnp.mean(~leaps * (chances.ravel() - self.target_acceptance)) / (1 - self.leaps)
+        positions = positions.reshape(count, p)[thin - 1 :: thin]
+        return Moved(positions, last.mean, self.target_acceptance + excess, jnp.asarray(False))
 
 
 class NUTS(AbstractSampler):
@@ -213,7 +216,7 @@ class NUTS(AbstractSampler):
 
     def move(
         self,
-        keys: Key[Array, " steps_and_one"],
+        key: PRNGKeyArray,
         target: Target,
         start: Point,
         step_size: Float[Array, ""],
@@ -225,7 +228,7 @@ class NUTS(AbstractSampler):
             return target.at(position).log_density
 
         state, info = nuts.build_kernel()(
-            keys[0],
+            key,
             nuts.init(start.position, log_density),
             log_density,
             step_size,  # pyright: ignore[reportArgumentType]

@@ -1,6 +1,8 @@
 """A search of the prior for the posterior's modes: many draws, then Levenberg-Marquardt."""
 
-from typing import NamedTuple
+import functools
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +15,7 @@ from jaxmech.calibration.model.kalman import AbstractWalk
 from jaxmech.calibration.model.likelihood import Basis, Precision, of_mode
 from jaxmech.calibration.model.noise_law import NoiseState
 from jaxmech.calibration.model.problem import Part, Problem, Sources, map_in_batches
+from jaxmech.calibration.model.spectrum import TABLE
 
 MAX_MODES = 4
 _REFINED, _FEWEST_REFINED = 32, 8
@@ -81,7 +84,12 @@ def spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tup
     return jax.lax.scan(pick, jnp.full(len(positions), jnp.inf, float), apart)[1]
 
 
-@loop_jit
+def _work(sources: Sources, problem: Problem, *_: Any) -> float:
+    """A user's function may take long over few outputs."""
+    return math.inf if any(source._is_exact for source in sources) else 2048 * problem.size
+
+
+@functools.partial(quick_jit, work=_work)
 def screen(
     sources: Sources, problem: Problem, positions: Float[Array, "draws p"]
 ) -> tuple[Float[Array, "refined p"], tuple[NoiseState, ...]]:
@@ -94,7 +102,7 @@ def screen(
     for part in problem.parts:
         model, none = part.models[0], of_mode(EmulatorError.zero(part.data.shape, 0, 1), 0)
         misfits.append(
-            _Misfit.at(part, model.walk(jnp.zeros(())), model.noise.first(model.sheet), none)
+            _Misfit.at(part, model.walk(model.first_rho), model.noise.first(model.sheet), none)
         )
 
     def cost(position: Array) -> Array:
@@ -111,6 +119,21 @@ def screen(
     )
 
 
+@loop_jit
+def likeliest_rho(part: Part, optima: tuple[Array, NoiseState]) -> Float[Array, ""]:
+    """Near the present one, given the mean and the noise of the first of some optima."""
+    model, (mean, noise) = part.models[0], jax.tree.map(lambda leaf: leaf[0], optima)
+    none, tried = of_mode(EmulatorError.zero(mean.shape, 0, 1), 0), model.first_rho + TABLE
+    rotated = model.walk(model.first_rho).rotate(model.residual(part.data, mean))
+
+    def cost(position: Array) -> Array:
+        walk = model.walk(position)
+        misfit = _Misfit.at(part, walk, noise, none)
+        return misfit.judge(walk.whiten(misfit.precision.factors.gains, rotated))[0]
+
+    return tried[jnp.nanargmin(jax.lax.map(cost, tried) + tried**2 / 2)]
+
+
 @quick_jit
 def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, ""]]:
     """Copies of the best optima that lie well apart, the nearest to each optimum, and a count."""
@@ -122,7 +145,7 @@ def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, 
     return copies, jnp.argmin(jnp.where(found[None], gaps, jnp.inf), axis=1), found.sum()
 
 
-@loop_jit
+@functools.partial(quick_jit, work=_work)
 def refine(
     sources: Sources,
     problem: Problem,
@@ -134,7 +157,8 @@ def refine(
 
     The optima come stacked, with the lowest cost first, and with their regions.
     """
-    p, walks = starts[0].shape[1], [part.models[0].walk(jnp.zeros(())) for part in problem.parts]
+    p = starts[0].shape[1]
+    walks = [part.models[0].walk(part.models[0].first_rho) for part in problem.parts]
 
     def examine(misfits: list[_Misfit], position: Array) -> Optimum:
         means, noises, cost, gram = [], [], jnp.zeros(()), jnp.zeros((p + 1, p + 1))

@@ -1,6 +1,7 @@
 """One experiment: an emulator, its field data and their errors, put in the chains' form."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -90,7 +91,7 @@ def prepare(
         reading = read_grid(emulator, z, experiment.coordinates, noise.per_output)
     source = joined(reading.layout.source(emulator))
     sheet, values, absent, spread, typical = _probe(
-        source, inputs, reading.sheet, reading.values, noise.relative
+        reading.values, reading.sheet, source, inputs, noise.relative
     )
     if not checks.is_traced(sheet):
         if not np.asarray(sheet.observed).any():
@@ -120,9 +121,9 @@ def prepare(
     return Part(inputs, takes, data, tuple(models), rank), reading.layout, source
 
 
-@quick_jit
+@functools.partial(quick_jit, work=lambda values, *_: _PROBES * values.size)
 def _probe(
-    source: AbstractEmulator, inputs: InputMap, sheet: Sheet, values: Array, relative: bool
+    values: Array, sheet: Sheet, source: AbstractEmulator, inputs: InputMap, relative: bool
 ) -> tuple[Sheet, Array, Array, Float[Array, " G"], Float[Array, " G"]]:
     """The measurements, how many are never predicted, their variance, and a typical output."""
     probes = jnp.asarray(np.random.default_rng(0).normal(size=(_PROBES, len(inputs.free))))

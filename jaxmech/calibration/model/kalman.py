@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
+
+_ENTRIES_AT_ONCE = 16
 
 
 class AbstractWalk(eqx.Module):
@@ -138,29 +141,55 @@ def _seen(values: Array, site: Array | None) -> Array:
     return values if site is None else values[site]
 
 
+def _in_blocks(values: Float[Array, "T n"] | Array, rows: int) -> Array:
+    """So many rows side by side in each, with zeros after the last."""
+    return jnp.pad(values, ((0, -len(values) % rows), (0, 0))).reshape(-1, rows * values.shape[1])
+
+
 class DenseWalk(AbstractWalk):
-    """One filter over all the sites, for any variances and any pattern of measurements."""
+    """One filter over all the sites, for any variances and any pattern of measurements.
+
+    Narrow rows are taken several at a time, since a step of a loop costs more than their sums do.
+    """
 
     root: Float[Array, "sites sites"]
     site: Int[Array, "T S"] | None
 
+    def _blocks(self, shape: tuple[int, ...]) -> tuple[int, Array | None]:
+        """The rows in a block, and the site of each of its entries."""
+        rows = min(max(_ENTRIES_AT_ONCE // shape[1], 1), shape[0])
+        if self.site is None and rows == 1:
+            return rows, None
+        site = jnp.broadcast_to(jnp.arange(shape[1]), shape) if self.site is None else self.site
+        return rows, _in_blocks(site, rows)
+
     def gains(
         self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        correlation = self.root @ self.root.T
+        correlation, (rows, site) = self.root @ self.root.T, self._blocks(noise.shape)
+        # The variance that each site's walk gains from the start of a block to each of its rows.
+        gained = jnp.tri(rows)[None] @ _in_blocks(steps, rows).reshape(-1, rows, len(correlation))
+        row = np.arange(rows).repeat(noise.shape[1])
+        own = (
+            gained[:, 0] if site is None else gained[np.arange(len(site))[:, None], row[None], site]
+        )
 
         def step(covariance, now):
-            step_variance, noise, seen, site = now
-            ahead = covariance + step_variance[:, None] * correlation
-            cross = _seen(ahead, site).T
-            forecast = jnp.outer(seen, seen) * _seen(cross, site)
-            whitener = linalg.small_inverse_factor(forecast + jnp.diag(jnp.where(seen, noise, 1.0)))
+            whole, own, noise, seen, site = now
+            before, shared = _seen(covariance, site).T, _seen(correlation, site).T
+            forecast = _seen(before, site) + _seen(shared, site) * jnp.minimum(
+                own[:, None], own[None]
+            )
+            whitener = linalg.inverse_factor(
+                jnp.outer(seen, seen) * forecast + jnp.diag(jnp.where(seen, noise, 1.0))
+            )
             scale = whitener * seen[None]
-            gain = cross @ scale.T
-            return linalg.symmetrize(ahead - gain @ gain.T), (gain, scale, jnp.diag(whitener))
+            gain = (before + shared * own[None]) @ scale.T
+            after = covariance + whole[:, None] * correlation - gain @ gain.T
+            return linalg.symmetrize(after), (gain, scale, jnp.diag(whitener))
 
-        start, rows = jnp.zeros_like(correlation), (steps, noise, covered, self.site)
-        _, (gain, scale, diagonals) = jax.lax.scan(step, start, rows)
+        blocks = gained[:, -1], own, _in_blocks(noise, rows), _in_blocks(covered, rows), site
+        _, (gain, scale, diagonals) = jax.lax.scan(step, jnp.zeros_like(correlation), blocks)
         return (gain, scale), -2 * jnp.sum(jnp.log(diagonals))
 
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
@@ -169,4 +198,7 @@ class DenseWalk(AbstractWalk):
             innovation = scale @ (value - _seen(mean, site))
             return mean + gain @ innovation, innovation
 
-        return jax.lax.scan(step, jnp.zeros(len(self.root)), (*gains, rotated, self.site))[1]
+        rows, site = self._blocks(rotated.shape)
+        blocks = *gains, _in_blocks(rotated, rows), site
+        white = jax.lax.scan(step, jnp.zeros(len(self.root)), blocks)[1]
+        return white.reshape(-1, rotated.shape[1])[: len(rotated)]

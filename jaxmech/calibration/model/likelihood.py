@@ -118,6 +118,11 @@ class ResidualModel(eqx.Module):
         return self.samples_rho and self.spectrum is None
 
     @property
+    def first_rho(self) -> Float[Array, ""]:
+        """The standard normal coordinate at which the search holds rho, and the chains start it."""
+        return jnp.zeros(()) if self.spectrum is None else self.spectrum.centre
+
+    @property
     def covered(self) -> Bool[Array, "T S"]:
         """The entries whose density is taken: the observed ones and the holes."""
         sheet = self.sheet

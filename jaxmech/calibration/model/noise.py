@@ -1,6 +1,7 @@
 """The noise of the field data, as a user describes it: to be learnt, or known."""
 
 import abc
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -108,32 +109,40 @@ class Noise(AbstractNoise):
                 )
 
     def for_data(self, measured: Measured) -> AbstractNoiseLaw:
-        sheet, values, bars = measured.sheet, measured.values, measured.error_bars
-        link, typical = IdentityLink(), measured.spread / 200
-        if self.relative:
-            if not checks.is_traced(values) and (zeros := int(np.sum(np.asarray(values) == 0))):
-                raise ValueError(
-                    f"`noise` is relative, but {zeros} measurement(s) are zero, which no factor on "
-                    "the output can give. Drop them, give error bars instead, or use Counts()."
-                )
-            link, typical = LogLink.below(values), jnp.full(sheet.groups, _RELATIVE_VARIANCE)
-            bars = None if bars is None else bars / values**2
-        weights = jnp.asarray(self.discount) ** jnp.arange(sheet.times if self.per_time else 1)
-        shape = jnp.maximum(weights, 1e-100)[:, None] * self.shape
-        level_sd = _LEVEL_SD * jnp.clip(
-            (sheet.observed.sum() - measured.unknowns) / _ENOUGH_SPARE, 0.25, 1
-        )
-        if self.rate is not None:
-            typical, level_sd = jnp.full(sheet.groups, self.rate / self.shape), None
-        variance, learnt, scale = typical[None], jnp.ones(sheet.groups, bool), None
-        if bars is not None:
-            learnt = sheet.total(jnp.isnan(bars)) > 0
-            known, scale = _bias_steps(sheet, bars, len(shape))
-            variance = jnp.where(learnt[None], variance, known)
-            scale = jnp.where(learnt[sheet.group], 1, scale)
-            learnt = learnt if checks.is_traced(learnt) or learnt.any() else None
-        dof = None if self.dof is None else jnp.asarray(self.dof)
-        return GaussianNoise(link, shape, shape * variance, level_sd, learnt, bars, scale, dof)
+        values = measured.values
+        checked = self.relative and not checks.is_traced(values)
+        if checked and (zeros := int(np.sum(np.asarray(values) == 0))):
+            raise ValueError(
+                f"`noise` is relative, but {zeros} measurement(s) are zero, which no factor on "
+                "the output can give. Drop them, give error bars instead, or use Counts()."
+            )
+        law = _learnt_law(self, measured._replace(read_variance=jnp.asarray))
+        if checks.is_traced(law) or np.asarray(law.learnt).any():
+            return law
+        return dataclasses.replace(law, learnt=None)
+
+
+@quick_jit
+def _learnt_law(noise: Noise, measured: Measured) -> GaussianNoise:
+    sheet, values, bars = measured.sheet, measured.values, measured.error_bars
+    link, typical = IdentityLink(), measured.spread / 200
+    if noise.relative:
+        link, typical = LogLink.below(values), jnp.full(sheet.groups, _RELATIVE_VARIANCE)
+        bars = None if bars is None else bars / values**2
+    weights = jnp.asarray(noise.discount) ** jnp.arange(sheet.times if noise.per_time else 1)
+    shape = jnp.maximum(weights, 1e-100)[:, None] * noise.shape
+    spare = (sheet.observed.sum() - measured.unknowns) / _ENOUGH_SPARE
+    level_sd = _LEVEL_SD * jnp.clip(spare, 0.25, 1)
+    if noise.rate is not None:
+        typical, level_sd = jnp.full(sheet.groups, noise.rate / noise.shape), None
+    variance, learnt, scale = typical[None], jnp.ones(sheet.groups, bool), None
+    if bars is not None:
+        learnt = sheet.total(jnp.isnan(bars)) > 0
+        known, scale = _bias_steps(sheet, bars, len(shape))
+        variance = jnp.where(learnt[None], variance, known)
+        scale = jnp.where(learnt[sheet.group], 1, scale)
+    dof = None if noise.dof is None else jnp.asarray(noise.dof)
+    return GaussianNoise(link, shape, shape * variance, level_sd, learnt, bars, scale, dof)
 
 
 class KnownNoise(AbstractNoise):

@@ -17,6 +17,7 @@ from jaxmech.emulator.matching import InputMap
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
+LARGE = 20_000  # entries, beyond which running counts for more than compiling
 _DIFFERENCE = 1e-4
 
 
@@ -82,6 +83,10 @@ class Problem(eqx.Module):
         return sum(part.data.size for part in self.parts)
 
     @property
+    def is_large(self) -> bool:
+        return self.size > LARGE
+
+    @property
     def has_error(self) -> bool:
         return any(part.error_rank for part in self.parts)
 
@@ -97,4 +102,6 @@ def map_in_batches(function: Callable, items: Any, cost: int, most: int = 256) -
     count = len(jax.tree.leaves(items)[0])
     limit = max(1, min(BUDGET // (4 * cost), most, count))
     batch = max(size for size in range(1, limit + 1) if count % size == 0)
+    if batch == count:
+        return jax.vmap(function)(items)
     return jax.lax.map(function, items, batch_size=batch)

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmech._numerics.compiling import quick_jit
+
 
 class Sheet(eqx.Module):
     """Which entries are measurements, and when and where each was taken.
@@ -65,6 +67,12 @@ class Sheet(eqx.Module):
         rows = jnp.where(self.observed, jnp.arange(1, len(values) + 1)[:, None], 0)
         last = jnp.pad(jax.lax.cummax(rows, axis=0), ((1, 0), (0, 0)))[:-1]
         return jnp.take_along_axis(jnp.pad(values, ((1, 0), (0, 0))), last, axis=0)
+
+
+@quick_jit
+def counts_by_time(sheet: Sheet, times: int) -> Float[Array, "times G"]:
+    """How many measurements each group has at each stored time, or at all together."""
+    return sheet.by_time(sheet.by_group(sheet.observed), times)
 
 
 def _row_sums(values: Float[Array, "T m"], index: Int[Array, "T m"], count: int) -> Array:

@@ -1,5 +1,6 @@
 """Whether the model fits the data, and what limits the posterior."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxmech.calibration.model.gaussian_noise import GaussianNoise
 from jaxmech.calibration.model.likelihood import Basis, of_mode
 from jaxmech.calibration.model.links import IdentityLink
 from jaxmech.calibration.model.problem import Part, Problem, Sources
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.model.sheet import counts_by_time
 from jaxmech.emulator.matching import InputMap
 
 # A misfit must be both unlikely and large, so that much data do not make a trifle of one count.
@@ -39,11 +40,11 @@ class Evidence(eqx.Module):
     widening: Float[Array, " p"] | None
 
 
-@quick_jit
+@functools.partial(quick_jit, work=lambda _, problem, *__: 32 * problem.size)
 def gather_evidence(
     sources: Sources | None, problem: Problem, chains: Chain, tuning: Tuning
 ) -> Evidence:
-    whitener = jnp.linalg.inv(tuning.geometry.scale)
+    whitener = tuning.geometry.whitener
     widens = sources is not None and problem.has_error
 
     def of_chain(chain: Chain) -> Evidence:
@@ -117,16 +118,11 @@ class Check(NamedTuple):
         )
 
 
-@quick_jit
-def _counts(sheet: Sheet) -> Array:
-    return sheet.total(sheet.observed)
-
-
 def _misfits(
     part: Part, names: list[str], squares: Any, products: Any
 ) -> tuple[list[str], list[str]]:
     model = part.models[-1]
-    counts, problems, findings = np.asarray(_counts(model.sheet)), [], []
+    counts, problems, findings = np.asarray(counts_by_time(model.sheet, 1))[0], [], []
     remedy = "allow a bias" if model.bias is None else "look for what the simulator leaves out"
     for name, count, square, product in zip(
         names, counts, np.asarray(squares), np.asarray(products), strict=True

@@ -1,5 +1,6 @@
 """Warnings about a finished run."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -81,13 +82,32 @@ def _mixing(summary: Summary, inputs: int) -> str | None:
     )
 
 
-@quick_jit
+@functools.partial(quick_jit, work=lambda *_: 0)
 def _share_outside(emulator: AbstractEmulator, part: Part, positions: Any) -> Any:
     x = part.arguments(positions)
     low, high = emulator._extent[:, None]
     margin = _MARGIN * (high - low)
     beyond = (high > low) & ((x < low - margin) | (x > high + margin))
     return (beyond.any(axis=1) | emulator.outside(x)).mean()
+
+
+def _most_outside(
+    emulators: tuple[AbstractEmulator, ...], problem: Problem, positions: np.ndarray
+) -> float:
+    pooled = positions.reshape(-1, positions.shape[-1])
+    spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
+    pairs = zip(emulators, problem.parts, strict=True)
+    shares = [float(_share_outside(e, part, spread)) for e, part in pairs if not e._is_exact]
+    return max(shares, default=0.0)
+
+
+def rehearse_warnings(
+    emulators: tuple[AbstractEmulator, ...], problem: Problem, draws: Draws
+) -> None:
+    """Call the programs that the warnings will need, for `compile_ahead`."""
+    positions = np.asarray(draws.positions)
+    _most_outside(emulators, problem, positions)
+    Summary.of({"any": np.indices(positions.shape[:2], float)[1]}, set(), 0.5)
 
 
 def warn_of_sampling(
@@ -114,13 +134,9 @@ def warn_of_sampling(
                 "The chains ended far from the rho at which the bias over these many locations was "
                 "approximated, so intervals may be off. Raise `warmup`, or pass Bias(exact=True)."
             )
-    pooled = positions.reshape(-1, positions.shape[-1])
-    spread = pooled[np.linspace(0, len(pooled) - 1, 256).astype(int)]
-    pairs = zip(emulators, problem.parts, strict=True)
-    shares = [float(_share_outside(e, part, spread)) for e, part in pairs if not e._is_exact]
-    if max(shares, default=0) > _REAL_SHARE:
+    if (outside := _most_outside(emulators, problem, positions)) > _REAL_SHARE:
         messages.append(
-            f"{max(shares):.0%} of the posterior lies outside the design, where the emulator only "
+            f"{outside:.0%} of the posterior lies outside the design, where the emulator only "
             "extrapolates. Add simulator runs near the posterior and calibrate again."
         )
     for message in filter(None, messages):

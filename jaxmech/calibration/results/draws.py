@@ -71,6 +71,15 @@ class Draws(eqx.Module):
             tuple(map(join_parts, self.parts, later.parts)),
         )
 
+    def stretched(self, draws: int) -> "Draws":
+        """Each draw repeated in place, about equally often, so that there are so many."""
+        if (made := self.inputs.shape[1]) == draws:
+            return self
+        source, kept = np.arange(draws) * made // draws, np.asarray(self.kept)
+        kept = jnp.asarray(np.searchsorted(source, kept, side="right") - 1)
+        by_draw = self.positions[:, source], self.inputs[:, source], self.sweep[source]
+        return Draws(*by_draw, kept, self.parts)
+
 
 def default_keep(chains: int, entries: int) -> int:
     """How many fields of so many entries each chain can keep within the budget."""

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxmech.calibration.model.layout import AbstractLayout
 from jaxmech.calibration.model.problem import Part
+from jaxmech.calibration.model.sheet import counts_by_time
 from jaxmech.calibration.results.draws import Draws, PartDraws
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
@@ -65,7 +66,7 @@ class ExperimentResult(NamedTuple):
         """Each row's name, its variable if any, its draws, and whether it was held."""
         model, variance = self.part.models[-1], np.asarray(self.own.variance)
         sheet, sweep = model.sheet, np.asarray(self.draws.sweep)
-        seen = np.asarray(sheet.by_time(sheet.by_group(sheet.observed), variance.shape[2])) > 0
+        seen = np.asarray(counts_by_time(sheet, variance.shape[2])) > 0
         seen |= ~seen.any(axis=0)
         name, values, known = model.noise.reported(
             np.exp(np.log(variance).mean(axis=2, where=seen))

@@ -19,7 +19,8 @@ from jaxmech.calibration.model.experiment import Experiment
 from jaxmech.calibration.model.problem import Problem, Sources
 from jaxmech.calibration.results.check import Check, Evidence, gather_evidence, verdict
 from jaxmech.calibration.results.diagnostics import warn_of_sampling
-from jaxmech.calibration.results.draws import Draws, Layouts, draw, require_room
+from jaxmech.calibration.results.draws import Draws, Layouts, require_room
+from jaxmech.calibration.results.early_stop import draw_until_mixed
 from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import KeyLike
@@ -199,7 +200,7 @@ class Posterior(eqx.Module):
         problem, layouts, mesh = self._problem, self._layouts, chain_mesh(mesh, count)
         require_room(problem, layouts, count, done + draws, 2 * self._keep)
         emulators, sources = self._same_emulators(emulator)
-        _, later, state = draw(
+        _, later, state = draw_until_mixed(
             jax.random.fold_in(key, done),
             *(emulators, sources, problem, layouts, self._state),
             warmup=0,

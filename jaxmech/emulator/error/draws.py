@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import dlm
 from jaxmech._numerics import linalg
+from jaxmech._numerics.variates import standard_normals
 from jaxmech.emulator.error.model import MOST_DOF, ErrorModel, Forecast
 from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import LagModel
@@ -51,7 +52,7 @@ class BlendedDraws(ErrorDraws):
             # One call for all the normals, since each call is slow to compile.
             own = 0 if model.noise is None else model.noise.normals
             shared, own = jnp.split(
-                jax.random.normal(key, (len(x), sum(sizes) + own)), [sum(sizes)], 1
+                standard_normals(key, len(x), sum(sizes) + own), [sum(sizes)], 1
             )
             rough, smooth, tails, more = jax.lax.split(rows @ shared, sizes, axis=1)
             errors = model.sample(smooth, self.paths.sample(rough), forecast)

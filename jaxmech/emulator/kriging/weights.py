@@ -138,7 +138,7 @@ class Kriging(AbstractKriging):
     def _project(self, x: Float[Array, "M d"]) -> tuple[Array, Array, Array]:
         """The kernel's points, their whitened correlations with the runs, and the mean's part."""
         points = coordinates(self.warp, self.directions, x)
-        white = self.kernel.matrix(points, self.points) @ self.whitener.T
+        white = (self.whitener @ self.kernel.matrix(self.points, points)).T
         ones = self.whitener.sum(axis=1)
         return points, white, (1 - white @ ones) * (self.mean_gain @ ones) / (ones @ ones)
 

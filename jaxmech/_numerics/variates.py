@@ -1,0 +1,17 @@
+"""Random numbers for programs that must compile quickly."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+def standard_normals(key: PRNGKeyArray, *shape: int) -> Array:
+    """`jax.random.normal`, for variates that will be split among many users."""
+    normals = jax.random.normal(key, shape)
+    # XLA would copy their long formula into each user, but it never copies a division.
+    return normals / jnp.where(jnp.isnan(normals), 2, 1)
+
+
+def log_uniform(normals: Float[Array, "*batch 2"]) -> Float[Array, "*batch"]:
+    """The logarithm of a uniform variate, from two normal ones."""
+    return -(normals[..., 0] ** 2 + normals[..., 1] ** 2) / 2
