@@ -45,7 +45,7 @@ def _as_one_committee(variance: RowVariance) -> RowVariance:
     committees: Any = variance.krigings
     counts = np.array([len(committee.amplitudes) for committee in committees])
     amplitudes = jnp.concatenate([committee.amplitudes for committee in committees])
-    amplitudes *= jnp.repeat(variance.weights * counts.sum() / counts, counts)
+    amplitudes *= (variance.weights * counts.sum() / counts)[np.arange(len(counts)).repeat(counts)]
     whole = Committee(as_one_stack([committee.members for committee in committees]), amplitudes)
     return dataclasses.replace(variance, krigings=(whole,), weights=jnp.ones(1))
 

@@ -28,6 +28,9 @@ def test_nested_batches_and_their_gradients_match_jax(axes):
 
 
 @pytest.mark.skipif(not lapack._CAN_HANG, reason="this jaxlib's batches are safe")
-def test_no_batch_reaches_lapack():
-    program = jax.jit(jax.vmap(linalg.inverse_factor)).lower(jnp.zeros((8, 100, 100))).as_text()
-    assert set(re.findall(r'num_batch_dims = "(\d)"', program)) == {"0"}
+@pytest.mark.parametrize(
+    "shape, axes", [((2, 8, 100, 100), "0"), ((50, 4, 16, 16), "1"), ((2, 4, 16, 16), "2")]
+)
+def test_only_a_small_batch_reaches_lapack(shape, axes):
+    program = jax.jit(jax.vmap(jax.vmap(linalg.inverse_factor))).lower(jnp.zeros(shape)).as_text()
+    assert set(re.findall(r'num_batch_dims = "(\d)"', program)) == {axes}

@@ -59,8 +59,9 @@ def precision(model, state, error):
 @pytest.mark.parametrize("kind", FILTERS)
 @settings(max_examples=3)
 @example(times=5, locations=5, rank=2, groups=2)
+@example(times=3, locations=9, rank=0, groups=1)  # too wide to take several rows at a time
 @given(
-    times=st.integers(3, 7),
+    times=st.integers(3, 19),
     locations=st.integers(1, 5),
     rank=st.integers(0, 3),
     groups=st.integers(1, 3),

@@ -172,6 +172,8 @@ def start(
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
         centres, region, found = regions(optima)
+        if problem.is_large and not checks.is_traced(found):
+            centres = centres[: max(int(found), 1)]
         errors = _estimate_errors(
             sources, problem, key_error, _first(optima.noises), centres, found
         )

@@ -1,6 +1,7 @@
 """The chains: vmapped Metropolis-within-Gibbs sweeps in one compiled loop."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
 from jaxmech._numerics.compiling import loop_jit, zeros
+from jaxmech._numerics.platforms import by_platform
 from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.emulator_error import EmulatorError
@@ -192,9 +194,14 @@ def advance(
     keys, sources, problem, tuning, chains, stretch, mesh = given
     keys, chains, record = place((keys, chains, record), mesh, "chains")
     kept = record.parts[0].field.shape[1]
-    axes = tuple(
-        tuple(0 if m.turns_with_rho else None for m in part.models) for part in problem.parts
-    )
+    turning = tuple(tuple(m.turns_with_rho for m in part.models) for part in problem.parts)
+
+    def over_chains(function: Callable, each: Any) -> Any:
+        together = jax.vmap(function)
+        if mesh is not None or not problem.is_large:
+            return together(each)
+        # One large field fills a CPU's cache, and several at once its memory.
+        return by_platform(each, cpu=functools.partial(jax.lax.map, function), default=together)
 
     def first_bases(chain: Chain) -> tuple:
         return tuple(
@@ -211,12 +218,13 @@ def advance(
         keys, chains, bases, record = carry
         gain = stretch.adapts * 2 * (index + 4.0) ** -0.7
 
-        def sweep(key, chain, bases):
-            keys = jax.random.split(key, 2 + 4 * len(problem.parts))
-            return keys[0], *_sweep(keys[1:], sources, problem, tuning, chain, bases, gain)
+        def sweep(chain: tuple) -> tuple:
+            keys = jax.random.split(chain[0], 2 + 4 * len(problem.parts))
+            bases = eqx.combine(chain[2], shared)
+            after, bases, drawn = _sweep(keys[1:], sources, problem, tuning, chain[1], bases, gain)
+            return keys[0], after, eqx.filter(bases, turning), drawn
 
-        sweep_all = jax.vmap(sweep, (0, 0, axes), (0, 0, axes, 0))
-        keys, chains, bases, (positions, draws) = sweep_all(keys, chains, bases)
+        keys, chains, bases, (positions, draws) = over_chains(sweep, (keys, chains, bases))
         slots = index, index, *[index * kept // stretch.length] * 2
 
         def write(room: Array | None, slot: Array, drawn: Array) -> Any:
@@ -233,6 +241,9 @@ def advance(
             Record(record.positions.at[:, index].set(positions), tuple(parts)),
         )
 
-    start = keys, chains, jax.vmap(first_bases, out_axes=axes)(chains), record
+    # A basis that does not turn with rho is held once, for all chains.
+    shared = eqx.filter(first_bases(of_mode(chains, 0)), turning, inverse=True)
+    own = jax.vmap(lambda chain: eqx.filter(first_bases(chain), turning))(chains)
+    start = keys, chains, own, record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)
     return place((keys, chains, record), mesh, "chains")

@@ -1,5 +1,6 @@
 """Driving the chains through warm-up and sampling, eagerly or inside one traced program."""
 
+import dataclasses
 import math
 import time
 from typing import Any
@@ -93,7 +94,7 @@ def run(
         state = jax.lax.fori_loop(0, len(lengths), traced_phase, state)
     else:
         with progress(sum(lengths) * steps, "Calibrating", show_progress) as bar:
-            piece = 8
+            piece = 1 if problem.is_large else 8
             for phase, length in enumerate(lengths):
                 done = 0
                 while done < length:
@@ -107,6 +108,9 @@ def run(
                 if phase < len(lengths) - 2:
                     state = learn(state, length)
                     problem = centred_on_chains(problem, state[1]) if phase else problem
+                if phase == len(lengths) - 3 and problem.is_large:
+                    seen = np.asarray(checks.gathered(state[3].positions))[:, :length]
+                    problem = dataclasses.replace(problem, sampler=problem.sampler.hastened(seen))
     return problem, *(state[1:] if mesh is None else _place(state[1:], mesh))
 
 

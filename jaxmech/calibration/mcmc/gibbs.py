@@ -25,7 +25,7 @@ from jaxmech.calibration.model.noise_law import NoiseState
 
 _TARGET_ACCEPTANCE = 0.35
 _MOST_LEVEL_MOVES, _LATENT_MOVES = 3, 10
-_MANY_ENTRIES, _MOST_ROUNDS = 2000, 6
+_MANY_ENTRIES, _MOST_ROUNDS = 2000, 3
 
 
 def first_nuisance(

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 else:
     from equinox import AbstractVar
 
-_LEAP_DOF = 6
+_LEAP_DOF, _MOSTLY_LEAPS = 6, 0.9
 _INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a step for each so many
 
 
@@ -118,6 +118,10 @@ class AbstractSampler(eqx.Module):
     ) -> Moved:
         """Moves from `start` that leave `target` as it is."""
 
+    def hastened(self, positions: Float[np.ndarray, "chains sweeps steps p"]) -> "AbstractSampler":
+        """A sampler that suits these draws of its own better, if that is worth compiling anew."""
+        return self
+
 
 class RandomWalk(AbstractSampler):
     """Random-walk Metropolis, which needs no gradient.
@@ -143,6 +147,13 @@ class RandomWalk(AbstractSampler):
 
     def efficiency(self, dimension: int) -> float:
         return 0.3 * max(dimension // _INPUTS_A_STEP, 1) / dimension
+
+    def hastened(self, positions: Float[np.ndarray, "chains sweeps steps p"]) -> "RandomWalk":
+        if self.leaps != 0.5 or self.steps % 2 or positions.shape[-1] >= 2 * _INPUTS_A_STEP:
+            return self
+        # Every second draw then follows a leap.
+        landed = (positions[:, :, 1::2] != positions[:, :, ::2]).any(axis=-1).mean()
+        return RandomWalk(self.steps, _MOSTLY_LEAPS) if landed > 0.5 else self
 
     def move(
         self,

@@ -86,7 +86,7 @@ def spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tup
 
 def _work(sources: Sources, problem: Problem, *_: Any) -> float:
     """A user's function may take long over few outputs."""
-    return math.inf if any(source._is_exact for source in sources) else 2048 * problem.size
+    return math.inf if any(source._is_exact for source in sources) else 2048.0 * problem.size
 
 
 @functools.partial(quick_jit, work=_work)
@@ -110,7 +110,7 @@ def screen(
         costs = [misfit.judge(misfit.whiten(misfit.part.data, mean))[0] for misfit, mean in pairs]
         return _with_prior(problem, position, jnp.stack(costs).sum())
 
-    positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
+    positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size // 2 + 1))]
     count = min(_REFINED, max(_REFINED_ENTRIES // problem.size, _FEWEST_REFINED), len(positions))
     positions = positions[spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
     noises = tuple(misfit.noise for misfit in misfits)
