@@ -18,7 +18,6 @@ jax.config.update("jax_enable_x64", True)
 import jaxmech as jm  # noqa: E402
 from bench import baselines, reference, report  # noqa: E402
 
-SHORT_RUN = dict(draws=800, warmup=200, search=256)
 EPIDEMIC = jm.Prior(eta1=jm.Uniform(2, 4), eta2=jm.Uniform(0.2, 0.4), alpha2=jm.Uniform(0, 0.2))
 
 
@@ -32,9 +31,9 @@ def with_pca_gp(row, x, y):
     return row | {"PCA-GP": report.seconds(lambda: baselines.pca_gp(x, y, x[:1]))[0]}
 
 
-def calibrated(work, emulator, z, prior, **settings):
+def calibrated(work, emulator, z, prior):
     key = jax.random.key(0)
-    spent, posterior = report.seconds(lambda: jm.calibrate(key, emulator, z, prior, **settings))
+    spent, posterior = report.seconds(lambda: jm.calibrate(key, emulator, z, prior))
     ess = float(posterior.summary().ess[: prior.size].min())
     return {"work": work, "seconds": spent, "ESS": ess, "GB": report.own_peak_memory()}
 
@@ -87,8 +86,7 @@ def large():
     with tempfile.TemporaryDirectory() as folder:
         row = report.in_new_process("bench.cold_start", "large_fit", folder)
         emulator, z = jm.load(Path(folder) / "emulator"), np.load(Path(folder) / "z.npy")
-    work = "first `calibrate` to all of them, in a short run"
-    return [row, calibrated(work, emulator, z, EPIDEMIC, **SHORT_RUN)]
+    return [row, calibrated("first `calibrate` to all of them", emulator, z, EPIDEMIC)]
 
 
 def kept(folder):

@@ -110,7 +110,7 @@ def screen(
         costs = [misfit.judge(misfit.whiten(misfit.part.data, mean))[0] for misfit, mean in pairs]
         return _with_prior(problem, position, jnp.stack(costs).sum())
 
-    positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size // 2 + 1))]
+    positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
     count = min(_REFINED, max(_REFINED_ENTRIES // problem.size, _FEWEST_REFINED), len(positions))
     positions = positions[spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
     noises = tuple(misfit.noise for misfit in misfits)

@@ -17,7 +17,8 @@ from jaxmech.emulator.base import AbstractEmulator
 
 _MOST_PIECES, _FEWEST_DRAWS = 16, 300
 _LEAST_ESS, _DRAWS_TO_AN_EFFECTIVE, _WORST_RHAT = 400, 50, 1.02
-_LEEWAY = 8  # for the noise and rho, which are updated less often
+# The noise and rho are updated less often, and need only be clear of a warning.
+_OTHERS_ESS, _OTHERS_RHAT = 30, 1.15
 _MOST_SHORTENING = 4  # of warm-up
 
 
@@ -27,10 +28,10 @@ def _has_mixed(problem: Problem, layouts: Layouts, drawn: Draws) -> bool:
     for each in zip(problem.parts, layouts, drawn.parts, strict=True):
         rows += [row for *_, row, held in ExperimentResult(*each, drawn).summarised() if not held]
     summary = Summary.of({str(j): row for j, row in enumerate(rows)}, set(), 0.95)
-    leeway = np.where(np.arange(len(rows)) < positions.shape[-1], 1, _LEEWAY)
+    is_input = np.arange(len(rows)) < positions.shape[-1]
     wanted = max(_LEAST_ESS, positions[..., 0].size / _DRAWS_TO_AN_EFFECTIVE)
-    agree = summary.rhat - 1 <= leeway * (_WORST_RHAT - 1)
-    return bool(np.all(agree & (summary.ess >= wanted / leeway)))
+    agree = summary.rhat <= np.where(is_input, _WORST_RHAT, _OTHERS_RHAT)
+    return bool(np.all(agree & (summary.ess >= np.where(is_input, wanted, _OTHERS_ESS))))
 
 
 def draw_until_mixed(
