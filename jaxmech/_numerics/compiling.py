@@ -120,7 +120,7 @@ def loop_jit(function: Callable, **settings: Any) -> _Compiled:
 def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
     """`function(*task)` for tasks of one shape. XLA would run such small work on one core."""
     plain = checks.is_traced(tasks) or jax.config.values["jax_disable_jit"]
-    if plain or len(tasks) == 1 or _REHEARSAL.get() is not None:
+    if plain or len(tasks) == 1 or is_rehearsing():
         return [function(*task) for task in tasks]
     function.await_compiling()
     # Compiled here, since another thread does not see the caller's JAX settings.
@@ -144,6 +144,10 @@ def _blank(leaf: Any) -> Any:
         data = jax.eval_shape(jax.random.key_data, leaf)
         return jax.random.wrap_key_data(zeros(data.shape, data.dtype))
     return zeros(leaf.shape, leaf.dtype)
+
+
+def is_rehearsing() -> bool:
+    return _REHEARSAL.get() is not None
 
 
 def compile_ahead(work: Callable[[], Any]) -> None:

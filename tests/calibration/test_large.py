@@ -1,4 +1,4 @@
-"""Over 20,000 measurements: chains that stop once they have mixed."""
+"""Many measurements: chains that stop once they have mixed."""
 
 import jax
 import jax.numpy as jnp
@@ -61,8 +61,7 @@ def test_leaps_are_made_more_often_only_if_most_land(landed, leaps):
     assert jm.RandomWalk().hastened(np.cumsum(moves, axis=2, dtype=float)).leaps == leaps
 
 
-def test_the_chains_start_at_a_rho_far_in_its_priors_tail(monkeypatch):
-    monkeypatch.setattr(problem, "LARGE", 1000)
+def test_the_chains_start_at_a_rho_far_in_its_priors_tail():
     rng, sites, rho = np.random.default_rng(0), 200, 0.5
     model = Linear(jnp.asarray(rng.normal(size=(10, sites, 2))))
     covariance = bias_covariance(np.ones(10), exponential(sites, rho)) + np.eye(10 * sites)

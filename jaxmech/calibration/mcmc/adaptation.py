@@ -74,7 +74,7 @@ def _estimate_error(
     )
 
 
-@functools.partial(quick_jit, work=lambda _, problem, *__: 512 * problem.size)
+@functools.partial(quick_jit, work=lambda _, problem, *__: 100 * problem.size)
 def _estimate_errors(
     sources: Sources,
     problem: Problem,
@@ -167,8 +167,6 @@ def start(
     positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
     starts = positions, noises, zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
-    if problem.is_large:
-        problem = centred_on_optimum(problem, optima)
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
         centres, region, found = regions(optima)
@@ -177,6 +175,8 @@ def start(
         errors = _estimate_errors(
             sources, problem, key_error, _first(optima.noises), centres, found
         )
+    problem = centred_on_optimum(problem, optima, region, errors)
+    if problem.has_error:
         starts = optima.position, optima.noises, region
         optima, region = refine(sources, problem, starts, errors, jnp.array(10, int))
     chains, tuning = _start_at_modes(problem, optima, region, errors, count)

@@ -4,13 +4,15 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxmech import checks
 from jaxmech.calibration.mcmc.chains import Chain
 from jaxmech.calibration.mcmc.modes import Optimum, likeliest_rho
+from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.calibration.model.problem import Problem
-from jaxmech.calibration.model.spectrum import TABLE, spectrum_for
+from jaxmech.calibration.model.spectrum import REACH, spectrum_for
 
 _NEAR_CENTRE = 0.25  # in log rho
 _MOST_SEARCHES = 3
@@ -32,15 +34,18 @@ def _each_basis(problem: Problem, move: Callable[[int, ResidualModel], ResidualM
     return dataclasses.replace(problem, parts=tuple(parts))
 
 
-def centred_on_optimum(problem: Problem, optima: Optimum) -> Problem:
-    """Among many measurements, the chains would spend their warm-up on the way there."""
+def centred_on_optimum(
+    problem: Problem, optima: Optimum, region: Array, errors: tuple[EmulatorError, ...]
+) -> Problem:
+    """Else the chains spend their warm-up on the way, and learn a proposal for another rho."""
 
     def move(k: int, model: ResidualModel) -> ResidualModel:
         for _ in range(_MOST_SEARCHES):
             part = dataclasses.replace(problem.parts[k], models=(model,))
-            centre = float(likeliest_rho(part, (optima.means[k], optima.noises[k])))
-            at_edge, model = abs(centre - float(model.first_rho)) > TABLE[-2], _at(model, centre)
-            if not at_edge:
+            best = optima.means[k], optima.noises[k], region
+            centre = float(likeliest_rho(part, best, errors[k]))
+            far, model = abs(centre - float(model.first_rho)) > REACH / 2, _at(model, centre)
+            if not far:
                 break
         return model
 

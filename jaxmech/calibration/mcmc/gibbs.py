@@ -22,10 +22,11 @@ from jaxmech.calibration.model.likelihood import (
     of_mode,
 )
 from jaxmech.calibration.model.noise_law import NoiseState
+from jaxmech.calibration.model.problem import LARGE, MANY
 
 _TARGET_ACCEPTANCE = 0.35
 _MOST_LEVEL_MOVES, _LATENT_MOVES = 3, 10
-_MANY_ENTRIES, _MOST_ROUNDS = 2000, 3
+_MOST_ROUNDS = 3
 
 
 def first_nuisance(
@@ -70,7 +71,7 @@ class Given(NamedTuple):
         """
         model, rank = self.model, self.errors.loadings.shape[1]
         plain = model.noise.is_gaussian and not model.turns_with_rho
-        return plain and rank > 0 and self.data.size > _MANY_ENTRIES
+        return plain and rank > 0 and self.data.size > MANY
 
     def precision(self, basis: Basis, state: Nuisance) -> Precision:
         own = Basis(basis.walk, of_mode(basis.loadings, self.mode))
@@ -207,6 +208,6 @@ def gibbs_update(
         held = given._replace(mean=given.mean + parts.patterned, errors=rest)
         basis, key = Basis(precision.walk, rest.loadings), jax.random.fold_in(key, 1)
         # The more data, the further rho has to go in its own sds, and the fewer the sweeps.
-        rounds = min(1 + given.data.size // (10 * _MANY_ENTRIES), _MOST_ROUNDS)
+        rounds = min(1 + given.data.size // LARGE, _MOST_ROUNDS)
         state = _moved(key, held, state, basis, gain, given.level_moves, rounds)[0]
     return state, parts

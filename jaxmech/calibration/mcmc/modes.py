@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmech._numerics.compiling import loop_jit, quick_jit
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.model.emulator_error import ERROR_INPUTS, EmulatorError
 from jaxmech.calibration.model.kalman import AbstractWalk
 from jaxmech.calibration.model.likelihood import Basis, Precision, of_mode
 from jaxmech.calibration.model.noise_law import NoiseState
 from jaxmech.calibration.model.problem import Part, Problem, Sources, map_in_batches
-from jaxmech.calibration.model.spectrum import TABLE
+from jaxmech.calibration.model.spectrum import REACH
 
 MAX_MODES = 4
 _REFINED, _FEWEST_REFINED = 32, 8
@@ -119,19 +119,26 @@ def screen(
     )
 
 
-@loop_jit
-def likeliest_rho(part: Part, optima: tuple[Array, NoiseState]) -> Float[Array, ""]:
-    """Near the present one, given the mean and the noise of the first of some optima."""
-    model, (mean, noise) = part.models[0], jax.tree.map(lambda leaf: leaf[0], optima)
-    none, tried = of_mode(EmulatorError.zero(mean.shape, 0, 1), 0), model.first_rho + TABLE
-    rotated = model.walk(model.first_rho).rotate(model.residual(part.data, mean))
+@functools.partial(quick_jit, work=lambda part, *_: 100 * part.data.size)
+def likeliest_rho(
+    part: Part, optima: tuple[Array, NoiseState, Array], errors: EmulatorError
+) -> Float[Array, ""]:
+    """Within reach of the present one, given the first optimum's mean, noise and region."""
+    model, (mean, noise, region) = part.models[0], jax.tree.map(lambda leaf: leaf[0], optima)
+    error, first = of_mode(errors, region), model.walk(model.first_rho)
+    loadings, residual = jax.vmap(first.rotate)(error.loadings), model.residual(part.data, mean)
 
     def cost(position: Array) -> Array:
-        walk = model.walk(position)
-        misfit = _Misfit.at(part, walk, noise, none)
-        return misfit.judge(walk.whiten(misfit.precision.factors.gains, rotated))[0]
+        precision = model.precision(Basis(model.walk(position), loadings), noise, error)
+        misfit = _Misfit(part, noise, precision)
+        return misfit.judge(precision.whiten(residual))[0] + position**2 / 2
 
-    return tried[jnp.nanargmin(jax.lax.map(cost, tried) + tried**2 / 2)]
+    def narrowed(best: Array, reach: Array) -> tuple[Array, None]:
+        tried = best + reach * jnp.linspace(-1, 1, 9)
+        tried = jnp.clip(tried, model.first_rho - REACH, model.first_rho + REACH)
+        return tried[jnp.argmin(jnp.nan_to_num(jax.lax.map(cost, tried), nan=jnp.inf))], None
+
+    return jax.lax.scan(narrowed, model.first_rho, REACH / 4.0 ** jnp.arange(3))[0]
 
 
 @quick_jit

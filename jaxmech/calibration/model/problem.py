@@ -17,7 +17,8 @@ from jaxmech.emulator.matching import InputMap
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
-LARGE = 20_000  # entries, beyond which running counts for more than compiling
+# Entries beyond which a draw is costly, and beyond which running counts for more than compiling.
+MANY, LARGE = 2_000, 20_000
 _DIFFERENCE = 1e-4
 
 

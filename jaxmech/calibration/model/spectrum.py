@@ -25,7 +25,8 @@ from jaxmech.kernels import GraphKernel
 
 _MOST_FACTORED_FOR_EACH_RHO = 128  # sites
 _PATCH, _LEAST_LEADING = 100, 8
-TABLE = np.linspace(-6, 6, 97)  # of rho's standard normal coordinate, from the centre
+REACH = 6.0  # of rho's standard normal coordinate, from the centre
+_TABLE = np.linspace(-REACH, REACH, 97)
 _FEW_NODES = np.array([-6, -3, -1.2, -0.4, 0, 0.4, 1.2, 3, 6])
 
 
@@ -74,7 +75,7 @@ class Spectrum(eqx.Module):
 
     def variances(self, rho_position: Float[Array, ""]) -> Float[Array, " S"]:
         last = len(self.log_variances) - 1
-        place = jnp.interp(rho_position - self.centre, TABLE[[0, -1]], jnp.array([0.0, last]))
+        place = jnp.interp(rho_position - self.centre, _TABLE[[0, -1]], jnp.array([0.0, last]))
         below = place.astype(int)
         low, high = self.log_variances[below], self.log_variances[jnp.minimum(below + 1, last)]
         return jnp.exp(low + (place - below) * (high - low))
@@ -85,7 +86,7 @@ class Spectrum(eqx.Module):
     ) -> "Spectrum":
         places, group = np.asarray(coordinates), np.asarray(group)
         count = len(group)
-        nodes = TABLE[::4] if count <= MOST_FACTORED else _FEW_NODES
+        nodes = _TABLE[::4] if count <= MOST_FACTORED else _FEW_NODES
         nodes = np.zeros(1) if bias.rho is None else nodes
         by_group = [np.flatnonzero(group == number) for number in np.unique(group)]
         size = count if count <= coarse else max(_PATCH, -(-count * _LEAST_LEADING // coarse))
@@ -117,7 +118,7 @@ class Spectrum(eqx.Module):
             for row, node in zip(table, nodes, strict=True):
                 row[members] = _quadratic_forms(between(node) if node else central, vectors)
         table = np.log(np.maximum(table[:, :-1], 1e-12))
-        table = table if len(nodes) == 1 else CubicSpline(nodes, table)(TABLE)
+        table = table if len(nodes) == 1 else CubicSpline(nodes, table)(_TABLE)
         return cls(tuple(stages), *jax.device_put((table, np.float64(centre))))
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import is_rehearsing
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.model.problem import LARGE, Problem, Sources
+from jaxmech.calibration.model.problem import LARGE, MANY, Problem, Sources
 from jaxmech.calibration.results.draws import Draws, Layouts, draw
 from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
@@ -47,11 +48,11 @@ def draw_until_mixed(
     keep: int,
     **options: Any,
 ) -> tuple[Problem, Draws, tuple[Chain, Tuning]]:
-    """`draw`, but a large problem is run in pieces, and what was drawn is stretched to `draws`."""
+    """`draw`, but with many measurements in pieces, and what was drawn is stretched to `draws`."""
     pieces = 1
-    if problem.is_large and not checks.is_traced(key, sources, problem, state):
+    if problem.size > MANY and not checks.is_traced(key, sources, problem, state):
         pieces = min(draws // max(_FEWEST_DRAWS, keep * problem.sampler.steps), _MOST_PIECES)
-        warmup = math.ceil(warmup / min(problem.size / LARGE, _MOST_SHORTENING))
+        warmup = math.ceil(warmup / np.clip(problem.size / LARGE, 1, _MOST_SHORTENING))
 
     def piece(key: PRNGKeyArray, warmup: int, draws: int) -> tuple:
         given = key, emulators, sources, problem, layouts, state
@@ -59,7 +60,7 @@ def draw_until_mixed(
 
     problem, made, state = piece(key, warmup, draws // max(pieces, 1))
     for number in range(1, pieces):
-        if _has_mixed(problem, layouts, made.stretched(draws)):
+        if is_rehearsing() or _has_mixed(problem, layouts, made.stretched(draws)):
             break
         problem, later, state = piece(jax.random.fold_in(key, number), 0, draws // pieces)
         made = made.then(later, keep)

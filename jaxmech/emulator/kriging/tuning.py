@@ -1,5 +1,6 @@
 """Learning a kernel's ranges, warps, directions and nugget, afresh in each fold."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -135,7 +136,7 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
     return runs, usable[runs]
 
 
-@quick_jit
+@functools.partial(quick_jit, work=lambda _, products, *__: 40 * products.size)
 def _committee(
     tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evidence, noise: Array
 ) -> Committee:

@@ -60,7 +60,8 @@ class Averaged(Trend):
         return self.trends[0].kriging
 
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
-        return jax.vmap(lambda trend: trend.path(x))(self.stacked).mean(axis=0)
+        paths = jax.vmap(lambda trend: trend.path(x))(self.stacked)
+        return sum(paths[1:], paths[0]) / len(paths)  # XLA is slow at a mean over a short axis
 
     def select(self, columns: np.ndarray) -> "Averaged":
         return Averaged(jax.vmap(lambda trend: trend.select(columns))(self.stacked))
