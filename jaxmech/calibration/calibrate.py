@@ -59,8 +59,10 @@ def calibrate(
             as a measurement.
         prior: a `Prior`, matched to the emulator's inputs by name, or by order if they have none.
         chains: the number of chains.
-        draws: draws from each chain, after warm-up.
-        warmup: iterations of each chain that adapt the sampler and are thrown away.
+        draws: draws from each chain, after warm-up. Beyond 2,000 measurements the chains stop once
+            they have mixed, and their draws are repeated to fill this number.
+        warmup: iterations of each chain that adapt the sampler and are thrown away. Beyond 20,000
+            measurements fewer are made, down to a quarter.
         bias: a `Bias`, or None for no discrepancy between simulator and field.
         noise: a `Noise` to learn its variance, a `KnownNoise`, or `Counts`.
         fixed: inputs to hold, as in `{"rate": 0.5}`.

@@ -4,7 +4,7 @@ Each basis vector has its exact variance under U, and the covariances between th
 to 1,024 sites, the basis is U's own at one rho, the `centre`. Beyond that each small patch
 has a basis, and their smooth leading vectors are turned into eigenvectors of the whole.
 
-Far from the centre the dropped covariances matter, so warm-up moves it to where the chains are.
+Far from the centre the dropped covariances matter, so `mcmc/centring.py` moves it to the data.
 """
 
 from typing import Any
