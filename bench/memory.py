@@ -4,6 +4,7 @@ Each has a new process, and is measured at its second call, which leaves the com
 Linux, which can reset a process' peak.
 """
 
+import sys
 from pathlib import Path
 
 import jax
@@ -32,7 +33,8 @@ def forced():
 
 
 def predicting(call, rows=ROWS, draws=1, unit="M T S"):
-    emulator, new = jm.fit(X, wave(X, TIMES, CELLS)), RNG.uniform(1, 2, (rows, 2))
+    emulator = jm.fit(X, wave(X, TIMES, CELLS), regressors=jm.Lags(1))
+    new = RNG.uniform(1, 2, (rows, 2))
     return lambda: call(emulator, new), draws * rows * TIMES * CELLS, unit
 
 
@@ -57,15 +59,16 @@ CALLS = {
 
 def measure(name):
     call, numbers, unit = CALLS[name]()
-    jax.block_until_ready(call())
+    results = [jax.block_until_ready(call())]  # held, since JAX frees a result only later
     Path("/proc/self/clear_refs").write_text("5")
     before = report.own_peak_memory()
-    jax.block_until_ready(call())
+    results.append(jax.block_until_ready(call()))
     held = report.own_peak_memory() - before
     return [name, held, f"{held * 1e9 / 8 / numbers:.3g} {unit}"]
 
 
 if __name__ == "__main__":
     print(report.machine(), end="\n\n")
-    rows = [report.in_new_process("bench.memory", "measure", name) for name in CALLS]
+    names = sys.argv[1:] or CALLS
+    rows = [report.in_new_process("bench.memory", "measure", name) for name in names]
     print(report.table(["call", "GB", "in numbers"], rows))
