@@ -1,6 +1,7 @@
 """What every model of the simulator's dynamics offers to the emulator."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
@@ -61,7 +62,8 @@ class Averaged(Trend):
 
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
         paths = jax.vmap(lambda trend: trend.path(x))(self.stacked)
-        return sum(paths[1:], paths[0]) / len(paths)  # XLA is slow at a mean over a short axis
+        # XLA is slow at a mean over a short axis.
+        return functools.reduce(jnp.add, paths) / len(paths)
 
     def select(self, columns: np.ndarray) -> "Averaged":
         return Averaged(jax.vmap(lambda trend: trend.select(columns))(self.stacked))
