@@ -47,3 +47,24 @@ def spread_subset(total: int, most: int) -> np.ndarray:
     edges = np.arange(most + 1) * total // most
     within = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
     return edges[:-1] + (within * np.diff(edges)).astype(int)
+
+
+def split_rows(tree: Any, count: int) -> list:
+    """So many trees, each with an equal share of every leading axis. It compiles nothing."""
+    if count == 1:
+        return [tree]
+    share = lambda k: lambda leaf: jax.device_put(np.split(np.asarray(leaf), count)[k])
+    return [jax.tree.map(share(k), tree) for k in range(count)]
+
+
+def join_rows(trees: list) -> Any:
+    """The inverse of `split_rows`."""
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *leaves: jax.device_put(np.concatenate(leaves)), *trees)
+
+
+def in_order(array: Array, columns: Any) -> Array:
+    """`array[..., columns]`, with nothing to compile if those are all the columns in turn."""
+    columns = np.asarray(columns, int)
+    return array if np.array_equal(columns, np.arange(array.shape[-1])) else array[..., columns]

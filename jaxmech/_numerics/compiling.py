@@ -1,6 +1,7 @@
 """Compilation for programs that are made of many small operations."""
 
 import functools
+import gc
 import math
 import os
 from collections.abc import Callable
@@ -27,6 +28,7 @@ class _Options(dict):
 _SPARE_MAPS = 20_000
 _SMALL = 500_000  # numbers, up to which compiling outweighs running
 _MOST_THREADS = 4
+_TRACES: list[None] = []
 _REHEARSAL: ContextVar[Executor | None] = ContextVar("rehearsal", default=None)
 
 
@@ -117,11 +119,19 @@ def loop_jit(function: Callable, **settings: Any) -> _Compiled:
     return _Compiled(function, lambda *_: math.inf, settings)
 
 
+def threads() -> int:
+    """How many programs are worth running at once."""
+    usable = getattr(os, "sched_getaffinity", None)  # a batch system may allow only some cores
+    return min(len(usable(0)) if usable else os.cpu_count() or 1, _MOST_THREADS)
+
+
 def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
     """`function(*task)` for tasks of one shape. XLA would run such small work on one core."""
     plain = checks.is_traced(tasks) or jax.config.values["jax_disable_jit"]
-    if plain or len(tasks) == 1 or is_rehearsing():
+    if plain or len(tasks) == 1:
         return [function(*task) for task in tasks]
+    if is_rehearsing():
+        return [function(*tasks[0])] * len(tasks)
     function.await_compiling()
     # Compiled here, since another thread does not see the caller's JAX settings.
     program = function.suiting(tasks[0]).lower(*tasks[0]).compile()
@@ -130,7 +140,7 @@ def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
         with jax.enable_x64(True):
             return jax.block_until_ready(program(*task))
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(run, tasks))
 
 
@@ -142,7 +152,7 @@ def zeros(shape: tuple[int, ...], dtype: Any = float) -> jax.Array:
 def _blank(leaf: Any) -> Any:
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         data = jax.eval_shape(jax.random.key_data, leaf)
-        return jax.random.wrap_key_data(zeros(data.shape, data.dtype))
+        return jax.random.wrap_key_data(zeros(data.shape, data.dtype), dtype=leaf.dtype)
     return zeros(leaf.shape, leaf.dtype)
 
 
@@ -150,13 +160,29 @@ def is_rehearsing() -> bool:
     return _REHEARSAL.get() is not None
 
 
-def compile_ahead(work: Callable[[], Any]) -> None:
+@eqx.filter_jit
+def _note_if_new(_: Any) -> None:
+    _TRACES.append(None)
+
+
+def _is_new(arguments: Any) -> bool:
+    """Whether JAX's cache has yet to see arguments of this form."""
+    before = len(_TRACES)
+    _note_if_new.lower(arguments)  # pyright: ignore[reportFunctionMemberAccess]
+    return len(_TRACES) > before
+
+
+def compile_ahead(work: Callable[[], Any], arguments: Any) -> None:
     """Rehearse `work`, so that other cores compile its programs while this one traces the next.
 
-    In the rehearsal every `quick_jit` and `loop_jit` function gives zeros.
+    In the rehearsal every `quick_jit` and `loop_jit` function gives zeros. There is none if
+    `arguments`, which decide what is compiled, have a form that was rehearsed before.
     """
-    pool = ThreadPoolExecutor(min(max((os.cpu_count() or 1) - 1, 1), _MOST_THREADS))
-    token = _REHEARSAL.set(pool)
+    if not _is_new(arguments):
+        return
+    pool = ThreadPoolExecutor(max(threads() - 1, 1))
+    token, collects = _REHEARSAL.set(pool), gc.isenabled()
+    gc.disable()  # tracing makes many objects and frees few, and the collector would take a tenth
     try:
         # Settings that hold in this thread alone would have everything compiled twice.
         settings = lambda: dict(jax.config.values)
@@ -166,5 +192,7 @@ def compile_ahead(work: Callable[[], Any]) -> None:
         ):
             work()
     finally:
+        if collects:
+            gc.enable()
         _REHEARSAL.reset(token)
         pool.shutdown(wait=False)

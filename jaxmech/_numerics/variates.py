@@ -4,6 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmech._numerics.compiling import quick_jit
+
+
+@quick_jit
+def two_keys(key: PRNGKeyArray) -> tuple[Array, Array]:
+    """`jax.random.split`, as one program that is not optimised."""
+    first, second = jax.random.split(key)
+    return first, second
+
 
 def standard_normals(key: PRNGKeyArray, *shape: int) -> Array:
     """`jax.random.normal`, for variates that will be split among many users."""

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import compile_ahead, make_room
+from jaxmech._numerics.compiling import compile_ahead, is_rehearsing, make_room
+from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.mcmc.adaptation import start
 from jaxmech.calibration.mcmc.driver import chain_mesh
 from jaxmech.calibration.mcmc.kernels import AbstractSampler, RandomWalk
@@ -160,8 +160,8 @@ class _Run(NamedTuple):
         keep = self.keep or default_keep(self.chains, entries)
         require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
 
-        def sampled(real: bool) -> Posterior:
-            key_start, key_draw = jax.random.split(self.key)
+        def sampled() -> Posterior:
+            real, (key_start, key_draw) = not is_rehearsing(), two_keys(self.key)
             begun, state = start(key_start, sources, problem, self.chains, self.search)
             if real and eager and np.isnan(np.asarray(state[1].mode_shares)[0]):
                 raise ValueError(
@@ -182,8 +182,8 @@ class _Run(NamedTuple):
             return Posterior(final, layouts, drawn, state, evidence, keep, shown)
 
         if eager and self.mesh is None and entries <= LARGE:
-            compile_ahead(lambda: sampled(False))
-        posterior = sampled(True)
+            compile_ahead(sampled, (self, emulators, sources, problem, layouts))
+        posterior = sampled()
         if eager:
             posterior._warn(emulators)
         return posterior

@@ -1,53 +1,125 @@
 """A field whose members' kernels are evaluated as one stack, for a caller that does so often.
 
-It predicts what the field does, by a program that is a fraction as long.
+It predicts what the field does, by a program that is a fraction as long and as costly.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech import checks
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.kriging.committee import Committee, as_one_stack
+from jaxmech.emulator.kriging.committee import Committee
 from jaxmech.emulator.kriging.components import ComponentKriging
-from jaxmech.emulator.kriging.weights import Kriging
+from jaxmech.emulator.kriging.weights import Kriging, OrdinaryKriging, coordinates
+
+
+class _Weighting(NamedTuple):
+    """Each member's weights over the runs, as an affine map of the kernels' correlations.
+
+    The first kernels are whitened and then `spread`. The whitener is not multiplied in, since the
+    inverse covariance would magnify rounding. A component's kernel gives only a score, by its dual.
+    """
+
+    offsets: Float[Array, "members N"]
+    whiteners: Float[Array, "pooled N N"]
+    spread: Float[Array, "members folds_by_N N"]
+    duals: Float[Array, "components N"]
+    blends: Float[Array, "members components N"]
+
+    def __call__(self, correlations: Float[Array, "kernels M N"]) -> Float[Array, "members M N"]:
+        pooled, own = jnp.split(correlations, [len(self.whiteners)])
+        white = jnp.einsum("kij,kmj->mki", self.whiteners, pooled)
+        white = white.reshape(len(white), *self.spread.shape[:2])
+        weights = self.offsets[:, None] + jnp.einsum("mak,akn->amn", white, self.spread)
+        scores = jnp.sum(own * self.duals[:, None], axis=2)
+        return weights + jnp.einsum("cm,acn->amn", scores, self.blends)
 
 
 class JoinedField(Field):
-    """`krigings` holds those of every member, in turn."""
+    """`kernels` holds those of every member, without their whiteners."""
 
-    krigings: Kriging
+    kernels: Kriging
+    weighting: _Weighting
 
     def paths(self, x: Float[Array, "M d"]) -> list[Array]:
-        owners: list[Any] = [member.kriging for member in self.members]
-        weights = jax.vmap(lambda kriging: kriging.weights(x))(self.krigings)
-        shares = jax.lax.split(weights, [len(owner.members.nugget) for owner in owners])
-        triples = zip(self.members, owners, shares, strict=True)
-        return [member.weighted_path(x, owner.pool(own)) for member, owner, own in triples]
+        def correlations(own: Kriging) -> Array:
+            return own.kernel.matrix(coordinates(own.warp, own.directions, x), own.points)
+
+        weights = self.weighting(jax.vmap(correlations)(self.kernels))
+        return [member.weighted_path(x, weights[k]) for k, member in enumerate(self.members)]
 
 
-def _alike(krigings: Any) -> bool:
-    """Whether these are several stacks that can be made one."""
-    if len(krigings) < 2 or not all(isinstance(k, Committee | ComponentKriging) for k in krigings):
+def _folds(owner: Any) -> int:
+    return len(owner.amplitudes if isinstance(owner, Committee) else owner.scores)
+
+
+def _alike(owners: Any) -> bool:
+    """Whether these are stacks of kernels that can be made one."""
+    if not all(isinstance(owner, Committee | ComponentKriging) for owner in owners):
         return False
-    shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], k.members) for k in krigings]
+    shapes = [(jax.tree.map(lambda leaf: leaf.shape[1:], k.members), _folds(k)) for k in owners]
     return all(jax.tree.flatten(own) == jax.tree.flatten(shapes[0]) for own in shapes)
 
 
-@quick_jit
-def _as_one_committee(variance: RowVariance) -> RowVariance:
+def _stacked(xp: Any, stacks: Sequence) -> Any:
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *stacks)
+
+
+def _terms(xp: Any, owner: Any) -> tuple[Any, Any, Any, Any]:
+    """One member's offset, spread, duals and blends."""
+    whiteners, folds = owner.members.whitener, _folds(owner)
+    ones, runs = whiteners.sum(axis=2, keepdims=True), whiteners.shape[2]
+    offsets = ones.mT @ whiteners / (ones.mT @ ones)
+    # A kernel's weights are its whitened correlations times all rows but the last, plus that.
+    maps = xp.concatenate([whiteners - ones @ offsets, offsets], axis=1)
+    pooled, duals, blends = maps[:folds], xp.zeros((0, runs)), xp.zeros((0, runs))
+    offset = xp.zeros(runs)
+    if isinstance(owner, ComponentKriging):
+        scores, blends = (a.swapaxes(0, 1).reshape(-1, runs) for a in (owner.scores, owner.blends))
+        own = xp.einsum("cin,cn->ci", maps[folds:], scores)
+        duals, offset = xp.einsum("ci,cin->cn", own[:, :-1], whiteners[folds:]), own[:, -1] @ blends
+        pooled = pooled - pooled @ owner.scores.mT @ owner.blends
+    offset = offset + pooled[:, -1].sum(axis=0)
+    return offset / folds, pooled[:, :-1].reshape(-1, runs) / folds, duals, blends / folds
+
+
+def _joined_kernels(xp: Any, owners: list) -> tuple[Kriging, _Weighting]:
+    folds, stacks = _folds(owners[0]), [owner.members for owner in owners]
+    pooled = [jax.tree.map(lambda leaf: leaf[:folds], stack) for stack in stacks]
+    kernels = _stacked(xp, pooled + [jax.tree.map(lambda leaf: leaf[folds:], s) for s in stacks])
+    offsets, spread, duals, blends = zip(*(_terms(xp, owner) for owner in owners), strict=True)
+    whose = np.eye(len(owners)).repeat([len(own) for own in blends], axis=1)
+    weighting = _Weighting(
+        xp.stack(offsets),
+        kernels.whitener[: folds * len(owners)],
+        xp.stack(spread),
+        xp.concatenate(duals),
+        whose[:, :, None] * xp.concatenate(blends)[None],
+    )
+    return eqx.tree_at(lambda k: k.whitener, kernels, kernels.whitener[:, :0, :0]), weighting
+
+
+def _as_one_committee(xp: Any, variance: RowVariance) -> RowVariance:
     committees: Any = variance.krigings
-    counts = np.array([len(committee.amplitudes) for committee in committees])
-    amplitudes = jnp.concatenate([committee.amplitudes for committee in committees])
-    amplitudes *= (variance.weights * counts.sum() / counts)[np.arange(len(counts)).repeat(counts)]
-    whole = Committee(as_one_stack([committee.members for committee in committees]), amplitudes)
-    return dataclasses.replace(variance, krigings=(whole,), weights=jnp.ones(1))
+    whole = _stacked(xp, committees)
+    shares = xp.repeat(len(committees) * variance.weights, _folds(committees[0]))
+    whole = eqx.tree_at(lambda c: c.amplitudes, whole, whole.amplitudes * shares)
+    return eqx.tree_at(lambda v: (v.krigings, v.weights), variance, ((whole,), xp.ones(1)))
+
+
+def _outside_jax(function: Callable, tree: Any) -> Any:
+    """`function(xp, tree)` in NumPy where the values are known, which compiles nothing."""
+    if checks.is_traced(tree):
+        return function(jnp, tree)
+    return jax.device_put(function(np, jax.device_get(tree)))
 
 
 def joined(tree: Any) -> Any:
@@ -56,12 +128,14 @@ def joined(tree: Any) -> Any:
     def join(field: Any) -> Any:
         if type(field) is not Field:
             return field
-        if _alike(field.row_variance.krigings):
-            field = dataclasses.replace(field, row_variance=_as_one_committee(field.row_variance))
+        variance = field.row_variance
         owners: list[Any] = [member.kriging for member in field.members]
-        if not _alike(owners):
+        if len(variance.krigings) > 1 and _alike(variance.krigings):
+            variance = _outside_jax(_as_one_committee, variance)
+        field = dataclasses.replace(field, row_variance=variance)
+        if not (_alike(owners) and isinstance(owners[0].members, OrdinaryKriging)):
             return field
         parts = (getattr(field, part.name) for part in dataclasses.fields(field))
-        return JoinedField(*parts, as_one_stack([owner.members for owner in owners]))  # pyright: ignore
+        return JoinedField(*parts, *_outside_jax(_joined_kernels, owners))  # pyright: ignore
 
     return jax.tree.map(join, tree, is_leaf=lambda node: isinstance(node, Field))

@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
+from jaxmech._numerics.batches import in_order
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.inputs import Levels, as_codes, by_name
 from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.priors import Prior, require_prior
 from jaxmech.priors.constraint import allowed_normals
+from jaxmech.priors.marginals import from_normals
 
 _BEYOND, _MUCH = 0.25, 0.1  # of an input's range in the design, and of its prior's mass
 
@@ -37,14 +39,19 @@ class InputMap(eqx.Module):
 
     def in_prior_order(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
         """The prior's inputs, from the free ones' standard normal coordinates."""
-        columns = [jnp.broadcast_to(v, position.shape[:-1]) for v in self.values[: self.prior.size]]
-        for j, index in enumerate(self.free):
-            columns[index] = self.prior.marginals[index].from_normal(position[..., j])
-        return jnp.stack(columns, axis=-1)
+        if not self.free:
+            return jnp.broadcast_to(
+                self.values[: self.prior.size], (*position.shape[:-1], self.prior.size)
+            )
+        free = from_normals([self.prior.marginals[j] for j in self.free], position)
+        place = [self.free.index(j) if j in self.free else 0 for j in range(self.prior.size)]
+        return self.held(in_order(free, place))
 
     def held(self, x: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
         """Inputs in the prior's order, with the held ones at their values."""
         is_free = np.isin(np.arange(self.prior.size), self.free)
+        if is_free.all():
+            return x
         return jnp.where(*jnp.broadcast_arrays(is_free, x, self.values[: self.prior.size]))
 
     def allows(self, position: Float[Array, "*batch p"]) -> Array:
@@ -72,7 +79,7 @@ class InputMap(eqx.Module):
 
     def completed(self, x: Any) -> Float[Array, "*batch all"]:
         """The emulator's arguments, from inputs in the prior's order."""
-        return self._with_others(x)[..., np.array(self.order)]
+        return in_order(self._with_others(x), self.order)
 
     def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch all"]:
         return self.completed(self.in_prior_order(position))

@@ -113,7 +113,7 @@ class Stacked(Recipe):
         study = self._filled(study)
         (runs, scale), name = self._training(study), repr(self.lags.lags)
         if study.real is not None:  # so the runs are few and small, and their values are at hand
-            compile_ahead(lambda: self._surely_needed(study, runs))
+            compile_ahead(lambda: self._surely_needed(study, runs), (self, runs, study.coordinates))
         stack = compete(runs, name, self.dynamics, self.pinned, self.transform is None, bar)
         learnt = self._assemble(study, runs, scale, stack, stack.candidates[0].member.kriging)
         bar.update(1)

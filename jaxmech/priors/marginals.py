@@ -1,14 +1,17 @@
 """The prior of one input, and its maps to uniform and normal variates."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.batches import in_order
 from jaxmech.checks import KeyLike, is_traced, require_count, require_key
 from jaxmech.data.arrays import as_float_array
 
@@ -162,3 +165,27 @@ class LogNormal(Marginal):
 
     def __repr__(self) -> str:
         return _describe(self)
+
+
+def from_normals(marginals: Sequence[Marginal], w: Float[Array, "*batch d"]) -> Array:
+    """Each marginal's `from_normal` of its own column."""
+    if not is_traced():
+        pairs = zip(marginals, jnp.unstack(w, axis=-1), strict=True)
+        return jnp.stack([marginal.from_normal(column) for marginal, column in pairs], axis=-1)
+    # Those of one kind share a formula, since each copy of it is slow to compile.
+    kinds: dict[Any, list[int]] = {}
+    for j, marginal in enumerate(marginals):
+        leaves, structure = jax.tree.flatten(marginal)
+        kind = (
+            (structure, *(leaf.shape for leaf in leaves)) if all(map(eqx.is_array, leaves)) else j
+        )
+        kinds.setdefault(kind, []).append(j)
+
+    def of_kind(columns: list[int]) -> Array:
+        if len(columns) == 1:
+            return marginals[columns[0]].from_normal(w[..., columns[0]])[..., None]
+        stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(marginals[j] for j in columns))
+        return jax.vmap(lambda m, own: m.from_normal(own), (0, -1), -1)(stack, in_order(w, columns))
+
+    order = np.argsort(np.concatenate(list(kinds.values())))
+    return in_order(jnp.concatenate(list(map(of_kind, kinds.values())), axis=-1), order)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmech.checks import KeyLike, is_traced, require_count, require_key
+from jaxmech.checks import KeyLike, require_count, require_key
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.inputs import as_inputs, column_names
 from jaxmech.priors.constraint import Constraint, allowed_normals
-from jaxmech.priors.marginals import Marginal, Uniform
+from jaxmech.priors.marginals import Marginal, from_normals
 from jaxmech.priors.tabulated import Tabulated
 
 
@@ -91,11 +91,7 @@ class Prior(eqx.Module):
 
     def from_normal(self, w: Any) -> Float[Array, "... d"]:
         """Map standard normal variates to inputs that follow this prior."""
-        if is_traced() and all(type(m) is Uniform for m in self.marginals):
-            # As one formula, since each copy of it is slow to compile.
-            stack = jax.tree.map(lambda *ends: jnp.stack(ends), *self.marginals)
-            return jax.vmap(Uniform.from_normal, (0, -1), -1)(stack, self._matrix(w, "w"))
-        return jnp.stack([m.from_normal(v) for m, v in self._columns(w, "w")], axis=-1)
+        return from_normals(self.marginals, self._matrix(w, "w"))
 
     def to_normal(self, x: Any) -> Float[Array, "... d"]:
         """The inverse of `from_normal`."""

@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -23,13 +24,20 @@ def test_programs_are_forgotten_before_the_memory_maps_run_out(monkeypatch, held
 
 def test_a_rehearsal_runs_nothing_and_leaves_nothing_to_compile():
     double = compiling.quick_jit(lambda x, key: {"x": 2 * x, "key": key, "name": "kept"})
-    given, rehearsed = (jax.device_put(np.arange(3.0)), jax.random.key(1)), []
-    compiling.compile_ahead(lambda: rehearsed.append(double(*given)))
+    given, rehearsed = (jax.device_put(np.arange(3.0)), jax.random.key(1, impl="rbg")), []
+    compiling.compile_ahead(lambda: rehearsed.append(double(*given)), (double, given))
     assert rehearsed[0]["name"] == "kept" and not np.any(np.asarray(rehearsed[0]["x"]))
     double.await_compiling()
     with compilations() as compiled:
         np.testing.assert_array_equal(double(*given)["x"], [0, 2, 4])
     assert not compiled
+
+
+def test_work_of_one_form_is_rehearsed_once():
+    calls = []
+    for size, fill in (11, 0.0), (11, 1.0), (12, 0.0):
+        compiling.compile_ahead(lambda size=size: calls.append(size), np.full(size, fill))
+    assert calls == [11, 12] and gc.isenabled()
 
 
 def test_kept_programs_serve_the_next_process(tmp_path):

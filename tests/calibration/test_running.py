@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from blackjax import diagnostics
 
 from jaxmech.calibration import Noise, calibrate
+from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
 
@@ -53,6 +55,15 @@ def test_shapes_and_printed_form(posterior):
     assert row["rhat"] < 1.02 and 1000 < row["ess"] < 8012
     assert "14 observations, with no bias" in repr(posterior)
     assert f"{row['median']:.4g}" in repr(posterior)
+
+
+@pytest.mark.parametrize("chains, draws", [(1, 301), (3, 200)])
+def test_rhat_and_ess_are_the_rank_normalised_ones(chains, draws):
+    walk = np.random.default_rng(0).integers(-1, 2, (chains, draws)).cumsum(axis=1) % 9.0
+    walk[0] *= 1.5
+    row = Summary.of({"a": walk}, set(), 0.9)["a"]
+    expected = jax.jit(lambda x: (diagnostics.rhat(x), diagnostics.ess_bulk(x)))(walk)
+    np.testing.assert_allclose([row["rhat"], row["ess"]], expected, rtol=1e-8)
 
 
 def test_a_known_start_is_no_measurement(posterior, z):

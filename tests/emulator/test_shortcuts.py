@@ -1,14 +1,21 @@
 """What only saves time must change no result."""
 
+import dataclasses
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmech as jm
+from jaxmech.calibration.mcmc import driver
 from jaxmech.emulator.joined import JoinedField, joined
+from jaxmech.emulator.kriging.components import ComponentKriging
+from jaxmech.emulator.kriging.tuning import POOLED, gram
 from jaxmech.emulator.study import Study
 from jaxmech.emulator.trends import pilot
+from jaxmech.emulator.trends.member import Member
 from tests.compilations import compilations
 from tests.emulator import toy
 
@@ -46,6 +53,33 @@ def test_a_joined_field_predicts_what_its_members_do():
     ours, theirs = quick.predict(toy.X_NEW), emulator.predict(toy.X_NEW)
     np.testing.assert_allclose(ours.mean, theirs.mean, rtol=1e-8)
     np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
+
+
+def test_joined_kernels_weigh_the_runs_as_each_kind_of_kriging_does():
+    tuner, products = toy.tuner(toy.X), gram(jnp.asarray(toy.Y))
+    committee = tuner.committees([products], [POOLED])[0]
+    owners = [ComponentKriging.tuned(tuner, products), committee]
+    expected = [owner.weights(jnp.asarray(toy.X_NEW)) @ toy.Y.reshape(20, -1) for owner in owners]
+    members = tuple(Member.kriged(owner, jnp.asarray(toy.Y).reshape(20, 8, 6)) for owner in owners)
+    field = dataclasses.replace(toy.clean()._field, members=members, weights=jnp.ones(2) / 2)
+    paths = lambda field: jnp.stack(joined(field).paths(jnp.asarray(toy.X_NEW)))
+    assert isinstance(joined(field), JoinedField)
+    for found in paths(field), eqx.filter_jit(paths)(field):
+        np.testing.assert_allclose(found.ravel(), np.ravel(expected), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
+def test_chains_in_teams_draw_what_they_do_together(monkeypatch):
+    prior, z = jm.Prior(a=jm.Uniform(1, 2), b=jm.Uniform(1, 2)), toy.Y_NEW[0].copy()
+    z[1:] += 0.05 * np.random.default_rng(0).normal(size=z[1:].shape)
+    found = []
+    for count in 1, 2:
+        monkeypatch.setattr(driver, "threads", lambda count=count: count)
+        settings = dict(bias=None, draws=60, warmup=40, search=64)
+        found.append(jm.calibrate(jax.random.key(0), toy.clean(), z, prior, **settings))
+    assert len(np.unique(found[0].inputs[:, -1, 0])) == 4
+    np.testing.assert_allclose(found[0].inputs, found[1].inputs, rtol=1e-5)
+    np.testing.assert_allclose(found[0].field, found[1].field, atol=1e-5)
 
 
 @pytest.mark.parametrize("noisy", [False, True])

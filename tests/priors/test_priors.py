@@ -22,6 +22,20 @@ def test_maps_and_density_match_scipy():
     np.testing.assert_allclose(PRIOR.log_density(x), density, rtol=1e-10)
 
 
+def test_traced_marginals_that_share_a_formula_keep_their_columns():
+    laws = [
+        stats.uniform(2, 3),
+        stats.gamma(3),
+        stats.norm(-1, 3),
+        stats.uniform(),
+        stats.gamma(3, 1),
+    ]
+    prior = Prior(a=Uniform(2, 5), b=laws[1], c=Normal(-1, 3), d=Uniform(0, 1), e=laws[4])
+    w = np.random.default_rng(0).normal(size=(4, 2, 5))
+    x = np.stack([law.ppf(stats.norm.cdf(w[..., j])) for j, law in enumerate(laws)], axis=-1)
+    np.testing.assert_allclose(jax.jit(lambda w: prior.from_normal(w))(w), x, rtol=1e-7)
+
+
 def test_draws_follow_each_marginal():
     x = jax.jit(lambda prior, key: prior.sample(key, 2000))(PRIOR, jax.random.key(0))
     assert all(stats.kstest(x[:, j], law.cdf).pvalue > 0.01 for j, law in enumerate(SCIPY))

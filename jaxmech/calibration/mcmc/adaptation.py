@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit, zeros
+from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.mcmc.centring import centred_on_optimum
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.mcmc.gibbs import first_nuisance
@@ -105,6 +106,15 @@ def _first(stacked: tuple[NoiseState, ...]) -> tuple[NoiseState, ...]:
     return jax.tree.map(lambda leaf: leaf[0], stacked)
 
 
+def _errors_by_mode(
+    sources: Sources, problem: Problem, key: Array, noises: tuple, positions: Array, count: Array
+) -> tuple[EmulatorError, ...]:
+    """Under the first of the `noises`. A large problem has no room for modes that are not used."""
+    if problem.is_large and not checks.is_traced(count):
+        positions = positions[: max(int(count.addressable_data(0)), 1)]
+    return _estimate_errors(sources, problem, key, _first(noises), positions, count)
+
+
 @quick_jit
 def _start_at_modes(
     problem: Problem, optima: Optimum, region: Array, errors: tuple[EmulatorError, ...], count: int
@@ -157,7 +167,7 @@ def start(
     key: PRNGKeyArray, sources: Sources, problem: Problem, count: int, search: int
 ) -> tuple[Problem, tuple[Chain, Tuning]]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
-    key_screen, key_error = jax.random.split(key)
+    key_screen, key_error = two_keys(key)
     # A small problem has both descents in one shape, so that they share a program.
     alike = problem.has_error and not problem.is_large
     errors = tuple(
@@ -170,11 +180,7 @@ def start(
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
         centres, region, found = regions(optima)
-        if problem.is_large and not checks.is_traced(found):
-            centres = centres[: max(int(found), 1)]
-        errors = _estimate_errors(
-            sources, problem, key_error, _first(optima.noises), centres, found
-        )
+        errors = _errors_by_mode(sources, problem, key_error, optima.noises, centres, found)
     problem = centred_on_optimum(problem, optima, region, errors)
     if problem.has_error:
         starts = optima.position, optima.noises, region
@@ -241,9 +247,7 @@ def retune(
     )
     errors = tuning.errors
     if problem.has_error:
-        noises = _first(tuple(states[0].noise for states in chains.nuisance))
-        if problem.is_large and not checks.is_traced(visited):
-            visited = visited[: len(errors[0].remainder)]
-        errors = _estimate_errors(sources, problem, key, noises, visited, geometry.count)
+        noises = tuple(states[0].noise for states in chains.nuisance)
+        errors = _errors_by_mode(sources, problem, key, noises, visited, geometry.count)
     tuning = _only_live_modes(Tuning(errors, geometry, tuning.mode_shares), problem)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,11 +13,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.batches import join_rows, split_rows
+from jaxmech._numerics.compiling import quick_jit, side_by_side, threads
 from jaxmech.calibration.mcmc.adaptation import retune
 from jaxmech.calibration.mcmc.centring import centred_on_chains
 from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
 from jaxmech.calibration.model.problem import Problem, Sources
+from jaxmech.emulator.base import ExactFunction, Foreign
 from jaxmech.progress import progress
 
 # Shares of the warm-up. The proposal and the emulator's error are learnt after all but the last.
@@ -27,12 +29,38 @@ _SECONDS_BETWEEN_REPORTS = 0.3
 _place = eqx.filter_jit(place)
 
 
+class _State(NamedTuple):
+    """Each team's keys, chains and record, and what all share."""
+
+    keys: list[Array]
+    chains: list[Chain]
+    records: list[Record]
+    tuning: Tuning
+
+    @property
+    def positions(self) -> Array:
+        return join_rows([record.positions for record in self.records])
+
+
 @quick_jit
-def _keys(key: PRNGKeyArray, chains: int) -> tuple[Array, Array]:
+def _keys(key: PRNGKeyArray, chains: int, teams: int) -> tuple[list[Array], Array]:
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):  # from jax.random.PRNGKey
         key = jax.random.wrap_key_data(key)
     keys = jax.random.split(key, chains + 1)
-    return keys[1:], keys[0]
+    return jnp.split(keys[1:], teams), keys[0]
+
+
+def _teams(chains: int, sources: Sources, problem: Problem) -> int:
+    """Into how many teams, one for each thread, the chains are split on a CPU.
+
+    XLA shares out a large field's work by itself, and a user's code may not bear two calls at
+    once.
+    """
+    is_users = lambda node: isinstance(node, ExactFunction | Foreign)
+    users = any(map(is_users, jax.tree.leaves(sources, is_leaf=is_users)))
+    if users or problem.is_large or jax.default_backend() != "cpu":
+        return 1
+    return max(count for count in range(1, threads() + 1) if chains % count == 0)
 
 
 def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
@@ -63,34 +91,40 @@ def run(
     """Warm up for about `warmup` iterations, then record `sweeps` sweeps."""
     steps = problem.sampler.steps
     lengths = [math.ceil(share * warmup / steps) for share in _WINDOWS if warmup] + [sweeps]
-    record = Record.empty(problem, chains, max(lengths), kept)
+    traced, count = checks.is_traced(key, sources, problem, chains), len(chains.position)
+    teams = 1 if traced or mesh is not None else _teams(count, sources, problem)
     # One key serves each estimate of the emulator's error, so that the posterior stays put.
-    keys, error_key = _keys(key, len(chains.position))
+    keys, error_key = _keys(key, count, teams)
+    split = split_rows(chains, teams)
+    records = [Record.empty(problem, own, max(lengths), kept) for own in split]
     if mesh is not None:
-        keys, chains, record = _place((keys, chains, record), mesh, "chains")
+        keys, split, records = _place((keys, split, records), mesh, "chains")
+    state = _State(keys, split, records, tuning)
 
-    def advance_by(phase, state, start, stop, length):
-        keys, chains, tuning, record = state
+    def advance_by(phase: Any, state: _State, start: Any, stop: Any, length: Any) -> _State:
         numbers = start, stop, length, phase < len(lengths) - 1
         stretch = Stretch(*(jnp.asarray(number, int) for number in numbers))
-        keys, chains, record = advance(
-            (keys, sources, problem, tuning, chains, stretch, mesh), record
+        tasks = [
+            ((keys, sources, problem, state.tuning, chains, stretch, mesh), record)
+            for keys, chains, record in zip(*state[:3], strict=True)
+        ]
+        keys, chains, records = map(list, zip(*side_by_side(advance, tasks), strict=True))
+        return _State(keys, chains, records, state.tuning)
+
+    def learn(state: _State, length: Any) -> _State:
+        seen = state.positions, jnp.asarray(length, int)
+        chains, tuning = retune(
+            error_key, sources, problem, join_rows(state.chains), state.tuning, *seen
         )
-        return keys, chains, tuning, record
+        return state._replace(chains=split_rows(chains, teams), tuning=tuning)
 
-    def learn(state, length):
-        keys, chains, tuning, record = state
-        seen = record.positions, jnp.asarray(length, int)
-        return keys, *retune(error_key, sources, problem, chains, tuning, *seen), record
-
-    def traced_phase(phase, state):
+    def traced_phase(phase: Any, state: _State) -> _State:
         length = jnp.array(lengths)[phase]
         state = advance_by(phase, state, 0, length, length)
         learns = phase < len(lengths) - 2
         return jax.lax.cond(learns, lambda s: learn(s, length), lambda s: s, state)
 
-    state: Any = keys, chains, tuning, record
-    if checks.is_traced(key, sources, problem, chains):
+    if traced:
         state = jax.lax.fori_loop(0, len(lengths), traced_phase, state)
     else:
         with progress(sum(lengths) * steps, "Calibrating", show_progress) as bar:
@@ -107,11 +141,14 @@ def run(
                     done = stop
                 if phase < len(lengths) - 2:
                     state = learn(state, length)
-                    problem = centred_on_chains(problem, state[1]) if phase else problem
+                    if phase:
+                        problem = centred_on_chains(problem, join_rows(state.chains))
                 if phase == len(lengths) - 3 and problem.is_large:
-                    seen = np.asarray(checks.gathered(state[3].positions))[:, :length]
+                    seen = np.asarray(checks.gathered(state.positions))[:, :length]
                     problem = dataclasses.replace(problem, sampler=problem.sampler.hastened(seen))
-    return problem, *(state[1:] if mesh is None else _place(state[1:], mesh))
+    last = join_rows(state.chains), state.tuning, join_rows(state.records)
+    chains, tuning, record = last if mesh is None else _place(last, mesh)
+    return problem, chains, tuning, record
 
 
 def kept_sweeps(sweeps: int, kept: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxmech.calibration.model.spectrum import REACH
 MAX_MODES = 4
 _REFINED, _FEWEST_REFINED = 32, 8
 _REFINED_ENTRIES = 2**21  # over all the starts; among so many data, few modes are rivals
+_EVALUATIONS = 2000.0  # of the emulator, roughly, in a screening or in a descent
 _APART = 0.6  # in the prior's standard normal coordinates
 _ARRIVED = 0.01  # a fall in the cost, by a step that was hardly damped
 _SAME_MODE = 3.0  # standard deviations
@@ -86,7 +87,7 @@ def spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tup
 
 def _work(sources: Sources, problem: Problem, *_: Any) -> float:
     """A user's function may take long over few outputs."""
-    return math.inf if any(source._is_exact for source in sources) else 2048.0 * problem.size
+    return math.inf if any(s._is_exact for s in sources) else _EVALUATIONS * problem.size
 
 
 @functools.partial(quick_jit, work=_work)

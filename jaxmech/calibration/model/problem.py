@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmech._numerics.batches import in_order
 from jaxmech.calibration.mcmc.kernels import AbstractSampler
 from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.calibration.model.links import AbstractLink
@@ -51,7 +51,7 @@ class Part(eqx.Module):
         return self.models[0].noise.link
 
     def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
-        return self.inputs.arguments(position[..., np.array(self.takes, int)])
+        return self.inputs.arguments(in_order(position, self.takes))
 
     def emulate(
         self, source: AbstractEmulator, position: Float[Array, " p"]

@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
 
+_FEW_TERMS, _FEW_SUMS = 20_000, 4
+
 
 class Sheet(eqx.Module):
     """Which entries are measurements, and when and where each was taken.
@@ -54,9 +56,7 @@ class Sheet(eqx.Module):
 
     def by_time(self, by_row: Float[Array, "T G"], count: int) -> Float[Array, "n G"]:
         """The transpose of `by_row`."""
-        if count == 1:
-            return by_row.sum(axis=0, keepdims=True)
-        return jax.ops.segment_sum(by_row, self.stored, count)
+        return _row_sums(by_row.T, jnp.broadcast_to(self.stored, by_row.T.shape), count).T
 
     def total(self, values: Array) -> Float[Array, " G"]:
         """Each group's sum over its measurements."""
@@ -78,4 +78,7 @@ def counts_by_time(sheet: Sheet, times: int) -> Float[Array, "times G"]:
 def _row_sums(values: Float[Array, "T m"], index: Int[Array, "T m"], count: int) -> Array:
     if count == 1:
         return values.sum(axis=1, keepdims=True)
+    if count * values.size <= _FEW_TERMS or count <= _FEW_SUMS:  # a scatter is a loop to XLA
+        belongs = index[:, None] == jnp.arange(count)[None, :, None]
+        return jnp.where(belongs, values[:, None], 0).sum(axis=2)
     return jax.vmap(lambda row, own: jax.ops.segment_sum(row, own, count))(values, index)

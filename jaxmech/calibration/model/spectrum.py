@@ -27,7 +27,7 @@ _MOST_FACTORED_FOR_EACH_RHO = 128  # sites
 _PATCH, _LEAST_LEADING = 100, 8
 REACH = 6.0  # of rho's standard normal coordinate, from the centre
 _TABLE = np.linspace(-REACH, REACH, 97)
-_FEW_NODES = np.array([-6, -3, -1.2, -0.4, 0, 0.4, 1.2, 3, 6])
+_FEW_NODES = np.array([-REACH, -3, -1.2, -0.4, 0, 0.4, 1.2, 3, REACH])
 
 
 class Stage(eqx.Module):

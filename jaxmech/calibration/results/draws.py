@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.mcmc.chains import Chain, PartRecord, Record, Tuning
 from jaxmech.calibration.mcmc.driver import kept_sweeps, run
 from jaxmech.calibration.model.layout import AbstractLayout
@@ -191,7 +192,7 @@ def draw(
     show_progress: bool | None,
 ) -> tuple[Problem, Draws, tuple[Chain, Tuning]]:
     """Run the chains. Give the problem as warm-up left it, the draws and the last state."""
-    key_run, key_fields = jax.random.split(key)
+    key_run, key_fields = two_keys(key)
     sweeps = math.ceil(draws / problem.sampler.steps)
     problem, chains, tuning, record = run(
         key_run,

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import special, stats
 
 from jaxmech._numerics.compiling import quick_jit
 
@@ -11,10 +12,20 @@ _COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess")
 
 
 @quick_jit
-def _convergence(draws: Float[Array, "chains draws"]) -> tuple[Array, Array]:
+def _of_scores(scores: Float[Array, "2 halves draws"]) -> tuple[Array, Array]:
     from blackjax import diagnostics  # late, for the reason given in `mcmc/kernels.py`
 
-    return diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
+    rhats = diagnostics.potential_scale_reduction(scores, chain_axis=1, sample_axis=2)
+    return rhats.max(), diagnostics.effective_sample_size(scores[0])
+
+
+def _convergence(draws: Float[np.ndarray, "chains draws"]) -> tuple[Array, Array]:
+    """Vehtari and others' R-hat and bulk ESS. SciPy ranks, since XLA is slow to compile a sort."""
+    length = draws.shape[1] // 2
+    halves = draws[:, : 2 * length].reshape(-1, length)
+    both = np.stack([halves, np.abs(halves - np.median(halves))])
+    ranks = stats.rankdata(both.reshape(2, -1), axis=1).reshape(both.shape)
+    return _of_scores(jnp.asarray(special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))))
 
 
 class Summary(eqx.Module):
@@ -47,7 +58,7 @@ class Summary(eqx.Module):
                 continue
             quantiles = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2])
             stuck = values.shape[1] < 4 or np.ptp(values) == 0
-            convergence = (np.inf, 0.0) if stuck else _convergence(jnp.asarray(values))
+            convergence = (np.inf, 0.0) if stuck else _convergence(values)
             rows.append([values.mean(), values.std(), *quantiles, *convergence])
         return cls(tuple(draws), float(level), *np.array(rows, float).T)
 

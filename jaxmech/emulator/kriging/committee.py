@@ -40,11 +40,8 @@ class Committee(AbstractKriging):
     def nugget(self) -> Float[Array, ""]:
         return self._pooled(lambda member: member.nugget)
 
-    def pool(self, weights: Float[Array, "members M N"]) -> Float[Array, "M N"]:
-        return weights.mean(axis=0)
-
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]:
-        return self.pool(jax.vmap(lambda member: member.weights(x))(self.members))
+        return jax.vmap(lambda member: member.weights(x))(self.members).mean(axis=0)
 
     def variance(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
         return self._pooled(lambda member: member.variance(x))

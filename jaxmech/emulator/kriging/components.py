@@ -44,11 +44,8 @@ class ComponentKriging(AbstractKriging):
         changes = jnp.einsum("kfmn,fkn->fmk", weights[1:] - weights[:1], self.scores)
         return weights[0] + changes @ self.blends
 
-    def pool(self, weights: Float[Array, "members M N"]) -> Float[Array, "M N"]:
-        return self._by_fold(weights).mean(axis=0)
-
     def weights(self, x: Float[Array, "M d"]) -> Float[Array, "M N"]:
-        return self.pool(jax.vmap(lambda member: member.weights(x))(self.members))
+        return self._by_fold(jax.vmap(lambda member: member.weights(x))(self.members)).mean(axis=0)
 
     def variance(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
         return self.leading.variance(x)
