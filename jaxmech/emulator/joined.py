@@ -29,14 +29,14 @@ class _Weighting(NamedTuple):
     """
 
     offsets: Float[Array, "members N"]
-    whiteners: Float[Array, "pooled N N"]
+    whiteners: Float[Array, "pooled N N"]  # transposed here, or XLA would do it at every call
     spread: Float[Array, "members folds_by_N N"]
     duals: Float[Array, "components N"]
     blends: Float[Array, "members components N"]
 
     def __call__(self, correlations: Float[Array, "kernels M N"]) -> Float[Array, "members M N"]:
         pooled, own = jnp.split(correlations, [len(self.whiteners)])
-        white = jnp.einsum("kij,kmj->mki", self.whiteners, pooled)
+        white = (pooled @ self.whiteners).swapaxes(0, 1)
         white = white.reshape(len(white), *self.spread.shape[:2])
         weights = self.offsets[:, None] + jnp.einsum("mak,akn->amn", white, self.spread)
         scores = jnp.sum(own * self.duals[:, None], axis=2)
@@ -99,7 +99,7 @@ def _joined_kernels(xp: Any, owners: list) -> tuple[Kriging, _Weighting]:
     whose = np.eye(len(owners)).repeat([len(own) for own in blends], axis=1)
     weighting = _Weighting(
         xp.stack(offsets),
-        kernels.whitener[: folds * len(owners)],
+        kernels.whitener[: folds * len(owners)].mT,
         xp.stack(spread),
         xp.concatenate(duals),
         whose[:, :, None] * xp.concatenate(blends)[None],

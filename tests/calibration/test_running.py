@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from blackjax import diagnostics
 
-from jaxmech.calibration import Noise, calibrate
+from jaxmech.calibration import KnownNoise, Noise, calibrate
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
@@ -86,6 +86,21 @@ def test_two_modes_get_their_weights_and_a_warning(z):
         found = calibrate(KEY, growth(odd=0.0), z, PRIOR, **SETTINGS)
     root = np.abs(found.inputs).mean()  # the likelihood is even, so the prior decides
     assert abs(np.mean(found.inputs > 0) - 1 / (1 + np.exp(-0.4 * root))) < 0.04
+
+
+def test_a_jump_in_the_outputs_does_not_pass_for_a_sharp_mode():
+    def stepped(x):
+        return jnp.array([[x[0], x[1], 0.2 * (x[1] > 0.3)]] * 2)
+
+    prior, z = Prior(a=Normal(0, 1), b=Normal(0, 1)), np.array([[0.5, 0.5, -0.4]] * 2)
+    found = calibrate(KEY, stepped, z, prior, bias=None, noise=KnownNoise(1.0), warmup=200)
+    b = np.linspace(-5, 5, 20_001)
+    density = np.exp(-(b**2) / 2 - (b - 0.5) ** 2 - (0.2 * (b > 0.3) + 0.4) ** 2)
+    mean = np.average(b, weights=density)
+    sd = np.average((b - mean) ** 2, weights=density) ** 0.5
+    row = found.summary()["b"]
+    np.testing.assert_allclose([row["mean"], row["sd"]], [mean, sd], atol=0.04)
+    assert row["ess"] > 2000
 
 
 def test_resume_goes_on_from_the_last_state(posterior):

@@ -23,11 +23,16 @@ _REFINED_ENTRIES = 2**21  # over all the starts; among so many data, few modes a
 _EVALUATIONS = 2000.0  # of the emulator, roughly, in a screening or in a descent
 _APART = 0.6  # in the prior's standard normal coordinates
 _ARRIVED = 0.01  # a fall in the cost, by a step that was hardly damped
+_SHORT_STEP, _STEEPER = 0.03, 4.0  # slopes whose squares grow so much so soon span a jump
 _SAME_MODE = 3.0  # standard deviations
 
 
 class Optimum(eqx.Module):
-    """A local optimum with its Gauss-Newton curvature, and each part's mean and noise there."""
+    """A local optimum with its Gauss-Newton curvature, and each part's mean and noise there.
+
+    `steepness` is the sum of the whitened slopes' squares, under the noise that the descent began
+    with.
+    """
 
     position: Float[Array, " p"]
     means: tuple[Array, ...]
@@ -35,6 +40,7 @@ class Optimum(eqx.Module):
     gradient: Float[Array, " p"]
     curvature: Float[Array, "p p"]
     noises: tuple[NoiseState, ...]
+    steepness: Float[Array, ""]
 
 
 class _Misfit(NamedTuple):
@@ -170,6 +176,7 @@ def refine(
 
     def examine(misfits: list[_Misfit], position: Array) -> Optimum:
         means, noises, cost, gram = [], [], jnp.zeros(()), jnp.zeros((p + 1, p + 1))
+        steepness = jnp.zeros(())
         for misfit, source in zip(misfits, sources, strict=True):
             model, (mean, slopes) = (
                 misfit.part.models[0],
@@ -178,6 +185,7 @@ def refine(
             fields = jnp.concatenate([(misfit.part.data - mean)[None], -slopes])
             white = jax.vmap(misfit.whiten, (0, None))(fields, jnp.zeros(()))
             own, factor = misfit.judge(white[0])
+            steepness += jnp.sum(white[1:] ** 2)
             white = (white * jax.lax.rsqrt(factor)[model.sheet.entry_group][None]).reshape(
                 p + 1, -1
             )
@@ -191,6 +199,7 @@ def refine(
             _with_prior(problem, position, cost),
             *derivatives,
             tuple(noises),
+            steepness,
         )
 
     def descend(start: tuple[Array, tuple[NoiseState, ...], Array]) -> Optimum:
@@ -204,13 +213,17 @@ def refine(
             trial = examine(
                 misfits, best.position - shift / jnp.maximum(1.0, jnp.linalg.norm(shift))
             )
-            better = trial.cost < best.cost
+            # A descent can end at a jump in the outputs. A difference across it would pass for a
+            # sharp mode, and leave the chains with steps too short to get away.
+            jumps = (shift @ shift < _SHORT_STEP**2) & (trial.steepness > _STEEPER * best.steepness)
+            better = (trial.cost < best.cost) & ~jumps
             arrived = better & (best.cost - trial.cost < _ARRIVED) & (damping < _ARRIVED)
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
             return turn + 1, best, damping * jnp.where(better, 0.2, 5.0), arrived
 
         means = tuple(jnp.full_like(part.data, jnp.nan) for part in problem.parts)
-        first = Optimum(position, means, jnp.array(jnp.inf), jnp.zeros(p), jnp.eye(p), noises)
+        worst = jnp.array(jnp.inf)
+        first = Optimum(position, means, worst, jnp.zeros(p), jnp.eye(p), noises, worst)
         carry = 0, first, jnp.array(0.05), False
         return jax.lax.while_loop(lambda carry: (carry[0] < iterations) & ~carry[3], step, carry)[1]
 
