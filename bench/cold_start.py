@@ -1,8 +1,9 @@
 """The wait for a first answer, each case in a new process with no cache of compiled programs.
 
-Usage: python -m bench.cold_start [--against FOLDER] [case ...]
+Usage: python -m bench.cold_start [--against FOLDER] [--repeats N] [case ...]
 
-FOLDER is another checkout of jaxmech, which is timed in turn with this one.
+FOLDER is another checkout of jaxmech, which is timed in turn with this one. With repeats, each
+figure is a median.
 """
 
 import argparse
@@ -117,15 +118,29 @@ def measure(case):
         return []
 
 
-def main(cases=tuple(CASES), against=None):
+def medians(runs):
+    """Of each figure, over runs that each have a row for each piece of work."""
+    return [
+        {key: np.median([row[key] for row in rows]).item() for key in rows[0] if key != "work"}
+        | {"work": rows[0]["work"]}
+        for rows in zip(*runs, strict=True)
+    ]
+
+
+def main(cases=tuple(CASES), against=None, repeats=1):
     header = ["work", "s", "other checkout, s", "speed-up", "least ESS", "the other's", "peak GB"]
     lines = []
     for case in cases:
-        ours = report.in_new_process("bench.cold_start", "measure", case)
-        theirs = [{}] * len(ours)
-        # An older checkout may have no cache, and would take days over 10,000 cells.
-        if against and case not in ("large", "cached"):
-            theirs = report.in_new_process("bench.cold_start", "measure", case, package=against)
+        ours, theirs = [], []
+        for _ in range(repeats):
+            ours.append(report.in_new_process("bench.cold_start", "measure", case))
+            # An older checkout may have no cache, and would take days over 10,000 cells.
+            if against and case not in ("large", "cached"):
+                theirs.append(
+                    report.in_new_process("bench.cold_start", "measure", case, package=against)
+                )
+        ours = medians(ours)
+        theirs = medians(theirs) or [{}] * len(ours)
         for own, other in zip(ours, theirs, strict=True):
             ratio = f"{other['seconds'] / own['seconds']:.1f}x" if other else None
             lines.append([own["work"], own["seconds"], other.get("seconds"), ratio, own.get("ESS")])
@@ -137,6 +152,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
     parser.add_argument("--against", type=lambda folder: Path(folder).resolve())
+    parser.add_argument("--repeats", type=int, default=1)
     options = parser.parse_args()
     print(report.machine(), end="\n\n")
-    main(options.cases or CASES, options.against)
+    main(options.cases or CASES, options.against, options.repeats)
