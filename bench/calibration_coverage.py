@@ -1,9 +1,12 @@
 """Do intervals hold the truth when the simulator makes the data and an emulator is calibrated?
 
-python -m bench.calibration_coverage [name ...]
+python -m bench.calibration_coverage [name ...] [--designs SEED ...] [--no-bias]
+
+Each design has its own runs, truths and data. `--no-bias` makes only the emulator's row with none.
 """
 
-import sys
+import argparse
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -83,11 +86,12 @@ def intervals(model, data, prior, noise, bias):
     return np.moveaxis(ends, 1, 0), misfits
 
 
-def study(name, truths=TRUTHS):
-    (run, prior, *_), own, rng = GENERAL[name], STUDIES[name], np.random.default_rng(0)
-    x = np.asarray(jm.latin_hypercube(jax.random.key(0), prior, RUNS_AN_INPUT * prior.size))
+def study(name, truths=TRUTHS, design=0):
+    (run, prior, *_), own, rng = GENERAL[name], STUDIES[name], np.random.default_rng(design)
+    keys = jax.random.key(2 * design), jax.random.key(2 * design + 1)
+    x = np.asarray(jm.latin_hypercube(keys[0], prior, RUNS_AN_INPUT * prior.size))
     emulator = jm.fit(x, own.label(run(x, rng)))
-    true = np.asarray(prior.sample(jax.random.key(1), truths))
+    true = np.asarray(prior.sample(keys[1], truths))
     data, span = own.measure(run(true, rng), rng), np.ptp(x, axis=0)
     for label, model, z, noise, bias in [
         ("emulator, no bias", emulator, list(map(own.label, data)), own.noise, None),
@@ -100,15 +104,20 @@ def study(name, truths=TRUTHS):
         yield [name, label, f"{held.mean():.1%}", *by_input, misfits]
 
 
-def main():
+def main(names, designs, no_bias):
     warnings.simplefilter("ignore", jm.JaxmechWarning)
-    header = ["system", "calibrated", "coverage", "by input", "widths over the prior's", "misfits"]
-    print(machine(), "\n\n" + table(header, []), end="")
-    for name in sys.argv[1:] or STUDIES:
-        for row in study(name):
-            print(table(row, []).splitlines()[0], flush=True)
+    header = ["design", "system", "calibrated", "coverage", "by input", "widths over the prior's"]
+    print(machine(), "\n\n" + table([*header, "misfits"], []), end="")
+    for name, design in itertools.product(names, designs):
+        for row in itertools.islice(study(name, design=design), 1 if no_bias else None):
+            print(table([design, *row], []).splitlines()[0], flush=True)
         jax.clear_caches()
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(STUDIES))
+    parser.add_argument("--designs", nargs="+", type=int, default=[0], metavar="SEED")
+    parser.add_argument("--no-bias", action="store_true")
+    options = parser.parse_args()
+    main(options.names or STUDIES, options.designs, options.no_bias)

@@ -1,13 +1,25 @@
-"""Every table of speed, on whatever device JAX finds: python -m bench.speed
+"""Every table of speed, on whatever device JAX finds.
 
-On a GPU, set XLA_PYTHON_CLIENT_PREALLOCATE=false, since several processes share it. Memory is the
-host's.
+Usage: python -m bench.speed [arguments of bench.cold_start]
+
+Memory is the host's.
 """
 
+import os
 import subprocess
 import sys
 
+
+def run(module, arguments=(), **settings):
+    print(f"# {module}\n", flush=True)
+    environment = {k: v for k, v in os.environ.items() if k != "OPENBLAS_NUM_THREADS"}
+    # Several processes share a GPU, so none may take its memory in advance.
+    environment |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **settings}
+    command = [sys.executable, "-m", f"bench.{module}", *arguments]
+    subprocess.run(command, env=environment, check=True)
+
+
 if __name__ == "__main__":
-    for module in "cold_start", "growth", "core_speed":
-        print(f"# {module}\n", flush=True)
-        subprocess.run([sys.executable, "-m", f"bench.{module}"], check=True)
+    run("cold_start", sys.argv[1:], OPENBLAS_NUM_THREADS="1")
+    run("growth", OPENBLAS_NUM_THREADS="1")
+    run("core_speed")  # it times the baselines with BLAS's threads and without
