@@ -1,6 +1,6 @@
 """Working on a few rows at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -57,11 +57,14 @@ def split_rows(tree: Any, count: int) -> list:
     return [jax.tree.map(share(k), tree) for k in range(count)]
 
 
+def concatenated(xp: Any, trees: Sequence) -> Any:
+    """One tree of all the trees' rows, by `xp`, which is NumPy or `jax.numpy`."""
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
+
+
 def join_rows(trees: list) -> Any:
     """The inverse of `split_rows`."""
-    if len(trees) == 1:
-        return trees[0]
-    return jax.tree.map(lambda *leaves: jax.device_put(np.concatenate(leaves)), *trees)
+    return trees[0] if len(trees) == 1 else jax.device_put(concatenated(np, trees))
 
 
 def in_order(array: Array, columns: Any) -> Array:

@@ -28,8 +28,8 @@ class _Options(dict):
 _SPARE_MAPS = 20_000
 _SMALL = 500_000  # numbers, up to which compiling outweighs running
 _MOST_THREADS = 4
-_TRACES: list[None] = []
 _REHEARSAL: ContextVar[Executor | None] = ContextVar("rehearsal", default=None)
+_WAS_TRACED = ContextVar("was_traced", default=False)
 
 
 @functools.cache
@@ -162,14 +162,14 @@ def is_rehearsing() -> bool:
 
 @eqx.filter_jit
 def _note_if_new(_: Any) -> None:
-    _TRACES.append(None)
+    _WAS_TRACED.set(True)
 
 
 def _is_new(arguments: Any) -> bool:
     """Whether JAX's cache has yet to see arguments of this form."""
-    before = len(_TRACES)
+    _WAS_TRACED.set(False)
     _note_if_new.lower(arguments)  # pyright: ignore[reportFunctionMemberAccess]
-    return len(_TRACES) > before
+    return _WAS_TRACED.get()
 
 
 def compile_ahead(work: Callable[[], Any], arguments: Any) -> None:

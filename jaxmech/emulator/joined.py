@@ -4,7 +4,7 @@ It predicts what the field does, by a program that is a fraction as long and as 
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech._numerics.batches import concatenated
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.kriging.committee import Committee
@@ -69,10 +70,6 @@ def _alike(owners: Any) -> bool:
     return all(jax.tree.flatten(own) == jax.tree.flatten(shapes[0]) for own in shapes)
 
 
-def _stacked(xp: Any, stacks: Sequence) -> Any:
-    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *stacks)
-
-
 def _terms(xp: Any, owner: Any) -> tuple[Any, Any, Any, Any]:
     """One member's offset, spread, duals and blends."""
     whiteners, folds = owner.members.whitener, _folds(owner)
@@ -94,9 +91,10 @@ def _terms(xp: Any, owner: Any) -> tuple[Any, Any, Any, Any]:
 def _joined_kernels(xp: Any, owners: list) -> tuple[Kriging, _Weighting]:
     folds, stacks = _folds(owners[0]), [owner.members for owner in owners]
     pooled = [jax.tree.map(lambda leaf: leaf[:folds], stack) for stack in stacks]
-    kernels = _stacked(xp, pooled + [jax.tree.map(lambda leaf: leaf[folds:], s) for s in stacks])
+    own = [jax.tree.map(lambda leaf: leaf[folds:], stack) for stack in stacks]
+    kernels = concatenated(xp, pooled + own)
     offsets, spread, duals, blends = zip(*(_terms(xp, owner) for owner in owners), strict=True)
-    whose = np.eye(len(owners)).repeat([len(own) for own in blends], axis=1)
+    whose = np.eye(len(owners)).repeat(list(map(len, blends)), axis=1)
     weighting = _Weighting(
         xp.stack(offsets),
         kernels.whitener[: folds * len(owners)].mT,
@@ -109,7 +107,7 @@ def _joined_kernels(xp: Any, owners: list) -> tuple[Kriging, _Weighting]:
 
 def _as_one_committee(xp: Any, variance: RowVariance) -> RowVariance:
     committees: Any = variance.krigings
-    whole = _stacked(xp, committees)
+    whole = concatenated(xp, committees)
     shares = xp.repeat(len(committees) * variance.weights, _folds(committees[0]))
     whole = eqx.tree_at(lambda c: c.amplitudes, whole, whole.amplitudes * shares)
     return eqx.tree_at(lambda v: (v.krigings, v.weights), variance, ((whole,), xp.ones(1)))

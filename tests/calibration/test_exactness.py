@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from bench import calibration_ranks as proof
+from jaxmech._numerics.variates import GAMMA_NORMALS, gamma
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, RandomWalk, calibrate
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
-from jaxmech.calibration.model.gaussian_noise import GAMMA_NORMALS, gamma
 from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
 from tests.calibration.reference import (

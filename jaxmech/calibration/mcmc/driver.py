@@ -111,18 +111,16 @@ def run(
         keys, chains, records = map(list, zip(*side_by_side(advance, tasks), strict=True))
         return _State(keys, chains, records, state.tuning)
 
-    def learn(state: _State, length: Any) -> _State:
+    def learn(state: _State, everyone: Chain, length: Any) -> _State:
         seen = state.positions, jnp.asarray(length, int)
-        chains, tuning = retune(
-            error_key, sources, problem, join_rows(state.chains), state.tuning, *seen
-        )
+        chains, tuning = retune(error_key, sources, problem, everyone, state.tuning, *seen)
         return state._replace(chains=split_rows(chains, teams), tuning=tuning)
 
     def traced_phase(phase: Any, state: _State) -> _State:
         length = jnp.array(lengths)[phase]
         state = advance_by(phase, state, 0, length, length)
         learns = phase < len(lengths) - 2
-        return jax.lax.cond(learns, lambda s: learn(s, length), lambda s: s, state)
+        return jax.lax.cond(learns, lambda s: learn(s, s.chains[0], length), lambda s: s, state)
 
     if traced:
         state = jax.lax.fori_loop(0, len(lengths), traced_phase, state)
@@ -140,9 +138,10 @@ def run(
                     piece = 100 if mesh else math.ceil(rate * _SECONDS_BETWEEN_REPORTS)
                     done = stop
                 if phase < len(lengths) - 2:
-                    state = learn(state, length)
+                    everyone = join_rows(state.chains)
+                    state = learn(state, everyone, length)
                     if phase:
-                        problem = centred_on_chains(problem, join_rows(state.chains))
+                        problem = centred_on_chains(problem, everyone)
                 if phase == len(lengths) - 3 and problem.is_large:
                     seen = np.asarray(checks.gathered(state.positions))[:, :length]
                     problem = dataclasses.replace(problem, sampler=problem.sampler.hastened(seen))

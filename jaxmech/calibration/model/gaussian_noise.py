@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxmech._numerics.variates import GAMMA_NORMALS, gamma, log_tail
 from jaxmech.calibration.model.links import AbstractLink
 from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, NoiseState, Sums
 from jaxmech.calibration.model.sheet import Sheet
@@ -16,28 +17,6 @@ from jaxmech.calibration.model.sheet import Sheet
 _LARGEST_MULTIPLE = 1e12
 _LEAST_LEVEL = -14.0  # so that data with no noise at all leave a posterior that can be sampled
 _LEVEL_MOVES = 6
-_TRIES = 10
-GAMMA_NORMALS = 2 * _TRIES + 1
-
-
-def _log_uniform(normals: Array) -> Array:
-    return jnp.log(jax.lax.erfc(normals / 2**0.5) / 2)
-
-
-def gamma(normals: Float[Array, "n g"], shape: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Gamma variates by Marsaglia and Tsang's method, each from `GAMMA_NORMALS` normal ones.
-
-    `jax.random.gamma` takes a third of the chains' compile time. Each of the ten tries here passes
-    over 95% of the time, so all fail less than once in 1e13.
-    """
-    log_uniforms = _log_uniform(normals[:, _TRIES:])
-    x, small = normals[:, :_TRIES], shape < 1
-    d = (shape + small)[:, None] - 1 / 3
-    cube = jnp.maximum(1 + x / jnp.sqrt(9 * d), 0.0) ** 3
-    passes = log_uniforms[:, 1:] < x**2 / 2 + d * (1 - cube + jnp.log(cube))
-    first = jnp.argmax(passes, axis=1, keepdims=True)
-    draws = jnp.take_along_axis(d * cube, first, axis=1)[:, 0]
-    return draws * jnp.exp(small * log_uniforms[:, 0] / shape)
 
 
 def _gammas(normals: Array, shape: Array) -> Array:
@@ -165,7 +144,7 @@ class GaussianNoise(AbstractNoiseLaw):
 
         def step(level: Array, pair: Array) -> tuple[Array, None]:
             tried = level + length * pair[0]
-            passes = _log_uniform(pair[1]) < log_density(tried) - log_density(level)
+            passes = log_tail(pair[1]) < log_density(tried) - log_density(level)
             return jnp.where(passes, tried, level), None
 
         return jax.lax.scan(step, level, normals.reshape(_LEVEL_MOVES, 2, -1))[0]

@@ -116,6 +116,7 @@ class Noise(AbstractNoise):
                 f"`noise` is relative, but {zeros} measurement(s) are zero, which no factor on "
                 "the output can give. Drop them, give error bars instead, or use Counts()."
             )
+        # It reads no variance, and each new closure would have it compiled again.
         law = _learnt_law(self, measured._replace(read_variance=jnp.asarray))
         if checks.is_traced(law) or np.asarray(law.learnt).any():
             return law

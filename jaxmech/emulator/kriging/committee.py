@@ -7,15 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.units import Real
-
-
-@quick_jit
-def as_one_stack(stacks: list[Kriging]) -> Kriging:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
 
 def from_own_fold(folds: Folds, by_fold: Float[Array, "folds n *rest"]) -> Float[Array, "n *rest"]:

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import lapack
+from jaxmech._numerics.batches import concatenated
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.kriging.committee import Committee, as_one_stack, from_own_fold
+from jaxmech.emulator.kriging.committee import Committee, from_own_fold
 from jaxmech.emulator.kriging.tuning import ONE_COLUMN, POOLED, Tuner, gram
 from jaxmech.emulator.kriging.weights import AbstractKriging, Kriging
 from jaxmech.emulator.units import Real
 
 COMPONENTS = 3
+
+_concatenated = quick_jit(concatenated)
 
 
 class ComponentKriging(AbstractKriging):
@@ -33,7 +36,8 @@ class ComponentKriging(AbstractKriging):
         scores, blends, rest, each = _split(products, tuner.folds)
         evidence = [ONE_COLUMN._replace(columns=POOLED.columns)] + [ONE_COLUMN] * len(each)
         committees = tuner.committees([rest, *each], evidence)
-        return cls(as_one_stack([c.members for c in committees]), committees[1], scores, blends)
+        members = _concatenated(jnp, [committee.members for committee in committees])
+        return cls(members, committees[1], scores, blends)
 
     @property
     def nugget(self) -> Float[Array, ""]:
