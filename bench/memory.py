@@ -1,10 +1,13 @@
 """What each call holds at its peak, over the size of its arrays: python -m bench.memory
 
 Each has a new process, and is measured at its second call, which leaves the compiler out. Needs
-Linux, which can reset a process' peak.
+Linux, which can reset a process' peak, and glibc.
 """
 
+import ctypes
+import gc
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -57,9 +60,17 @@ CALLS = {
 }
 
 
+def give_back_freed_memory():
+    """Else the second call reuses what the first has left, and seems to need less than it does."""
+    gc.collect()
+    time.sleep(1)  # XLA frees its working space on another thread
+    ctypes.CDLL(None).malloc_trim(0)
+
+
 def measure(name):
     call, numbers, unit = CALLS[name]()
     results = [jax.block_until_ready(call())]  # held, since JAX frees a result only later
+    give_back_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")
     before = report.own_peak_memory()
     results.append(jax.block_until_ready(call()))
