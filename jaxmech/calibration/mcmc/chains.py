@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
-from jaxmech._numerics.compiling import loop_jit, zeros
+from jaxmech._numerics.compiling import loop_jit, quick_jit, zeros
 from jaxmech._numerics.platforms import by_platform
 from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
@@ -18,6 +18,9 @@ from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.kalman import AbstractWalk
 from jaxmech.calibration.model.likelihood import Basis, Factors, Nuisance, Precision, of_mode
 from jaxmech.calibration.model.problem import Part, Problem, Sources
+
+# By the number of a part and that of its residual model.
+Bases = dict[tuple[int, int], Basis]
 
 
 class Chain(eqx.Module):
@@ -126,15 +129,18 @@ def _hold(key: Array, given: Given, state: Nuisance, basis: Basis, gain: Array) 
 
 
 def _finish(
-    keys: Array, part: Part, given: Given, held: _Held, states: tuple, bases: tuple, gain: Array
+    keys: Array, part: Part, given: Given, held: _Held, states: tuple, second: Any, gain: Array
 ) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...], tuple]:
-    """The rest of a part's sweep, after the inputs have moved, and its joint draw with them."""
+    """The rest of a part's sweep, after the inputs have moved, and its joint draw with them.
+
+    `second` is the basis of the part's second model, if it has one.
+    """
     state = held.state
     after, drawn = gibbs_update(keys[0], given, state, held.precision(given.mode), gain)
     new_states, new_bases = (after,), (held.basis,)
     if len(part.models) > 1:
         given = given._replace(model=part.models[1])
-        state, basis, precision = marginal_update(keys[1], given, states[1], bases[1], gain)
+        state, basis, precision = marginal_update(keys[1], given, states[1], second, gain)
         after, drawn = gibbs_update(keys[2], given, state, precision, gain)
         new_states, new_bases = (*new_states, after), (*new_bases, basis)
     draws = state.noise.variance, state.rho_position, given.mean + drawn.error, drawn.bias
@@ -147,9 +153,9 @@ def _sweep(
     problem: Problem,
     tuning: Tuning,
     chain: Chain,
-    bases: tuple[tuple[Basis, ...], ...],
+    bases: Bases,
     gain: Float[Array, ""],
-) -> tuple[Chain, tuple, tuple]:
+) -> tuple[Chain, Bases, tuple]:
     """Update every block of one chain. The draws returned are one joint draw at the last step."""
     parts, sampler, whitener = problem.parts, problem.sampler, tuning.geometry.whitener
     key, own_keys = keys[0], keys[1:].reshape(-1, 4)
@@ -159,7 +165,7 @@ def _sweep(
         return Given(parts[k].models[0], parts[k].data, means[k], tuning.errors[k], mode)
 
     held = tuple(
-        _hold(own_keys[k, 0], given(k, chain.position, chain.means), states[0], bases[k][0], gain)
+        _hold(own_keys[k, 0], given(k, chain.position, chain.means), states[0], bases[k, 0], gain)
         for k, states in enumerate(chain.nuisance)
     )
     target = Conditional(sources, problem, tuning, whitener, held)
@@ -168,33 +174,58 @@ def _sweep(
     position = moved.positions[-1]
     finished = [
         _finish(
-            own_keys[k, 1:], part, given(k, position, moved.mean), held[k], states, bases[k], gain
+            own_keys[k, 1:],
+            part,
+            given(k, position, moved.mean),
+            held[k],
+            states,
+            bases.get((k, 1)),
+            gain,
         )
         for k, (part, states) in enumerate(zip(parts, chain.nuisance, strict=True))
     ]
-    nuisance, bases, draws = zip(*finished, strict=True)
+    nuisance, new_bases, draws = zip(*finished, strict=True)
     log_step = chain.log_step + gain * (moved.acceptance - sampler.target_acceptance)
     divergences = chain.divergences + (moved.diverged & (gain == 0))
     return (
         Chain(position, moved.mean, log_step, nuisance, divergences),
-        bases,
+        {(k, j): new_bases[k][j] for k, j in bases},
         (moved.positions, draws),
     )
 
 
+def _bases(problem: Problem, errors: tuple[EmulatorError, ...], chain: Chain | None) -> Bases:
+    """Those that turn with a chain's rho; or with no chain, those that do not."""
+    return {
+        (k, j): model.basis(
+            jnp.zeros(()) if chain is None else chain.nuisance[k][j].rho_position, errors[k]
+        )
+        for k, part in enumerate(problem.parts)
+        for j, model in enumerate(part.models)
+        if model.turns_with_rho == (chain is not None)
+    }
+
+
+@functools.partial(quick_jit, work=lambda problem, _: 32 * problem.size)
+def shared_bases(problem: Problem, errors: tuple[EmulatorError, ...]) -> Bases:
+    """The bases that serve all chains. Over many sites they cost as much as a sweep to make."""
+    return _bases(problem, errors, None)
+
+
 @functools.partial(loop_jit, donate="all-except-first")
 def advance(
-    given: tuple[Key[Array, " chains"], Sources, Problem, Tuning, Chain, Stretch, Mesh | None],
+    given: tuple[
+        Key[Array, " chains"], Sources, Problem, Tuning, Bases, Chain, Stretch, Mesh | None
+    ],
     record: Record,
 ) -> tuple[Key[Array, " chains"], Chain, Record]:
     """Run a stretch of sweeps, writing into `record` in place.
 
     The bounds are traced, so one compiled program serves warm-up and sampling, in any pieces.
     """
-    keys, sources, problem, tuning, chains, stretch, mesh = given
+    keys, sources, problem, tuning, shared, chains, stretch, mesh = given
     keys, chains, record = place((keys, chains, record), mesh, "chains")
     kept = record.parts[0].field.shape[1]
-    turning = tuple(tuple(m.turns_with_rho for m in part.models) for part in problem.parts)
 
     def over_chains(function: Callable, each: Any) -> Any:
         together = jax.vmap(function)
@@ -203,26 +234,15 @@ def advance(
         # One large field fills a CPU's cache, and several at once its memory.
         return by_platform(each, cpu=functools.partial(jax.lax.map, function), default=together)
 
-    def first_bases(chain: Chain) -> tuple:
-        return tuple(
-            tuple(
-                model.basis(state.rho_position if model.turns_with_rho else jnp.zeros(()), errors)
-                for model, state in zip(part.models, states, strict=True)
-            )
-            for part, states, errors in zip(
-                problem.parts, chain.nuisance, tuning.errors, strict=True
-            )
-        )
-
     def step(index, carry):
         keys, chains, bases, record = carry
         gain = stretch.adapts * 2 * (index + 4.0) ** -0.7
 
         def sweep(chain: tuple) -> tuple:
             keys = jax.random.split(chain[0], 2 + 4 * len(problem.parts))
-            bases = eqx.combine(chain[2], shared)
+            bases = chain[2] | shared
             after, bases, drawn = _sweep(keys[1:], sources, problem, tuning, chain[1], bases, gain)
-            return keys[0], after, eqx.filter(bases, turning), drawn
+            return keys[0], after, {which: bases[which] for which in chain[2]}, drawn
 
         keys, chains, bases, (positions, draws) = over_chains(sweep, (keys, chains, bases))
         slots = index, index, *[index * kept // stretch.length] * 2
@@ -241,9 +261,7 @@ def advance(
             Record(record.positions.at[:, index].set(positions), tuple(parts)),
         )
 
-    # A basis that does not turn with rho is held once, for all chains.
-    shared = eqx.filter(first_bases(of_mode(chains, 0)), turning, inverse=True)
-    own = jax.vmap(lambda chain: eqx.filter(first_bases(chain), turning))(chains)
+    own = jax.vmap(lambda chain: _bases(problem, tuning.errors, chain))(chains)
     start = keys, chains, own, record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)
     return place((keys, chains, record), mesh, "chains")

@@ -17,7 +17,16 @@ from jaxmech._numerics.batches import join_rows, split_rows
 from jaxmech._numerics.compiling import quick_jit, side_by_side, threads
 from jaxmech.calibration.mcmc.adaptation import retune
 from jaxmech.calibration.mcmc.centring import centred_on_chains
-from jaxmech.calibration.mcmc.chains import Chain, Record, Stretch, Tuning, advance, place
+from jaxmech.calibration.mcmc.chains import (
+    Bases,
+    Chain,
+    Record,
+    Stretch,
+    Tuning,
+    advance,
+    place,
+    shared_bases,
+)
 from jaxmech.calibration.model.problem import Problem, Sources
 from jaxmech.emulator.base import ExactFunction, Foreign
 from jaxmech.progress import progress
@@ -101,11 +110,11 @@ def run(
         keys, split, records = _place((keys, split, records), mesh, "chains")
     state = _State(keys, split, records, tuning)
 
-    def advance_by(phase: Any, state: _State, start: Any, stop: Any, length: Any) -> _State:
-        numbers = start, stop, length, phase < len(lengths) - 1
+    def advance_by(phase: Any, state: _State, bases: Bases, *bounds: Any) -> _State:
+        numbers = *bounds, phase < len(lengths) - 1
         stretch = Stretch(*(jnp.asarray(number, int) for number in numbers))
         tasks = [
-            ((keys, sources, problem, state.tuning, chains, stretch, mesh), record)
+            ((keys, sources, problem, state.tuning, bases, chains, stretch, mesh), record)
             for keys, chains, record in zip(*state[:3], strict=True)
         ]
         keys, chains, records = map(list, zip(*side_by_side(advance, tasks), strict=True))
@@ -117,8 +126,8 @@ def run(
         return state._replace(chains=split_rows(chains, teams), tuning=tuning)
 
     def traced_phase(phase: Any, state: _State) -> _State:
-        length = jnp.array(lengths)[phase]
-        state = advance_by(phase, state, 0, length, length)
+        length, bases = jnp.array(lengths)[phase], shared_bases(problem, state.tuning.errors)
+        state = advance_by(phase, state, bases, 0, length, length)
         learns = phase < len(lengths) - 2
         return jax.lax.cond(learns, lambda s: learn(s, s.chains[0], length), lambda s: s, state)
 
@@ -128,15 +137,17 @@ def run(
         with progress(sum(lengths) * steps, "Calibrating", show_progress) as bar:
             piece = 1 if problem.is_large else 8
             for phase, length in enumerate(lengths):
-                done = 0
+                done, bases = 0, shared_bases(problem, state.tuning.errors)
                 while done < length:
                     stop, began = min(done + piece, length), time.perf_counter()
-                    state = jax.block_until_ready(advance_by(phase, state, done, stop, length))
+                    state = advance_by(phase, state, bases, done, stop, length)
+                    jax.block_until_ready(state)
                     bar.update((stop - done) * steps)
                     # Processes that share a mesh must agree on the pieces, whatever their clocks.
                     rate = (stop - done) / (time.perf_counter() - began)
                     piece = 100 if mesh else math.ceil(rate * _SECONDS_BETWEEN_REPORTS)
                     done = stop
+                del bases  # as large as the errors, which `learn` is about to make anew
                 if phase < len(lengths) - 2:
                     everyone = join_rows(state.chains)
                     state = learn(state, everyone, length)
