@@ -23,6 +23,7 @@ from jaxmech.calibration.mcmc.modes import (
     regions,
     screen,
 )
+from jaxmech.calibration.mcmc.shortlist import shortlist
 from jaxmech.calibration.model.emulator_error import (
     ERROR_INPUTS,
     EmulatorError,
@@ -174,7 +175,8 @@ def start(
         EmulatorError.zero(part.data.shape, part.error_rank * alike, MAX_MODES if alike else 1)
         for part in problem.parts
     )
-    positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
+    positions = shortlist(sources, problem, problem.inputs.positions(key_screen, search))
+    positions, noises = screen(sources, problem, positions)
     starts = positions, noises, zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
     if problem.has_error:

@@ -63,18 +63,21 @@ class _Misfit(NamedTuple):
     def judge(self, white: Float[Array, "T S"]) -> tuple[Float[Array, ""], Float[Array, " G"]]:
         """The cost of a whitened residual, and each group's likeliest factor."""
         model = self.part.models[0]
-        (shape, rate), sheet = model.noise.profile(self.noise), model.sheet
-        counts, squares = (
-            sheet.by_group(values).sum(axis=0) for values in (model.covered, white**2)
-        )
-        cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate)) + counts / 2 * jnp.log(
-            rate / shape
-        )
-        factor = jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
-        return cost.sum() + self.precision.factors.log_det / 2, factor
+        sums = (model.sheet.by_group(values).sum(axis=0) for values in (model.covered, white**2))
+        cost, factor = profiled(*model.noise.profile(self.noise), *sums)
+        return cost + self.precision.factors.log_det / 2, factor
 
 
-def _with_prior(problem: Problem, position: Array, cost: Array) -> Float[Array, ""]:
+def profiled(
+    shape: Array, rate: Array, counts: Array, squares: Array
+) -> tuple[Float[Array, ""], Float[Array, " G"]]:
+    """The cost of each group's squares under an inverse-gamma factor, and its likeliest value."""
+    cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate))
+    cost += counts / 2 * jnp.log(rate / shape)
+    return cost.sum(), jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
+
+
+def with_prior(problem: Problem, position: Array, cost: Array) -> Float[Array, ""]:
     usable = problem.inputs.allows(position) & ~jnp.isnan(cost)
     return jnp.where(usable, cost + position @ position / 2, jnp.inf)
 
@@ -115,7 +118,7 @@ def screen(
     def cost(position: Array) -> Array:
         pairs = zip(misfits, problem.emulate(sources, position), strict=True)
         costs = [misfit.judge(misfit.whiten(misfit.part.data, mean))[0] for misfit, mean in pairs]
-        return _with_prior(problem, position, jnp.stack(costs).sum())
+        return with_prior(problem, position, jnp.stack(costs).sum())
 
     positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
     count = min(_REFINED, max(_REFINED_ENTRIES // problem.size, _FEWEST_REFINED), len(positions))
@@ -196,7 +199,7 @@ def refine(
         return Optimum(
             position,
             tuple(means),
-            _with_prior(problem, position, cost),
+            with_prior(problem, position, cost),
             *derivatives,
             tuple(noises),
             steepness,
