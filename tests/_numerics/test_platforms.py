@@ -7,9 +7,11 @@ import pytest
 
 import jaxmech as jm
 from jaxmech._numerics import lapack, linalg
+from jaxmech.calibration.model import problem
 from jaxmech.emulator import units
 from jaxmech.emulator.trends import fronts
 from jaxmech.simulators.compiled import default_chunk_size
+from tests.calibration.reference import PRIOR, Linear
 from tests.emulator import toy
 
 RNG = np.random.default_rng(0)
@@ -47,6 +49,20 @@ def test_both_forms_agree(monkeypatch):
     on_cpu, elsewhere = both_forms(monkeypatch, compute)
     for name in on_cpu:
         np.testing.assert_allclose(on_cpu[name], elsewhere[name], atol=1e-6, err_msg=name)
+
+
+@pytest.mark.slow
+def test_a_large_fields_chains_make_the_same_draws_in_turn_and_together(monkeypatch):
+    monkeypatch.setattr(problem, "LARGE", 10)
+    model, settings = Linear(jnp.asarray(RUNS[:5, :3, :2])), dict(draws=50, warmup=50, search=8)
+
+    def compute():
+        with pytest.warns(jm.JaxmechWarning, match="have not mixed"):
+            found = jm.calibrate(jax.random.key(0), model, RUNS[:5, :3, 2], PRIOR, **settings)
+        assert found._problem.is_large
+        return found.inputs
+
+    np.testing.assert_allclose(*both_forms(monkeypatch, compute), atol=1e-6)
 
 
 @pytest.mark.parametrize("name", CASES)
