@@ -40,7 +40,7 @@ def anchors(path):
 def pages_with_code():
     for path in PAGES:
         if "```python" in path.read_text(encoding="utf-8"):
-            quick = path.stem in ("README", "core")
+            quick = path.stem == "core"
             yield pytest.param(str(path.relative_to(ROOT)), marks=() if quick else pytest.mark.slow)
 
 

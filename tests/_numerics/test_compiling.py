@@ -40,6 +40,7 @@ def test_work_of_one_form_is_rehearsed_once():
     assert calls == [11, 12] and gc.isenabled()
 
 
+@pytest.mark.slow
 def test_kept_programs_serve_the_next_process(tmp_path):
     code = """
 import sys, jax, jaxmech as jm

@@ -36,6 +36,7 @@ def both_forms(monkeypatch, compute):
     return on_cpu, elsewhere
 
 
+@pytest.mark.slow
 def test_both_forms_agree(monkeypatch):
     x, t = toy.design(9), np.arange(12)[None, :, None]
     y = jnp.asarray(1 / (1 + np.exp(np.arange(7) * x[:, :1, None] + x[:, 1:, None] - t)))

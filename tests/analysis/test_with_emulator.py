@@ -57,6 +57,7 @@ def test_sensors_alone_give_the_whole_fields_implausibility(sir_emulator):
     np.testing.assert_allclose(judge(z), jax.jit(judge)(z), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_proposed_runs_are_spread_out_and_cut_the_error(network_emulator):
     x, test = propose(KEY, network_emulator, NETWORK.prior, 3), NETWORK.prior.sample(KEY, 200)
     truth = simulate(NETWORK, test)

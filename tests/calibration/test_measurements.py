@@ -114,6 +114,7 @@ def test_relative_errors_with_outliers():
     assert stats.kstest(np.ravel(drawn), stats.t(3).cdf).pvalue > 0.002
 
 
+@pytest.mark.slow
 def test_counts_with_zeros_are_exact_under_the_emulators_error():
     """One error is shared by all times, so that quadrature can integrate it out."""
     slopes = np.linspace(0.05, 1.5, 14)[:, None, None] ** 2

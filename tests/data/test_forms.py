@@ -15,6 +15,7 @@ from tests.emulator import toy
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_each_variable_is_predicted_in_its_own_shape_and_units(tmp_path):
     jm.save(tmp_path / "e.npz", study.of_dataset())
     emulator, truth = jm.load(tmp_path / "e.npz"), as_dataset(Y_NEW)

@@ -28,6 +28,7 @@ def test_fit(rng):
     xr.testing.assert_allclose(found.reindex_like(expected), expected, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 @given(RNGS, st.booleans())
 def test_scores_and_history_matching(rng, several):
     emulator, form = (

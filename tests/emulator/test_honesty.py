@@ -48,6 +48,7 @@ def test_a_fold_that_errs_more_than_the_others_is_not_covered():
     assert 1 < np.median(before) < 1.4 and (after[3::5] > 2 * before[3::5]).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_many_inputs_and_few_runs():
     run, x, x_new = blended(25, 2), toy.design(20, 2, 25) - 1, toy.design(60, 3, 25) - 1
     emulator = jm.fit(x, run(x), regressors=jm.Lags(1))

@@ -140,6 +140,7 @@ def test_the_free_mean_is_its_own_one_step_forecast(plain):
     np.testing.assert_allclose(plain.forecast_from_known_lags(X_NEW, mean).mean, mean, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_draw_has_its_own_theta_and_sigma(plain):
     covariance, F, steps, data = dense([range(RUNS)], [range(CELLS)])
     rng, count, size = np.random.default_rng(0), 20_000, 2 * CELLS

@@ -34,6 +34,7 @@ def test_fillers_change_no_prediction_and_no_score(monkeypatch):
     np.testing.assert_allclose(filled.columns.D, plain.columns.D, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_one_more_run_compiles_none_of_the_long_programs():
     long = {f"jit({name})" for name in ("_committee", "fit_errors", "fit_lags")}
     x = toy.design(11)
@@ -44,6 +45,7 @@ def test_one_more_run_compiles_none_of_the_long_programs():
     assert "jit(fit_lags)" in first and not long & set(second)
 
 
+@pytest.mark.slow
 def test_a_joined_field_predicts_what_its_members_do():
     x = toy.design(26)
     noise = np.random.default_rng(0).normal(size=(26, toy.TIMES, *toy.SPACE))
@@ -68,6 +70,7 @@ def test_joined_kernels_weigh_the_runs_as_each_kind_of_kriging_does():
         np.testing.assert_allclose(found.ravel(), np.ravel(expected), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
 def test_chains_in_teams_draw_what_they_do_together(monkeypatch):
     prior, z = jm.Prior(a=jm.Uniform(1, 2), b=jm.Uniform(1, 2)), toy.Y_NEW[0].copy()

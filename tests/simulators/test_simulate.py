@@ -173,6 +173,7 @@ def test_a_process_pool_and_the_death_of_its_worker(expected, monkeypatch):
     np.testing.assert_array_equal(y[:, 0], [0, 1, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(

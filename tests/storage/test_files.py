@@ -68,6 +68,7 @@ def test_a_round_trip_changes_nothing_and_the_arrays_have_names(tmp_path, source
         assert {"Emulator.inputs", "Posterior._draws.inputs"} & set(arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_new_process_predicts_identically_and_its_killed_save_leaves_the_old_file(tmp_path):
     emulator, path, output = storage.load(EMULATOR), tmp_path / "work.npz", tmp_path / "out.npy"

@@ -81,6 +81,7 @@ def test_the_weights_that_serve_a_fold_have_not_seen_it():
     assert (np.delete(after[:, 1], 2) < 0.5 * np.delete(before[:, 1], 2)).all()
 
 
+@pytest.mark.slow
 def test_the_default_finds_a_rate_law_and_says_so():
     emulator = jm.fit(X, competition(X))
     assert emulator.score(X_NEW, competition(X_NEW)).rmse < 2e-3
@@ -104,6 +105,7 @@ def test_a_flow_map_with_a_bounded_basis_beats_kriging():
     assert error < choice.errors[0] * np.sqrt(y.var(axis=0).mean()) / 2
 
 
+@pytest.mark.slow
 def test_aligned_fronts_beat_kriging_and_serve_the_whole_face():
     y, y_new = front(X), front(X_NEW)
     emulator = jm.fit(X, y, regressors=[jm.Fronts()])
