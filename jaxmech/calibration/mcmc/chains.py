@@ -208,7 +208,7 @@ def _bases(problem: Problem, errors: tuple[EmulatorError, ...], chain: Chain | N
 
 @functools.partial(quick_jit, work=lambda problem, _: 32 * problem.size)
 def shared_bases(problem: Problem, errors: tuple[EmulatorError, ...]) -> Bases:
-    """The bases that serve all chains. Over many sites they cost as much as a sweep to make."""
+    """The bases that serve all chains. Over many sites they can cost as much as a sweep."""
     return _bases(problem, errors, None)
 
 
