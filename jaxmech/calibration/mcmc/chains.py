@@ -16,7 +16,14 @@ from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
 from jaxmech.calibration.model.emulator_error import EmulatorError
 from jaxmech.calibration.model.kalman import AbstractWalk
-from jaxmech.calibration.model.likelihood import Basis, Factors, Nuisance, Precision, of_mode
+from jaxmech.calibration.model.likelihood import (
+    Basis,
+    Factors,
+    Nuisance,
+    Precision,
+    ResidualModel,
+    of_mode,
+)
 from jaxmech.calibration.model.problem import Part, Problem, Sources
 
 # By the number of a part and that of its residual model.
@@ -129,7 +136,13 @@ def _hold(key: Array, given: Given, state: Nuisance, basis: Basis, gain: Array) 
 
 
 def _finish(
-    keys: Array, part: Part, given: Given, held: _Held, states: tuple, second: Any, gain: Array
+    keys: Array,
+    part: Part,
+    given: Given,
+    held: _Held,
+    states: tuple[Nuisance, ...],
+    second: Basis | None,
+    gain: Array,
 ) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...], tuple]:
     """The rest of a part's sweep, after the inputs have moved, and its joint draw with them.
 
@@ -138,7 +151,7 @@ def _finish(
     state = held.state
     after, drawn = gibbs_update(keys[0], given, state, held.precision(given.mode), gain)
     new_states, new_bases = (after,), (held.basis,)
-    if len(part.models) > 1:
+    if second is not None:
         given = given._replace(model=part.models[1])
         state, basis, precision = marginal_update(keys[1], given, states[1], second, gain)
         after, drawn = gibbs_update(keys[2], given, state, precision, gain)
@@ -194,22 +207,26 @@ def _sweep(
     )
 
 
-def _bases(problem: Problem, errors: tuple[EmulatorError, ...], chain: Chain | None) -> Bases:
-    """Those that turn with a chain's rho; or with no chain, those that do not."""
+def _models(problem: Problem) -> list[tuple[int, int, ResidualModel]]:
+    return [(k, j, m) for k, part in enumerate(problem.parts) for j, m in enumerate(part.models)]
+
+
+def _own_bases(problem: Problem, errors: tuple[EmulatorError, ...], chain: Chain) -> Bases:
     return {
-        (k, j): model.basis(
-            jnp.zeros(()) if chain is None else chain.nuisance[k][j].rho_position, errors[k]
-        )
-        for k, part in enumerate(problem.parts)
-        for j, model in enumerate(part.models)
-        if model.turns_with_rho == (chain is not None)
+        (k, j): model.basis(chain.nuisance[k][j].rho_position, errors[k])
+        for k, j, model in _models(problem)
+        if model.turns_with_rho
     }
 
 
 @functools.partial(quick_jit, work=lambda problem, _: 32 * problem.size)
 def shared_bases(problem: Problem, errors: tuple[EmulatorError, ...]) -> Bases:
     """The bases that serve all chains. Over many sites they can cost as much as a sweep."""
-    return _bases(problem, errors, None)
+    return {
+        (k, j): model.basis(jnp.zeros(()), errors[k])
+        for k, j, model in _models(problem)
+        if not model.turns_with_rho
+    }
 
 
 @functools.partial(loop_jit, donate="all-except-first")
@@ -261,7 +278,7 @@ def advance(
             Record(record.positions.at[:, index].set(positions), tuple(parts)),
         )
 
-    own = jax.vmap(lambda chain: _bases(problem, tuning.errors, chain))(chains)
+    own = jax.vmap(lambda chain: _own_bases(problem, tuning.errors, chain))(chains)
     start = keys, chains, own, record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)
     return place((keys, chains, record), mesh, "chains")
