@@ -41,9 +41,9 @@ def _options(level: int) -> _Options:
     wanted: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         "xla_cpu_use_fusion_emitters": False,
+        # Each piece has a cost of its own, and XLA would make 32 however few the cores.
+        "xla_cpu_parallel_codegen_split_count": _cores() if level else 1,
     }
-    if not level:  # too little work to be worth splitting
-        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     return _Options({name: value for name, value in wanted.items() if _is_known(name, value)})
 
 
@@ -119,10 +119,14 @@ def loop_jit(function: Callable, **settings: Any) -> _Compiled:
     return _Compiled(function, lambda *_: math.inf, settings)
 
 
+def _cores() -> int:
+    usable = getattr(os, "sched_getaffinity", None)  # a batch system may allow only some cores
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
 def threads() -> int:
     """How many programs are worth running at once."""
-    usable = getattr(os, "sched_getaffinity", None)  # a batch system may allow only some cores
-    return min(len(usable(0)) if usable else os.cpu_count() or 1, _MOST_THREADS)
+    return min(_cores(), _MOST_THREADS)
 
 
 def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
