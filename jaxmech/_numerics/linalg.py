@@ -29,10 +29,12 @@ def symmetrize(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]
     return 0.5 * (matrix + matrix.mT)
 
 
-def inner(a: Float[Array, "k m"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
+def inner(
+    a: Float[Array, "*batch k m"], b: Float[Array, "*batch k n"]
+) -> Float[Array, "*batch m n"]:
     """The product a' b."""
     # XLA's fast CPU kernel refuses a transposed left operand, so the transpose is made to happen.
-    return jax.lax.optimization_barrier(a.T) @ b
+    return jax.lax.optimization_barrier(a.mT) @ b
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:

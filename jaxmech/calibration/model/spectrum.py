@@ -18,6 +18,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
 from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import loop_jit
 from jaxmech.calibration.model.bias import MOST_FACTORED, Bias
 from jaxmech.calibration.model.sheet import Sheet
@@ -48,7 +49,7 @@ class Stage(eqx.Module):
     def turn(self, x: Float[Array, "S T"], back: bool) -> Float[Array, "S T"]:
         """A site is a row here, so that gathering moves whole rows."""
         blocks = x[jnp.minimum(self.members, len(x) - 1)]  # the padding's vectors are zero
-        turned = jnp.einsum("bkm,bmt->bkt" if back else "bmk,bmt->bkt", self.vectors, blocks)
+        turned = self.vectors @ blocks if back else linalg.inner(self.vectors, blocks)
         return jnp.vstack([turned.reshape(-1, x.shape[1]), x])[self.source]
 
 
