@@ -16,6 +16,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmech as jm
 
+pytestmark = pytest.mark.slow
+
 X = np.random.default_rng(0).uniform(size=(16, 2))
 X_NEW = np.random.default_rng(1).uniform(0.2, 0.8, (8, 2))
 MESHES = {"default": None, "auto": (AxisType.Auto,)}
@@ -101,14 +103,12 @@ def test_draws_are_split(mesh, emulator, one_device):
         emulator.sample(jax.random.key(0), X_NEW, 6, mesh=mesh)
 
 
-@pytest.mark.slow
 def test_chains_on_an_emulator_are_split(mesh, emulator, one_device):
     chains = calibrate(emulator, mesh)
     assert len(chains.sharding.device_set) == 4
     assert_same(chains, one_device["chains"])
 
 
-@pytest.mark.slow
 def test_two_processes_agree_with_one_device(one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -12,6 +12,8 @@ from jaxmech.emulator import Lags, fit
 from jaxmech.simulators import NetworkSpread, SIRDiffusion, simulate
 from jaxmech.simulators.design import latin_hypercube
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 SIR, NETWORK = SIRDiffusion(6, 12), NetworkSpread(steps=5)
 
@@ -31,7 +33,6 @@ def network_emulator():
     return emulate(NETWORK, 10)
 
 
-@pytest.mark.slow
 def test_sobol_finds_alpha3_inert_and_agrees_with_the_solver(sir_emulator):
     emulated, solved = (sobol(KEY, model, SIR.prior, samples=256) for model in (sir_emulator, SIR))
     assert (solved.total[4] == 0).all() and emulated.pooled_total[4] < 0.005
@@ -57,7 +58,6 @@ def test_sensors_alone_give_the_whole_fields_implausibility(sir_emulator):
     np.testing.assert_allclose(judge(z), jax.jit(judge)(z), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_proposed_runs_are_spread_out_and_cut_the_error(network_emulator):
     x, test = propose(KEY, network_emulator, NETWORK.prior, 3), NETWORK.prior.sample(KEY, 200)
     truth = simulate(NETWORK, test)
@@ -68,7 +68,6 @@ def test_proposed_runs_are_spread_out_and_cut_the_error(network_emulator):
     assert error(updated(x)) < min(np.median(at_random), error(network_emulator))
 
 
-@pytest.mark.slow
 def test_refinement_keeps_its_budget_survives_a_failure_and_closes_in(network_emulator):
     truth, calls = np.array([0.3, 0.15]), []
 

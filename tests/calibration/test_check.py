@@ -50,6 +50,7 @@ def test_columns_in_unlike_units_are_told_the_setting():
         calibrated((T + 0.01 * ERRORS) * [1, 1e-4], (1, 1e-4), jm.Noise(per_time=False))
 
 
+@pytest.mark.slow
 def test_modes_are_weighed_under_the_error_at_each():
     class Even(LinearEmulator):
         """Far from sure where a < 0, and so able to explain there what the other side cannot."""

@@ -33,6 +33,7 @@ def test_gamma_variates_follow_the_gamma_law():
         assert stats.kstest(quantiles, "uniform").pvalue > 0.002
 
 
+@pytest.mark.slow
 def test_input_rho_and_variance_match_quadrature_with_half_the_data_missing():
     noise = Noise(4.0, 0.12, per_time=False)
     _, z = proof.replicate(np.random.default_rng(5), noise, proof.patterns()["half missing"])
@@ -130,6 +131,7 @@ def test_discounted_variances_match_quadrature(drifting):
     np.testing.assert_allclose(np.mean(1 / found.noise_variance, axis=(0, 1)), precision, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_modular_bias_is_drawn_but_cannot_pull_on_the_inputs(drifting):
     arguments, noise, unbiased = drifting
     found = calibrate(*arguments, bias=Bias(rho=0.3, modular=True), noise=noise)

@@ -29,6 +29,7 @@ def large():
     return model, z, jm.calibrate(KEY, model, z, PRIOR, bias=None, draws=2001, keep=7, search=16)
 
 
+@pytest.mark.slow
 def test_an_early_stop_gives_the_posterior_in_the_shapes_asked_for(large):
     model, z, found = large
     design = np.asarray(model.slopes).reshape(-1, 2)
@@ -42,6 +43,7 @@ def test_an_early_stop_gives_the_posterior_in_the_shapes_asked_for(large):
     np.testing.assert_allclose(found.field, at_kept, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_chains_that_have_not_mixed_make_every_draw_and_resume_from_a_file(
     large, monkeypatch, tmp_path
 ):

@@ -96,6 +96,7 @@ def test_two_experiments_under_a_constraint_save_and_resume(tmp_path):
     assert longer.inputs.shape == (4, 10_000, 2) and longer.inputs.prod(axis=-1).max() < 0.9
 
 
+@pytest.mark.slow
 def test_relative_errors_with_outliers():
     z = np.exp(0.1 * np.random.default_rng(0).normal(size=(8, 4))) * proof.model(TRUTH)
     z[3, 1] *= 20

@@ -38,6 +38,7 @@ def test_each_variable_is_predicted_in_its_own_shape_and_units(tmp_path):
         prediction["rain"]
 
 
+@pytest.mark.slow
 def test_sobol_indices_by_variable_and_with_a_held_input():
     indices = jm.sobol(KEY, study.of_dataset(), PRIOR, samples=64, fixed={"damping": 1.5})
     assert indices["moisture"].total.shape == (2, toy.TIMES, 5)

@@ -116,6 +116,7 @@ def test_no_stack_is_stored_when_only_the_last_step_is_read():
     assert temporary_bytes(10_000) < 10_000 * 20 * 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [3, 8])
 def test_covariances_stay_positive_definite_over_100_000_steps(rows, request):
     jax.config.update("jax_disable_most_optimizations", False)  # this one's time is in the running

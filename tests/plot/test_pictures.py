@@ -176,6 +176,7 @@ def test_bad_arguments_are_named(prediction, picture, cause):
         picture(prediction)
 
 
+@pytest.mark.slow
 def test_matplotlib_is_needed_only_to_draw():
     code = "import sys; sys.modules['matplotlib'] = None\n"
     code += "from jaxmech import plot; plot.network([[0]], [1])"

@@ -158,6 +158,7 @@ def test_a_thread_pool(expected):
         check_workers(executor, expected)
 
 
+@pytest.mark.slow
 def test_a_process_pool_and_the_death_of_its_worker(expected, monkeypatch):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         with monkeypatch.context() as patch:  # as for a user who has only the standard pickle
@@ -274,6 +275,7 @@ def test_frames_on_shared_times_stay_an_array_with_all_their_columns():
     np.testing.assert_array_equal(y, np.stack([X, 0 * X + [0, 7]], axis=-1))
 
 
+@pytest.mark.slow
 def test_a_worker_with_a_numpy_simulator_does_not_start_jax(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "absent")  # so that starting it is an error
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:

@@ -94,6 +94,7 @@ def test_the_default_finds_a_rate_law_and_says_so():
         emulator.waic(jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_a_flow_map_with_a_bounded_basis_beats_kriging():
     y = competition(X)
     emulator = jm.fit(X, y, regressors=[jm.FlowMap(basis_size=200)])
@@ -116,6 +117,7 @@ def test_aligned_fronts_beat_kriging_and_serve_the_whole_face():
     np.testing.assert_allclose(cut, emulator.predict(X_NEW).mean[..., [29, 3]], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_fronts_align_runs_whose_peaks_differ_widely():
     def pulses(x):
         return x[:, :1, None] ** 4 / 16 * front(x[:, ::-1])
