@@ -1,5 +1,6 @@
 """What was released stays: every public name and parameter, and every saved file."""
 
+import hashlib
 import json
 import re
 import zipfile
@@ -9,7 +10,15 @@ import pytest
 
 from jaxmech.storage import FORMAT_VERSION
 from jaxmech.storage.classes import CLASSES
-from tests.fixtures.make_fixtures import HERE, figures, files, load, stored_fields
+from tests.fixtures.make_fixtures import (
+    FURTHER,
+    HERE,
+    figures,
+    files,
+    further_figures,
+    load,
+    stored_fields,
+)
 from tests.fixtures.public_names import public_names
 
 VERSIONS = range(1, FORMAT_VERSION + 1)
@@ -31,8 +40,9 @@ def still_takes(released, today):
     )
 
 
-def test_no_released_name_or_parameter_has_gone():
-    released, today = json.loads((HERE / "released_names.json").read_text()), public_names()
+@pytest.mark.parametrize("release", ["6345646", "5d98c00"])
+def test_no_released_name_or_parameter_has_gone(release):
+    released, today = json.loads((HERE / f"names_{release}.json").read_text()), public_names()
     assert not set(released) - set(today)
     called = {name: parameters for name, parameters in released.items() if parameters is not None}
     assert not [name for name in called if not still_takes(called[name], today[name])]
@@ -71,3 +81,19 @@ def test_a_saved_file_gives_what_it_gave_when_written(version, name):
             np.testing.assert_allclose(
                 value, expected[f"{name}.{figure}"], rtol=1e-6, atol=1e-9, err_msg=figure
             )
+
+
+@pytest.mark.parametrize("name", FURTHER)
+def test_a_saved_emulator_draws_validates_and_projects_as_it_did(name):
+    with np.load(HERE / "further_5d98c00.npz") as expected:
+        for figure, value in further_figures(name, load(files(2)[name])).items():
+            np.testing.assert_allclose(
+                value, expected[f"{name}.{figure}"], rtol=1e-5, atol=1e-7, err_msg=figure
+            )
+
+
+def test_the_files_that_the_releases_wrote_are_never_rewritten():
+    recorded = json.loads((HERE / "released_files.json").read_text())
+    digest = lambda name: hashlib.sha256((HERE / name).read_bytes()).hexdigest()[:16]
+    assert {name: digest(name) for name in recorded} == recorded
+    assert {path.name for version in (1, 2) for path in files(version).values()} <= set(recorded)
