@@ -1,9 +1,11 @@
 """Warnings, and checks of settings. Checks of values are skipped on traced arrays."""
 
+import functools
 import operator
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +46,22 @@ def is_traced(*trees: Any) -> bool:
     """Whether values cannot be read: a leaf is a tracer, or a `jit` is tracing the caller."""
     # Inside `jit`, even arithmetic on constants gives a tracer.
     return holds_tracer(trees) or isinstance(jax.lax.neg(np.int32(0)), Tracer)
+
+
+def found(flags: Any) -> bool:
+    """Whether any flag is known to be set. It guards an error or a warning, and nothing else."""
+    return not holds_tracer(flags) and bool(np.any(np.asarray(flags)))
+
+
+def on_values(check: Callable[..., None]) -> Callable[..., None]:
+    """A check that runs only where its arguments can be read. It returns nothing."""
+
+    @functools.wraps(check)
+    def if_readable(*arguments: Any) -> None:
+        if not is_traced(arguments):
+            check(*arguments)
+
+    return if_readable
 
 
 def gathered(array: Array) -> Array:

@@ -13,6 +13,7 @@ FLOORS = [
     "_numerics data",
     "distributions kernels priors",
     "datasets dlm simulators",
+    "gp surrogate",
     "emulator",
     "analysis calibration",
     "plot storage __main__ __init__",

@@ -1,50 +1,37 @@
-"""Compilation for programs that are made of many small operations."""
+"""The one wrapper of `jax.jit`. How a program is compiled never changes what it computes."""
 
+import dataclasses
 import functools
-import gc
 import math
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextvars import ContextVar
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxmech import checks
-
-
-class _Options(dict):
-    """Equinox hashes the arguments that it hands on to `jax.jit`."""
-
-    def __hash__(self) -> int:
-        return hash(tuple(self.items()))
-
 
 _SPARE_MAPS = 20_000
 _SMALL = 500_000  # numbers, up to which compiling outweighs running
 _MOST_THREADS = 4
-_REHEARSAL: ContextVar[Executor | None] = ContextVar("rehearsal", default=None)
-_WAS_TRACED = ContextVar("was_traced", default=False)
+_PROGRAMS: list[Any] = []
 
 
 @functools.cache
-def _options(level: int) -> _Options:
+def _options(level: int) -> dict[str, Any]:
     """On a CPU these compile two to four times faster than XLA's defaults."""
     if jax.default_backend() != "cpu":
-        return _Options()
-    level *= not jax.config.values["jax_disable_most_optimizations"]
-    wanted: dict[str, Any] = {
+        return {}
+    wanted = {
         "xla_backend_optimization_level": level,
         "xla_cpu_use_fusion_emitters": False,
         # Each piece has a cost of its own, and XLA would make 32 however few the cores.
         "xla_cpu_parallel_codegen_split_count": _cores() if level else 1,
     }
-    return _Options({name: value for name, value in wanted.items() if _is_known(name, value)})
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 @functools.cache
@@ -56,67 +43,102 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def make_room() -> None:
-    """Forget compiled programs before Linux's limit on memory maps kills the process.
+def _make_room() -> None:
+    """Drop jaxmech's own programs before Linux's limit on memory maps kills the process.
 
     Each program on a CPU holds hundreds of maps, and a first `fit` some thousands.
     """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        held = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except (OSError, ValueError):  # another system
-        return
-    if held > max(limit - _SPARE_MAPS, limit // 2) and not checks.is_traced():
-        jax.clear_caches()
+    limit, held = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+    if limit.exists():
+        most = int(limit.read_text())
+        if held.read_bytes().count(b"\n") > max(most - _SPARE_MAPS, most // 2):
+            for program in _PROGRAMS:
+                program.clear_cache()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Arrays:
+    """The arrays of a tree. All else in it is static."""
+
+    arrays: list
+    rest: tuple = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Arrays":
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls(list(filter(eqx.is_array, leaves)), (structure, others))
+
+    @property
+    def tree(self) -> Any:
+        (structure, others), arrays = self.rest, iter(self.arrays)
+        return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in others])
+
+
+class _Compiled:
+    """Like `eqx.filter_jit`, but it returns before the program has run, and takes XLA's options."""
+
+    def __init__(self, function: Callable, work: Callable[..., float], donates: bool):
+        functools.update_wrapper(self, function)
+        self._function, self._work, self._donates = function, work, donates
+        self._at_level = functools.cache(self._jitted)
+
+    def _jitted(self, level: int | None) -> Any:
+        def program(given: _Arrays, last: _Arrays) -> _Arrays:
+            if level is not None:
+                _make_room()
+            return _Arrays.of(self._function(*given.tree, last.tree))
+
+        program.__name__ = self._function.__name__
+        options = None if level is None else _options(level)
+        _PROGRAMS.append(
+            jax.jit(program, donate_argnums=(1,) * self._donates, compiler_options=options)
+        )
+        return _PROGRAMS[-1]
+
+    def _suiting(self, arguments: tuple) -> Any:
+        if checks.is_traced(arguments):  # JAX takes options only for the outermost program
+            return self._at_level(None)
+        optimises = not jax.config.values["jax_disable_most_optimizations"]
+        return self._at_level(int(optimises and self._work(*arguments) > _SMALL))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._suiting(arguments)(_Arrays.of(arguments[:-1]), _Arrays.of(arguments[-1])).tree
+
+    def side_by_side(self, tasks: list[tuple]) -> list:
+        """The result for each of some tasks of one shape. XLA runs small programs on one core."""
+        function = self._suiting(tasks[0])
+        if (
+            function is self._at_level(None)
+            or len(tasks) == 1
+            or jax.config.values["jax_disable_jit"]
+        ):
+            return [self(*task) for task in tasks]
+        # Compiled here, since another thread does not see the caller's JAX settings.
+        split = [(_Arrays.of(task[:-1]), _Arrays.of(task[-1])) for task in tasks]
+        program = function.lower(*split[0]).compile()
+
+        def run(task: tuple) -> Any:
+            with jax.enable_x64(True):
+                return jax.block_until_ready(program(*task)).tree
+
+        with ThreadPoolExecutor(threads()) as pool:
+            return list(pool.map(run, split))
 
 
 def _numbers_in(*arguments: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
 
 
-class _Compiled:
-    """`eqx.filter_jit` that compiles faster when it is outermost; JAX allows options only there."""
-
-    def __init__(self, function: Callable, work: Callable[..., float], settings: dict[str, Any]):
-        functools.update_wrapper(self, function)
-        self._work, self._plain = work, eqx.filter_jit(function, **settings)
-        self._compiling: list[Future] = []
-        self._at_level = functools.cache(
-            lambda level: eqx.filter_jit(function, **settings, compiler_options=_options(level))  # pyright: ignore
-        )
-
-    def suiting(self, arguments: tuple) -> Any:
-        if checks.is_traced(arguments):
-            return self._plain
-        return self._at_level(int(self._work(*arguments) > _SMALL))
-
-    def __call__(self, *arguments: Any) -> Any:
-        function = self.suiting(arguments)
-        if function is self._plain:
-            return function(*arguments)
-        if (pool := _REHEARSAL.get()) is not None:
-            return self._rehearse(pool, function, arguments)
-        self.await_compiling()
-        return function(*arguments)
-
-    def await_compiling(self) -> None:
-        wait(self._compiling)
-        self._compiling = []
-
-    def _rehearse(self, pool: Executor, function: Any, arguments: tuple) -> Any:
-        program = function.lower(*arguments)
-        self._compiling.append(pool.submit(program.compile))
-        return program.postprocess(jax.tree.map(_blank, program.lowered.out_info))
-
-
-def quick_jit(function: Callable, work: Callable = _numbers_in, **settings: Any) -> _Compiled:
+def quick_jit(function: Callable, work: Callable = _numbers_in) -> _Compiled:
     """For a program that handles `work(*arguments)` numbers. Small ones are not optimised."""
-    return _Compiled(function, work, settings)
+    return _Compiled(function, work, False)
 
 
-def loop_jit(function: Callable, **settings: Any) -> _Compiled:
+def loop_jit(function: Callable, donates_last: bool = False) -> _Compiled:
     """For a program that may run long on small arguments."""
-    return _Compiled(function, lambda *_: math.inf, settings)
+    return _Compiled(function, lambda *_: math.inf, donates_last)
 
 
 def _cores() -> int:
@@ -127,76 +149,3 @@ def _cores() -> int:
 def threads() -> int:
     """How many programs are worth running at once."""
     return min(_cores(), _MOST_THREADS)
-
-
-def side_by_side(function: _Compiled, tasks: list[tuple]) -> list:
-    """`function(*task)` for tasks of one shape. XLA would run such small work on one core."""
-    plain = checks.is_traced(tasks) or jax.config.values["jax_disable_jit"]
-    if plain or len(tasks) == 1:
-        return [function(*task) for task in tasks]
-    if is_rehearsing():
-        return [function(*tasks[0])] * len(tasks)
-    function.await_compiling()
-    # Compiled here, since another thread does not see the caller's JAX settings.
-    program = function.suiting(tasks[0]).lower(*tasks[0]).compile()
-
-    def run(task: tuple) -> Any:
-        with jax.enable_x64(True):
-            return jax.block_until_ready(program(*task))
-
-    with ThreadPoolExecutor(threads()) as pool:
-        return list(pool.map(run, tasks))
-
-
-def zeros(shape: tuple[int, ...], dtype: Any = float) -> jax.Array:
-    """`jnp.zeros`, but outside a trace it compiles nothing."""
-    return jnp.zeros(shape, dtype) if checks.is_traced() else jax.device_put(np.zeros(shape, dtype))
-
-
-def _blank(leaf: Any) -> Any:
-    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        data = jax.eval_shape(jax.random.key_data, leaf)
-        return jax.random.wrap_key_data(zeros(data.shape, data.dtype), dtype=leaf.dtype)
-    return zeros(leaf.shape, leaf.dtype)
-
-
-def is_rehearsing() -> bool:
-    return _REHEARSAL.get() is not None
-
-
-@eqx.filter_jit
-def _note_if_new(_: Any) -> None:
-    _WAS_TRACED.set(True)
-
-
-def _is_new(arguments: Any) -> bool:
-    """Whether JAX's cache has yet to see arguments of this form."""
-    _WAS_TRACED.set(False)
-    _note_if_new.lower(arguments)  # pyright: ignore[reportFunctionMemberAccess]
-    return _WAS_TRACED.get()
-
-
-def compile_ahead(work: Callable[[], Any], arguments: Any) -> None:
-    """Rehearse `work`, so that other cores compile its programs while this one traces the next.
-
-    In the rehearsal every `quick_jit` and `loop_jit` function gives zeros. There is none if
-    `arguments`, which decide what is compiled, have a form that was rehearsed before.
-    """
-    if not _is_new(arguments):
-        return
-    pool = ThreadPoolExecutor(max(threads() - 1, 1))
-    token, collects = _REHEARSAL.set(pool), gc.isenabled()
-    gc.disable()  # tracing makes many objects and frees few, and the collector would take a tenth
-    try:
-        # Settings that hold in this thread alone would have everything compiled twice.
-        settings = lambda: dict(jax.config.values)
-        if (
-            pool.submit(settings).result() == settings()
-            and not jax.config.values["jax_disable_jit"]
-        ):
-            work()
-    finally:
-        if collects:
-            gc.enable()
-        _REHEARSAL.reset(token)
-        pool.shutdown(wait=False)

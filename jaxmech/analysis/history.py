@@ -17,15 +17,15 @@ from jaxmech.data.arrays import as_float_array
 from jaxmech.data.fields import fitted_to, read_field, read_measured
 from jaxmech.data.inputs import remember_names
 from jaxmech.data.observations import Observations
-from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
-from jaxmech.emulator.carried import Stencil, locate_in
-from jaxmech.emulator.matching import (
+from jaxmech.priors import Prior
+from jaxmech.progress import progress as progress_bar
+from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike, as_emulator
+from jaxmech.surrogate.carried import Stencil, locate_in
+from jaxmech.surrogate.matching import (
     InputMap,
     match_inputs,
     warn_if_beyond,
 )
-from jaxmech.priors import Prior
-from jaxmech.progress import progress as progress_bar
 
 
 class HistoryMatch(eqx.Module):

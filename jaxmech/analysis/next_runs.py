@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Int
 from jaxmech import checks
 from jaxmech.checks import KeyLike
 from jaxmech.data import inputs as tables
-from jaxmech.emulator.base import AbstractEmulator, EmulatorLike, as_emulator
-from jaxmech.emulator.matching import (
+from jaxmech.priors import Prior
+from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike, as_emulator
+from jaxmech.surrogate.matching import (
     held_values,
     levels_by_name,
     match_inputs,
     warn_if_beyond,
 )
-from jaxmech.priors import Prior
 
 # A run is taken to leave this share of the error at its own input, which keeps the updates stable.
 _NUGGET = 1e-4

@@ -17,14 +17,14 @@ from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
 from jaxmech.data.labels import Labels, part_named
-from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
-from jaxmech.emulator.matching import (
+from jaxmech.priors import Prior
+from jaxmech.progress import progress as progress_bar
+from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike
+from jaxmech.surrogate.matching import (
     InputMap,
     match_inputs,
     warn_if_beyond,
 )
-from jaxmech.priors import Prior
-from jaxmech.progress import progress as progress_bar
 
 _REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
 _BITS = 30

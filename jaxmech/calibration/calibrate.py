@@ -6,7 +6,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import compile_ahead, is_rehearsing, make_room
 from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.mcmc.adaptation import start
 from jaxmech.calibration.mcmc.driver import chain_mesh
@@ -15,15 +14,14 @@ from jaxmech.calibration.model.bias import Bias
 from jaxmech.calibration.model.experiment import Experiment, prepare
 from jaxmech.calibration.model.joint import match_experiments
 from jaxmech.calibration.model.noise import Noise
-from jaxmech.calibration.model.problem import LARGE, Problem
+from jaxmech.calibration.model.problem import Problem
 from jaxmech.calibration.results.check import gather_evidence
-from jaxmech.calibration.results.diagnostics import rehearse_warnings
 from jaxmech.calibration.results.draws import default_keep, require_room
 from jaxmech.calibration.results.early_stop import draw_until_mixed
 from jaxmech.calibration.results.posterior import Posterior
 from jaxmech.checks import KeyLike
-from jaxmech.emulator.base import AbstractEmulator, EmulatorLike
-from jaxmech.emulator.matching import InputMap, match_inputs
+from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike
+from jaxmech.surrogate.matching import InputMap, match_inputs
 
 
 def calibrate(
@@ -132,7 +130,6 @@ class _Run(NamedTuple):
 
     def checked(self) -> "_Run":
         checks.require_float64("calibrate")
-        make_room()
         checks.require_key(self.key)
         if not isinstance(self.sampler, AbstractSampler):
             raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {self.sampler!r}.")
@@ -160,30 +157,23 @@ class _Run(NamedTuple):
         keep = self.keep or default_keep(self.chains, entries)
         require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
 
-        def sampled() -> Posterior:
-            real, (key_start, key_draw) = not is_rehearsing(), two_keys(self.key)
-            begun, state = start(key_start, sources, problem, self.chains, self.search)
-            if real and eager and np.isnan(np.asarray(state[1].mode_shares)[0]):
-                raise ValueError(
-                    f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} "
-                    "prior draws. Check that the prior covers inputs at which it works."
-                )
-            final, drawn, state = draw_until_mixed(
-                *(key_draw, emulators, sources, begun, layouts, state),
-                warmup=self.warmup,
-                draws=self.draws,
-                keep=keep,
-                mesh=self.mesh,
-                show_progress=self.progress if real else False,
+        key_start, key_draw = two_keys(self.key)
+        problem, state = start(key_start, sources, problem, self.chains, self.search)
+        if eager and np.isnan(np.asarray(state[1].mode_shares)[0]):
+            raise ValueError(
+                f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} "
+                "prior draws. Check that the prior covers inputs at which it works."
             )
-            evidence = gather_evidence(sources, final, *state)
-            if not real:
-                rehearse_warnings(emulators, final, drawn)
-            return Posterior(final, layouts, drawn, state, evidence, keep, shown)
-
-        if eager and self.mesh is None and entries <= LARGE:
-            compile_ahead(sampled, (self, emulators, sources, problem, layouts))
-        posterior = sampled()
+        problem, drawn, state = draw_until_mixed(
+            *(key_draw, emulators, sources, problem, layouts, state),
+            warmup=self.warmup,
+            draws=self.draws,
+            keep=keep,
+            mesh=self.mesh,
+            show_progress=self.progress,
+        )
+        evidence = gather_evidence(sources, problem, *state)
+        posterior = Posterior(problem, layouts, drawn, state, evidence, keep, shown)
         if eager:
             posterior._warn(emulators)
         return posterior

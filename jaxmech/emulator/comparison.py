@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxmech import checks, dlm
 from jaxmech.checks import KeyLike
+from jaxmech.emulator import report
 from jaxmech.emulator.emulator import Emulator
-from jaxmech.emulator.results import report
-from jaxmech.emulator.results.scores import Scores
-from jaxmech.emulator.scales import Bounded
+from jaxmech.surrogate.scales import Bounded
+from jaxmech.surrogate.scores import Scores
 
 _HEADER = "emulator", "RMSE", "CRPS", "coverage", "WAIC", "se", "lppd", "p_WAIC", "G", "P", "D"
 

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import Real
 from jaxmech.data.inputs import Levels, Names
-from jaxmech.emulator.folds import filled_count
-from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.emulator.units import Real
+from jaxmech.gp.folds import filled_count
+from jaxmech.gp.warp import Warp
 
 _FAR = 0.5  # ranges beyond the design, from which there is a warning
 

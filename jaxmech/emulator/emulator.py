@@ -12,24 +12,24 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks, dlm
-from jaxmech._numerics.compiling import make_room, quick_jit
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import varying
 from jaxmech.checks import KeyLike
 from jaxmech.data.fields import without_fill_values
 from jaxmech.data.labels import Labels, describe_space
 from jaxmech.data.runs import read_more_outputs
 from jaxmech.data.sensors import read_places, require_near
-from jaxmech.emulator import runs, scales
+from jaxmech.emulator import report, runs
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.lags.space import interpolate
 from jaxmech.emulator.predictor import Predictor, Sensors
-from jaxmech.emulator.readout import Readout
 from jaxmech.emulator.recipe import Learnt, Recipe
-from jaxmech.emulator.results import report, scores
-from jaxmech.emulator.results.prediction import Prediction
-from jaxmech.emulator.results.scores import Scores
 from jaxmech.emulator.study import Study
-from jaxmech.emulator.units import varying
+from jaxmech.surrogate import scales, scores
+from jaxmech.surrogate.prediction import Prediction
+from jaxmech.surrogate.readout import Readout
+from jaxmech.surrogate.scores import Scores
 
 
 class Emulator(Predictor):
@@ -156,7 +156,6 @@ class Emulator(Predictor):
 
         `trusted` lists rows of `x` to keep even if their outputs look wild.
         """
-        make_room()
         x, y = self._read_runs(x, y)
         design, old, given = self._design, len(self.inputs), self._rows[-1]
         trusted = [*range(old), *(old + row for row in runs.read_rows(trusted, len(x)))]

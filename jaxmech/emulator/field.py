@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech.emulator import scales
+from jaxmech._numerics.units import root
 from jaxmech.emulator.error.draws import ErrorDraws
 from jaxmech.emulator.error.model import ErrorModel, Forecast
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.lags.episodes import Episodes
-from jaxmech.emulator.scales import Scale
-from jaxmech.emulator.trends.member import Member
-from jaxmech.emulator.units import root
+from jaxmech.emulator.models.member import Member
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.scales import Scale
 
 
 class Field(eqx.Module):

@@ -6,21 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmech import dlm
-from jaxmech.emulator import runs, settings
+from jaxmech.emulator import report, runs, settings
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.emulator import Emulator
 from jaxmech.emulator.forced.emulator import ForcedEmulator
 from jaxmech.emulator.forced.fit import fit_forced
 from jaxmech.emulator.given import Given
-from jaxmech.emulator.kriging.tuning import KernelSettings
 from jaxmech.emulator.lags.model import Lags
+from jaxmech.emulator.models.contest import default_dynamics
+from jaxmech.emulator.models.custom import Regressors
 from jaxmech.emulator.published import Published
 from jaxmech.emulator.recipe import Recipe, Stacked
-from jaxmech.emulator.results import report
 from jaxmech.emulator.settings import LagArguments
 from jaxmech.emulator.study import Study
-from jaxmech.emulator.trends.contest import default_dynamics
-from jaxmech.emulator.trends.custom import Regressors
+from jaxmech.gp.tuning import KernelSettings
 from jaxmech.kernels import Exponential, Matern, SquaredExponential
 from jaxmech.progress import progress as progress_bar
 

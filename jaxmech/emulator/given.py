@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import make_room
 from jaxmech.data.inputs import Levels, NamedInputs, Names, read_design
 from jaxmech.data.labels import Labels
 from jaxmech.data.runs import read_outputs, unpack_runs
@@ -30,7 +29,6 @@ class Given(NamedTuple):
     @classmethod
     def read(cls, x: Any, y: Any, columns: Any, coordinates: Any) -> "Given":
         checks.require_float64("fit")
-        make_room()
         labelled = unpack_runs(y)
         inputs = read_design(x, labelled.runs.name if labelled and labelled.runs else "run")
         y, labels = read_outputs(y, labelled, inputs)

@@ -17,9 +17,9 @@ from jaxmech import checks
 from jaxmech._numerics.batches import concatenated
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.kriging.committee import Committee
-from jaxmech.emulator.kriging.components import ComponentKriging
-from jaxmech.emulator.kriging.weights import Kriging, OrdinaryKriging, coordinates
+from jaxmech.gp.committee import Committee
+from jaxmech.gp.components import ComponentKriging
+from jaxmech.gp.kriging import Kriging, OrdinaryKriging, coordinates
 
 
 class _Weighting(NamedTuple):

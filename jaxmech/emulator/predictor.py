@@ -21,15 +21,15 @@ from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
 from jaxmech.data.inputs import Levels, NamedInputs
 from jaxmech.data.labels import Labels, part_named
-from jaxmech.emulator import scales
-from jaxmech.emulator.base import AbstractEmulator, read_cells
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.error.model import Forecast
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.readout import Readout
-from jaxmech.emulator.results.prediction import Curve, Prediction
-from jaxmech.emulator.scales import Scale
 from jaxmech.simulators.compiled import run_sharding
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.base import AbstractEmulator, read_cells
+from jaxmech.surrogate.prediction import Curve, Prediction
+from jaxmech.surrogate.readout import Readout
+from jaxmech.surrogate.scales import Scale
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar

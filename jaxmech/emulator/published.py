@@ -8,19 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import at_columns, column_scale, root
 from jaxmech.emulator.error.draws import PosteriorDraws
 from jaxmech.emulator.error.model import MOST_DOF, ErrorModel, Gains
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.error.validation import Validation
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.kriging.weights import Kriging, SimpleKriging, krige
 from jaxmech.emulator.lags.model import LagSettings
 from jaxmech.emulator.lags.posterior import fit_lags
+from jaxmech.emulator.models.base import Trend
+from jaxmech.emulator.models.member import Member
 from jaxmech.emulator.recipe import Learnt, Recipe, require_finite
 from jaxmech.emulator.study import Study, folds_of
-from jaxmech.emulator.trends.base import Trend
-from jaxmech.emulator.trends.member import Member
-from jaxmech.emulator.units import at_columns, column_scale, root
+from jaxmech.gp.kriging import Kriging, SimpleKriging, krige
 from jaxmech.kernels import Kernel, StationaryKernel
 
 

@@ -11,26 +11,26 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import compile_ahead, quick_jit
-from jaxmech.emulator import scales
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.error.draws import BlendedDraws
 from jaxmech.emulator.error.noise import Replicates
 from jaxmech.emulator.error.row_variance import RowVariance, View
 from jaxmech.emulator.error.validation import LeftOut, Validation, fit_errors
 from jaxmech.emulator.field import Field
-from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
-from jaxmech.emulator.kriging.weights import AbstractKriging
 from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import LagSettings
 from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
-from jaxmech.emulator.scales import Bounded, Scale, Transform
+from jaxmech.emulator.models.base import Dynamics, Trend
+from jaxmech.emulator.models.contest import compete
+from jaxmech.emulator.models.member import Candidate, Member, Training
+from jaxmech.emulator.models.stacking import Choice, Stack
 from jaxmech.emulator.study import Study, first_runs, folds_of, without_fillers
-from jaxmech.emulator.trends.base import Dynamics, Trend
-from jaxmech.emulator.trends.contest import compete
-from jaxmech.emulator.trends.member import Candidate, Member, Training
-from jaxmech.emulator.trends.stacking import Choice, Stack
+from jaxmech.gp.folds import Folds
+from jaxmech.gp.kriging import AbstractKriging
+from jaxmech.gp.tuning import KernelSettings, Tuner
 from jaxmech.kernels import Kernel
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.scales import Bounded, Scale, Transform
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -112,20 +112,10 @@ class Stacked(Recipe):
     def learn(self, study: Study, bar: Any) -> Learnt:
         study = self._filled(study)
         (runs, scale), name = self._training(study), repr(self.lags.lags)
-        if study.real is not None:  # so the runs are few and small, and their values are at hand
-            compile_ahead(lambda: self._surely_needed(study, runs), (self, runs, study.coordinates))
         stack = compete(runs, name, self.dynamics, self.pinned, self.transform is None, bar)
         learnt = self._assemble(study, runs, scale, stack, stack.candidates[0].member.kriging)
         bar.update(1)
         return learnt
-
-    def _surely_needed(self, study: Study, runs: Training) -> None:
-        """The longest programs that do not depend on which candidates win."""
-        replicates = Replicates.among(runs.y, runs.tuner.folds, runs.unit)
-        member, errors, _, view = runs.kriged([None])[0]
-        left_out = LeftOut(errors, errors, view.variance)
-        fit_errors(left_out, runs.y, runs.unit, runs.tuner.folds, replicates)
-        self._lag_model(study, runs, [], member.kriging)
 
     def _lag_model(self, study: Study, runs: Training, moving: list, kernel: Any) -> tuple:
         x, y = _lagged_runs(moving, study._replace(y=runs.y))

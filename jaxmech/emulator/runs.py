@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech.data.arrays import fill_values
 from jaxmech.data.inputs import Levels
-from jaxmech.emulator.folds import FEWEST_RUNS
-from jaxmech.emulator.readout import Readout
-from jaxmech.emulator.wild_runs import wild_runs
+from jaxmech.data.wild_runs import wild_runs
+from jaxmech.gp.folds import FEWEST_RUNS
+from jaxmech.surrogate.readout import Readout
 
 _RARE = 0.25  # of the runs
 

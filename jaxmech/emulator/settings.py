@@ -16,10 +16,10 @@ from jaxmech.data.tables import as_table
 from jaxmech.dlm.model import as_covariances, as_matrices
 from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import Lags, LagSettings
-from jaxmech.emulator.scales import Transform
-from jaxmech.emulator.trends.base import Dynamics
-from jaxmech.emulator.trends.custom import Regressors
+from jaxmech.emulator.models.base import Dynamics
+from jaxmech.emulator.models.custom import Regressors
 from jaxmech.kernels import Kernel, Matern, StationaryKernel, grid_coordinates
+from jaxmech.surrogate.scales import Transform
 
 _WIDEST_KERNEL_BLOCK = 128
 

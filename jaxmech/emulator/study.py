@@ -13,15 +13,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import Real
 from jaxmech.emulator.error.model import ErrorModel
 from jaxmech.emulator.error.validation import Validation
-from jaxmech.emulator.folds import Folds, canonical_order, filled_count
-from jaxmech.emulator.kriging.components import ComponentKriging
-from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.emulator.kriging.weights import Kriging
-from jaxmech.emulator.trends.fronts import FrontTrend
-from jaxmech.emulator.trends.member import Member
-from jaxmech.emulator.units import Real
+from jaxmech.emulator.models.fronts import FrontTrend
+from jaxmech.emulator.models.member import Member
+from jaxmech.gp.components import ComponentKriging
+from jaxmech.gp.folds import Folds, canonical_order, filled_count
+from jaxmech.gp.kriging import Kriging
+from jaxmech.gp.warp import Warp
 
 _FEWEST_RUNS = 5  # fewer have fewer folds
 _MOST_NUMBERS = 2**21  # beyond which the fillers' work costs more than compiling

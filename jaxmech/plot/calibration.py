@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxmech.calibration.model.links import LogLink
-from jaxmech.emulator.base import EmulatorLike, as_emulator
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 from jaxmech.plot.maps import Maps
 from jaxmech.plot.series import Panel, panels, require_single
+from jaxmech.surrogate.base import EmulatorLike, as_emulator
 
 _SLIVER = 0.15  # of the prior's width, below which the picture closes in on the posterior
 

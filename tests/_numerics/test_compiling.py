@@ -1,7 +1,7 @@
-import gc
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,32 +12,26 @@ from jaxmech._numerics import compiling
 from tests.compilations import compilations
 
 
-@pytest.mark.parametrize("held, cleared", [(30_000, False), (50_000, True)])
-def test_programs_are_forgotten_before_the_memory_maps_run_out(monkeypatch, held, cleared):
-    calls = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
-    monkeypatch.setattr(Path, "read_text", lambda path: "65530\n")
-    monkeypatch.setattr(Path, "read_bytes", lambda path: b"map\n" * held)
-    compiling.make_room()
-    assert bool(calls) == cleared
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory maps is Linux's")
+@pytest.mark.parametrize("held, dropped", [(1_000, False), (10**9, True)])
+def test_only_our_own_programs_make_room_before_the_memory_maps_run_out(monkeypatch, held, dropped):
+    monkeypatch.setattr(compiling, "_PROGRAMS", [])
+    ours, users = compiling.quick_jit(lambda x: 2 * x), jax.jit(lambda x: 3 * x)
+    ours(np.ones(2)), users(np.ones(2))
+    with monkeypatch.context() as crowded:
+        crowded.setattr(Path, "read_bytes", lambda path: SimpleNamespace(count=lambda _: held))
+        np.testing.assert_array_equal(ours(np.ones(3)), [2, 2, 2])
+    for function, again in (users, False), (ours, dropped):
+        with compilations() as compiled:
+            function(np.ones(2))
+        assert bool(compiled) == again
 
 
-def test_a_rehearsal_runs_nothing_and_leaves_nothing_to_compile():
-    double = compiling.quick_jit(lambda x, key: {"x": 2 * x, "key": key, "name": "kept"})
-    given, rehearsed = (jax.device_put(np.arange(3.0)), jax.random.key(1, impl="rbg")), []
-    compiling.compile_ahead(lambda: rehearsed.append(double(*given)), (double, given))
-    assert rehearsed[0]["name"] == "kept" and not np.any(np.asarray(rehearsed[0]["x"]))
-    double.await_compiling()
-    with compilations() as compiled:
-        np.testing.assert_array_equal(double(*given)["x"], [0, 2, 4])
-    assert not compiled
-
-
-def test_work_of_one_form_is_rehearsed_once():
-    calls = []
-    for size, fill in (11, 0.0), (11, 1.0), (12, 0.0):
-        compiling.compile_ahead(lambda size=size: calls.append(size), np.full(size, fill))
-    assert calls == [11, 12] and gc.isenabled()
+def test_tasks_side_by_side_give_what_they_give_in_turn_and_under_jit():
+    double = compiling.quick_jit(lambda x, name: {name: 2 * x})
+    doubled = lambda xs: double.side_by_side([(x, "twice") for x in xs])
+    for found in doubled([np.ones(2), np.zeros(2)]), jax.jit(doubled)([np.ones(2), np.zeros(2)]):
+        np.testing.assert_array_equal([own["twice"] for own in found], [[2, 2], [0, 0]])
 
 
 @pytest.mark.slow

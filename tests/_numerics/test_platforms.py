@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmech as jm
-from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics import lapack, linalg, units
 from jaxmech.calibration.model import problem
-from jaxmech.emulator import units
-from jaxmech.emulator.trends import fronts
+from jaxmech.emulator.models import fronts
 from jaxmech.simulators.compiled import default_chunk_size
 from tests.calibration.reference import PRIOR, Linear
 from tests.emulator import toy

@@ -11,11 +11,11 @@ from jaxmech.calibration.model.grid import read_grid
 from jaxmech.calibration.results import diagnostics
 from jaxmech.checks import JaxmechWarning
 from jaxmech.data.labelled import unpack
-from jaxmech.emulator import matching
-from jaxmech.emulator.base import as_emulator
 from jaxmech.kernels import GraphKernel, Matern
 from jaxmech.priors import LogNormal, Normal, Prior
 from jaxmech.simulators import NetworkSpread
+from jaxmech.surrogate import matching
+from jaxmech.surrogate.base import as_emulator
 from tests.calibration.reference import PRIOR, Linear, LinearEmulator, sheet_of
 
 Z = np.arange(12.0).reshape(4, 3)

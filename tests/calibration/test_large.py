@@ -10,7 +10,7 @@ from jaxmech.calibration.mcmc.adaptation import start
 from jaxmech.calibration.model import problem
 from jaxmech.calibration.model.experiment import prepare
 from jaxmech.calibration.results import early_stop
-from jaxmech.emulator.matching import match_inputs
+from jaxmech.surrogate.matching import match_inputs
 from tests.calibration.reference import PRIOR, Linear, assert_moments, bias_covariance, exponential
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ from jaxmech.calibration.mcmc import shortlist as module
 from jaxmech.calibration.mcmc.modes import screen
 from jaxmech.calibration.model.experiment import prepare
 from jaxmech.calibration.model.problem import Problem
-from jaxmech.emulator.matching import match_inputs
+from jaxmech.surrogate.matching import match_inputs
 from tests.calibration.reference import PRIOR, LinearEmulator, bias_covariance
 
 POSITIONS = jnp.asarray(np.random.default_rng(1).normal(size=(1024, 2)))

@@ -8,9 +8,9 @@ import pytest
 import jaxmech as jm
 from bench.systems_general import blended
 from jaxmech.emulator.error.validation import LeftOut, fit_errors
-from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.kriging.components import ComponentKriging
-from jaxmech.emulator.kriging.tuning import gram
+from jaxmech.gp.components import ComponentKriging
+from jaxmech.gp.folds import Folds
+from jaxmech.gp.tuning import gram
 from tests.emulator import toy
 from tests.emulator.toy import X_NEW, Y_NEW, X, Y
 

@@ -9,7 +9,7 @@ import scipy.stats
 
 import jaxmech as jm
 from jaxmech._numerics.batches import in_batches
-from jaxmech.emulator.results.scores import student_crps
+from jaxmech.surrogate.scores import student_crps
 from tests.emulator import toy
 from tests.emulator.toy import X_NEW, Y_NEW, X, Y
 

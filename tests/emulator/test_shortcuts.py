@@ -11,11 +11,11 @@ import pytest
 import jaxmech as jm
 from jaxmech.calibration.mcmc import driver
 from jaxmech.emulator.joined import JoinedField, joined
-from jaxmech.emulator.kriging.components import ComponentKriging
-from jaxmech.emulator.kriging.tuning import POOLED, gram
+from jaxmech.emulator.models import pilot
+from jaxmech.emulator.models.member import Member
 from jaxmech.emulator.study import Study
-from jaxmech.emulator.trends import pilot
-from jaxmech.emulator.trends.member import Member
+from jaxmech.gp.components import ComponentKriging
+from jaxmech.gp.tuning import POOLED, gram
 from tests.compilations import compilations
 from tests.emulator import toy
 

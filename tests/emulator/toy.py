@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import qmc
 
 import jaxmech as jm
-from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
+from jaxmech.gp.folds import Folds
+from jaxmech.gp.tuning import KernelSettings, Tuner
 
 RUNS, TIMES, SPACE = 20, 8, (2, 3)
 

@@ -19,7 +19,7 @@ from jaxmech.calibration.mcmc.kernels import AbstractSampler
 from jaxmech.calibration.model.noise import AbstractNoise
 from jaxmech.checks import JaxmechWarning
 from jaxmech.emulator import Regressors
-from jaxmech.emulator.trends.base import Dynamics, Trend
+from jaxmech.emulator.models.base import Dynamics, Trend
 from jaxmech.kernels import Kernel
 from jaxmech.priors import Marginal, Normal, Prior
 from jaxmech.storage import migrations

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import quick_jit, zeros
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.mcmc.centring import centred_on_optimum
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
@@ -32,7 +32,7 @@ from jaxmech.calibration.model.emulator_error import (
 )
 from jaxmech.calibration.model.noise_law import NoiseState
 from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_sample, map_in_batches
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.surrogate.base import AbstractEmulator
 
 # Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
 _SHARE_TO_LEAP, _SHARE_TO_START = 1e-3, 0.02
@@ -177,7 +177,7 @@ def start(
     )
     positions = shortlist(sources, problem, problem.inputs.positions(key_screen, search))
     positions, noises = screen(sources, problem, positions)
-    starts = positions, noises, zeros((len(positions),), int)
+    starts = positions, noises, jnp.zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.

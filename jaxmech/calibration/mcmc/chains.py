@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
-from jaxmech._numerics.compiling import loop_jit, quick_jit, zeros
+from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech._numerics.platforms import by_platform
 from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
 from jaxmech.calibration.mcmc.kernels import Geometry, Target
@@ -68,11 +68,11 @@ class Record(eqx.Module):
     def empty(cls, problem: Problem, chains: Chain, sweeps: int, kept: int) -> "Record":
         (count, p), parts = chains.position.shape, []
         for part, states in zip(problem.parts, chains.nuisance, strict=True):
-            variance = zeros((count, sweeps, *states[0].noise.variance.shape[1:]))
+            variance = jnp.zeros((count, sweeps, *states[0].noise.variance.shape[1:]))
             fields = count, kept, *part.data.shape
-            bias = None if part.models[-1].bias is None else zeros(fields)
-            parts.append(PartRecord(variance, zeros((count, sweeps)), zeros(fields), bias))
-        return cls(zeros((count, sweeps, problem.sampler.steps, p)), tuple(parts))
+            bias = None if part.models[-1].bias is None else jnp.zeros(fields)
+            parts.append(PartRecord(variance, jnp.zeros((count, sweeps)), jnp.zeros(fields), bias))
+        return cls(jnp.zeros((count, sweeps, problem.sampler.steps, p)), tuple(parts))
 
 
 class Stretch(eqx.Module):
@@ -229,7 +229,7 @@ def shared_bases(problem: Problem, errors: tuple[EmulatorError, ...]) -> Bases:
     }
 
 
-@functools.partial(loop_jit, donate="all-except-first")
+@functools.partial(loop_jit, donates_last=True)
 def advance(
     given: tuple[
         Key[Array, " chains"], Sources, Problem, Tuning, Bases, Chain, Stretch, Mesh | None

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics.batches import join_rows, split_rows
-from jaxmech._numerics.compiling import quick_jit, side_by_side, threads
+from jaxmech._numerics.compiling import quick_jit, threads
 from jaxmech.calibration.mcmc.adaptation import retune
 from jaxmech.calibration.mcmc.centring import centred_on_chains
 from jaxmech.calibration.mcmc.chains import (
@@ -28,8 +28,8 @@ from jaxmech.calibration.mcmc.chains import (
     shared_bases,
 )
 from jaxmech.calibration.model.problem import Problem, Sources
-from jaxmech.emulator.base import ExactFunction, Foreign
 from jaxmech.progress import progress
+from jaxmech.surrogate.base import ExactFunction, Foreign
 
 # Shares of the warm-up. The proposal and the emulator's error are learnt after all but the last.
 _WINDOWS = (0.15, 0.25, 0.4, 0.2)
@@ -117,7 +117,7 @@ def run(
             ((keys, sources, problem, state.tuning, bases, chains, stretch, mesh), record)
             for keys, chains, record in zip(*state[:3], strict=True)
         ]
-        keys, chains, records = map(list, zip(*side_by_side(advance, tasks), strict=True))
+        keys, chains, records = map(list, zip(*advance.side_by_side(tasks), strict=True))
         return _State(keys, chains, records, state.tuning)
 
     def learn(state: _State, everyone: Chain, length: Any) -> _State:

@@ -13,7 +13,7 @@ from jaxmech._numerics.compiling import loop_jit
 from jaxmech.calibration.mcmc.modes import profiled, spread_out, with_prior
 from jaxmech.calibration.model.kalman import SpectralWalk
 from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_mean, map_in_batches
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.surrogate.base import AbstractEmulator
 
 _SITES = 256
 _LEAST_SAVING = 4  # in entries

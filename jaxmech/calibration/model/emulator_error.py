@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack
-from jaxmech._numerics.compiling import zeros
 
 ERROR_INPUTS = 16
 _MOST_NUMBERS = 2**24
@@ -25,7 +24,7 @@ class EmulatorError(eqx.Module):
     @classmethod
     def zero(cls, shape: tuple[int, ...], rank: int, modes: int) -> "EmulatorError":
         """No error at all, in any mode."""
-        return cls(zeros((modes, rank, *shape)), zeros((modes, *shape)))
+        return cls(jnp.zeros((modes, rank, *shape)), jnp.zeros((modes, *shape)))
 
     @classmethod
     def of(

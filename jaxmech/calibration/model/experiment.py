@@ -25,11 +25,11 @@ from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.calibration.model.spectrum import spectrum_for
 from jaxmech.calibration.model.table import read_table
 from jaxmech.data.observations import Observations
-from jaxmech.emulator.base import AbstractEmulator
-from jaxmech.emulator.carried import Carried
 from jaxmech.emulator.joined import joined
-from jaxmech.emulator.matching import InputMap
 from jaxmech.kernels import GraphKernel
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.carried import Carried
+from jaxmech.surrogate.matching import InputMap
 
 _PROBES = 8
 # The chain fills in holes only while they hold little of the information, so that it still mixes.

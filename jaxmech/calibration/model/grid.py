@@ -20,7 +20,7 @@ from jaxmech.data.labelled import in_time_order, renamed, unpack
 from jaxmech.data.labels import Labels
 from jaxmech.data.sensors import Places, cells_at, read_places, require_near
 from jaxmech.data.tables import is_xarray
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.surrogate.base import AbstractEmulator
 
 
 class Grid(AbstractLayout):

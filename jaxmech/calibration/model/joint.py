@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxmech.calibration.model.experiment import Experiment
-from jaxmech.emulator.base import AbstractEmulator
-from jaxmech.emulator.matching import InputMap, held_values, match_inputs
 from jaxmech.priors import Normal, Prior, require_prior
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.matching import InputMap, held_values, match_inputs
 
 
 def _own_inputs(

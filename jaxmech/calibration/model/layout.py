@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech.calibration.model.sheet import Sheet
 from jaxmech.data.labels import Labels, cell_name
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.surrogate.base import AbstractEmulator
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar

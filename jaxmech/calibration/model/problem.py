@@ -12,8 +12,8 @@ from jaxmech._numerics.batches import in_order
 from jaxmech.calibration.mcmc.kernels import AbstractSampler
 from jaxmech.calibration.model.likelihood import ResidualModel
 from jaxmech.calibration.model.links import AbstractLink
-from jaxmech.emulator.base import AbstractEmulator
-from jaxmech.emulator.matching import InputMap
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.matching import InputMap
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23

@@ -17,8 +17,8 @@ from jaxmech.data import export
 from jaxmech.data.labels import Labels
 from jaxmech.data.locating import Located
 from jaxmech.data.observations import Observations
-from jaxmech.emulator.base import AbstractEmulator
-from jaxmech.emulator.carried import Stencil, locate_in
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.carried import Stencil, locate_in
 
 _SPARSEST = 8  # entries of a sheet for each measurement, beyond which its rows are packed
 

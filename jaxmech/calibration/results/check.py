@@ -18,7 +18,7 @@ from jaxmech.calibration.model.likelihood import Basis, of_mode
 from jaxmech.calibration.model.links import IdentityLink
 from jaxmech.calibration.model.problem import Part, Problem, Sources
 from jaxmech.calibration.model.sheet import counts_by_time
-from jaxmech.emulator.matching import InputMap
+from jaxmech.surrogate.matching import InputMap
 
 # A misfit must be both unlikely and large, so that much data do not make a trifle of one count.
 _UNLIKELY, _TOO_LARGE, _TOO_SMOOTH = 1e-3, 1.8, 0.4

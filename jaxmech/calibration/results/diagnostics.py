@@ -12,8 +12,8 @@ from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.model.problem import Part, Problem
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
-from jaxmech.emulator.base import AbstractEmulator
-from jaxmech.emulator.matching import InputMap
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.matching import InputMap
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _REAL_SHARE = 0.05
@@ -99,15 +99,6 @@ def _most_outside(
     pairs = zip(emulators, problem.parts, strict=True)
     shares = [float(_share_outside(e, part, spread)) for e, part in pairs if not e._is_exact]
     return max(shares, default=0.0)
-
-
-def rehearse_warnings(
-    emulators: tuple[AbstractEmulator, ...], problem: Problem, draws: Draws
-) -> None:
-    """Call the programs that the warnings will need, for `compile_ahead`."""
-    positions = np.asarray(draws.positions)
-    _most_outside(emulators, problem, positions)
-    Summary.of({"any": np.indices(positions.shape[:2], float)[1]}, set(), 0.5)
 
 
 def warn_of_sampling(

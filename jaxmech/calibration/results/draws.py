@@ -24,7 +24,7 @@ from jaxmech.calibration.model.problem import (
     flat_sample,
     map_in_batches,
 )
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.surrogate.base import AbstractEmulator
 
 _MOST_KEPT = 100
 

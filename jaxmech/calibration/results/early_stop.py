@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import is_rehearsing
 from jaxmech.calibration.mcmc.chains import Chain, Tuning
 from jaxmech.calibration.model.problem import LARGE, MANY, Problem, Sources
 from jaxmech.calibration.results.draws import Draws, Layouts, draw
 from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
-from jaxmech.emulator.base import AbstractEmulator
+from jaxmech.surrogate.base import AbstractEmulator
 
 _MOST_PIECES, _FEWEST_DRAWS = 16, 300
 _LEAST_ESS, _DRAWS_TO_AN_EFFECTIVE, _WORST_RHAT = 400, 50, 1.02
@@ -60,7 +59,7 @@ def draw_until_mixed(
 
     problem, made, state = piece(key, warmup, draws // max(pieces, 1))
     for number in range(1, pieces):
-        if is_rehearsing() or _has_mixed(problem, layouts, made.stretched(draws)):
+        if _has_mixed(problem, layouts, made.stretched(draws)):
             break
         problem, later, state = piece(jax.random.fold_in(key, number), 0, draws // pieces)
         made = made.then(later, keep)

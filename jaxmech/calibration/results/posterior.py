@@ -25,9 +25,9 @@ from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import KeyLike
 from jaxmech.data import export
-from jaxmech.emulator.base import AbstractEmulator, as_emulator
 from jaxmech.emulator.joined import joined
 from jaxmech.priors import Prior
+from jaxmech.surrogate.base import AbstractEmulator, as_emulator
 
 
 class Posterior(eqx.Module):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech.emulator.units import Real, at_columns, mean_over_runs, positive
+from jaxmech._numerics.units import Real, at_columns, mean_over_runs, positive
 
 # Powers and floors to choose among: from errors of one size, through Poisson's, to relative ones.
 _LAWS = np.array(

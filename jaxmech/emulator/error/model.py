@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech.distributions import student
+from jaxmech._numerics.units import at_columns, positive, root
 from jaxmech.emulator.error.level import Level
 from jaxmech.emulator.error.noise import RunNoise
-from jaxmech.emulator.units import at_columns, positive, root
 
 MOST_DOF = 200
 
@@ -116,8 +115,3 @@ class ErrorModel(eqx.Module):
         level, noise = (part and part.select(columns) for part in (self.level, self.noise))
         chosen = at_columns(self, columns, "patterns", "unit", "profile")
         return dataclasses.replace(chosen, level=level, noise=noise)
-
-
-def half_width(level: float | Array, dof: Float[Array, ""]) -> Float[Array, ""]:
-    """Half the central interval of a Student t of unit variance."""
-    return student.half_width(level, dof) * jnp.sqrt(1 - 2 / dof)

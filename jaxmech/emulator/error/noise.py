@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
+from jaxmech._numerics.units import at_columns, mean_over_runs, positive, root
 from jaxmech.emulator.error.level import Level
-from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.units import at_columns, mean_over_runs, positive, root
+from jaxmech.gp.folds import Folds
 
 _MOST_PATTERNS = 100
 _PRIOR_DOF = 8  # what the neighbouring times count as, beside a cell's own replicates

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.folds import Folds
-from jaxmech.emulator.kriging.weights import AbstractKriging
+from jaxmech.gp.folds import Folds
+from jaxmech.gp.kriging import AbstractKriging
 
 
 class View(NamedTuple):

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.optimize import minimize
-from jaxmech.emulator import scales
+from jaxmech._numerics.units import mean_over_runs, positive, root, varying
 from jaxmech.emulator.error.level import Level
-from jaxmech.emulator.error.model import ErrorModel, Forecast, Gains, half_width, slope
+from jaxmech.emulator.error.model import ErrorModel, Forecast, Gains, slope
 from jaxmech.emulator.error.noise import Replicates, RunNoise
-from jaxmech.emulator.folds import Folds, filled_count
-from jaxmech.emulator.units import mean_over_runs, positive, root, varying
+from jaxmech.gp.folds import Folds, filled_count
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.prediction import half_width
 
 _FEWEST_DOF = 5  # so that the variance of draws can be estimated
 _FITTED_VALUES, _FEWEST_CELLS = 10_000, 100

@@ -21,16 +21,16 @@ from jaxmech.data.inputs import Levels
 from jaxmech.data.labelled import renamed
 from jaxmech.data.labels import Labels, describe_space, part_named
 from jaxmech.data.runs import read_more_outputs
-from jaxmech.emulator import runs, scales
-from jaxmech.emulator.base import AbstractEmulator, read_cells
+from jaxmech.emulator import report, runs
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.forced import memories
 from jaxmech.emulator.forced.errors import DOF
 from jaxmech.emulator.forced.learning import ForcedValidation
 from jaxmech.emulator.forced.model import ForcedModel
-from jaxmech.emulator.results import report, scores
-from jaxmech.emulator.results.prediction import Curve, Prediction
-from jaxmech.emulator.results.scores import Scores
+from jaxmech.surrogate import scales, scores
+from jaxmech.surrogate.base import AbstractEmulator, read_cells
+from jaxmech.surrogate.prediction import Curve, Prediction
+from jaxmech.surrogate.scores import Scores
 
 _NUMBERS_AT_ONCE = 10_000_000
 

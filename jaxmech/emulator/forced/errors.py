@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import spread_subset
-from jaxmech.emulator import scales
-from jaxmech.emulator.error.model import half_width
+from jaxmech._numerics.units import at_columns, positive, root
 from jaxmech.emulator.forced.response import fading
-from jaxmech.emulator.units import at_columns, positive, root
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.prediction import half_width
 
 DOF = 5
 _FITTED_VALUES, _MOST_PATTERNS, _NOMINAL = 30_000, 16, 0.95

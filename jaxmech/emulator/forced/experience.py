@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech._numerics.units import positive, root
 from jaxmech.emulator.forced.memories import SPANS
 from jaxmech.emulator.forced.response import fading
-from jaxmech.emulator.units import positive, root
 
 _STRONGER = 0.25  # ranges beyond the runs', from which there is a warning
 _NEW = 0.3  # of the channels' spread, at which a series counts as wholly new

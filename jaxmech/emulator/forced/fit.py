@@ -9,16 +9,16 @@ from jaxtyping import Array
 
 from jaxmech import checks
 from jaxmech.data.forcing import Forcing, read_forcing, require_values, time_step
-from jaxmech.emulator import runs, scales
+from jaxmech.emulator import report, runs
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.forced import learning
 from jaxmech.emulator.forced.emulator import ForcedEmulator, ForcedRuns
 from jaxmech.emulator.given import Given
 from jaxmech.emulator.recipe import require_finite
-from jaxmech.emulator.results import report
-from jaxmech.emulator.scales import Transform
 from jaxmech.emulator.study import Study
 from jaxmech.progress import progress as progress_bar
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.scales import Transform
 
 _FEWEST_TIMES = 5
 

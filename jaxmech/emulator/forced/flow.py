@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.forced.response import AbstractResponse, Candidate, Lessons, ridge_candidates
-from jaxmech.emulator.trends.base import confine, state_bounds
+from jaxmech.emulator.models.base import confine, state_bounds
 
 RIDGES = np.array([1e-8, 1e-5, 1e-2])
 _WAVES, _FREQUENCY, _MARGIN = 400, 0.15, 2.0

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import cell_range, column_scale, positive
 from jaxmech.emulator.error.row_variance import RowVariance, View
 from jaxmech.emulator.forced import flow, hidden_state, memories
 from jaxmech.emulator.forced.errors import ErrorLaw, LeftOut, fit_laws, with_shape
@@ -19,12 +20,11 @@ from jaxmech.emulator.forced.model import ForcedModel, setting_of
 from jaxmech.emulator.forced.response import Lessons
 from jaxmech.emulator.forced.scaling import Scaling
 from jaxmech.emulator.forced.splits import Split
-from jaxmech.emulator.kriging.tuning import KernelSettings, Tuner
-from jaxmech.emulator.scales import Scale
+from jaxmech.emulator.models.stacking import Choice, weigh
 from jaxmech.emulator.study import Study
-from jaxmech.emulator.trends.stacking import Choice, weigh
-from jaxmech.emulator.units import cell_range, column_scale, positive
+from jaxmech.gp.tuning import KernelSettings, Tuner
 from jaxmech.kernels import Matern
+from jaxmech.surrogate.scales import Scale
 
 STAGES = 7
 _NAMES = (

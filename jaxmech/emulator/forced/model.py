@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech.emulator import scales
+from jaxmech._numerics.units import at_columns, root
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.forced.errors import ErrorLaw, Setting
 from jaxmech.emulator.forced.experience import Experience, Exposure
 from jaxmech.emulator.forced.response import AbstractResponse
 from jaxmech.emulator.forced.scaling import Scaling
-from jaxmech.emulator.scales import Scale
-from jaxmech.emulator.units import at_columns, root
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.scales import Scale
 
 _EXCESS = 0.3  # spreads of error for each range beyond the runs, at first; it rises to one
 _OVERTIME = 0.1  # of the change since the runs' last time, for each further length of a run

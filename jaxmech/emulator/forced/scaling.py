@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.kriging.warp import Warp
-from jaxmech.emulator.units import column_scale, positive
+from jaxmech._numerics.units import column_scale, positive
+from jaxmech.gp.warp import Warp
 
 _MOST_CHANNELS, _MOST_COMPONENTS, _ROWS = 8, 24, 1000
 _LOST = 1e-5  # the share of the outputs' variance that the components may leave out

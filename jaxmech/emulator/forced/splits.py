@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from scipy.sparse.csgraph import connected_components
 
 from jaxmech import checks
-from jaxmech.emulator.folds import Folds
 from jaxmech.emulator.study import Study, folds_of
+from jaxmech.gp.folds import Folds
 
 _EARLIER = 0.7  # of the times
 _SAME_SERIES = 0.02  # of the channels' spread, as a root mean square

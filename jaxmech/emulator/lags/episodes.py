@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import dlm
-from jaxmech.emulator.kriging.weights import Kriging
+from jaxmech.gp.kriging import Kriging
 
 _WIDEST_AUTOMATIC_BLOCK = 50
 _NARROWEST_AUTOMATIC_BLOCK = 16

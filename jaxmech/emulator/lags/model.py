@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
 from jaxmech._numerics import linalg
+from jaxmech._numerics.units import Real
 from jaxmech.dlm.criteria import waic_terms
-from jaxmech.emulator.kriging.weights import Kriging
 from jaxmech.emulator.lags import overlap
 from jaxmech.emulator.lags.episodes import Episodes, KernelBlocks, LagBlocks, OutputBlocks
-from jaxmech.emulator.units import Real
+from jaxmech.gp.kriging import Kriging
 
 
 class Lags(eqx.Module):

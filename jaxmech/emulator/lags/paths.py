@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.units import positive
 from jaxmech.emulator.lags.episodes import Episodes
-from jaxmech.emulator.units import positive
 
 _WIDEST_DRAW = 1e3  # times the paths' spread at the mean state; a drawn state may be explosive
 

@@ -6,11 +6,11 @@ from jaxtyping import Array, Float
 
 from jaxmech import dlm
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.kriging.weights import AbstractKriging
+from jaxmech._numerics.units import Real, cell_range, positive, root
 from jaxmech.emulator.lags import space
 from jaxmech.emulator.lags.model import LagModel, LagSettings
 from jaxmech.emulator.lags.paths import LagPaths
-from jaxmech.emulator.units import Real, cell_range, positive, root
+from jaxmech.gp.kriging import AbstractKriging
 from jaxmech.kernels import Kernel
 
 _SPREAD_CEILING = 10.0  # of the lags' paths, in ranges of the data

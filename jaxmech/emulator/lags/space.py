@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech import dlm
 from jaxmech._numerics import lapack, linalg
-from jaxmech.emulator.units import positive
+from jaxmech._numerics.units import positive
 from jaxmech.kernels import Kernel
 
 _NUGGET = 1e-8

@@ -1,1 +1,0 @@
-"""What an emulator hands back: predictions, scores and its printed form."""
