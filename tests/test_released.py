@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from jaxmech.storage import FORMAT_VERSION
-from jaxmech.storage.classes import CLASSES
 from tests.fixtures.make_fixtures import (
     FURTHER,
     HERE,
@@ -17,7 +16,7 @@ from tests.fixtures.make_fixtures import (
     files,
     further_figures,
     load,
-    stored_fields,
+    stored_keys,
 )
 from tests.fixtures.public_names import public_names
 
@@ -56,18 +55,20 @@ def test_a_lost_moved_changed_or_newly_required_parameter_is_noticed(today):
     assert still_takes(released, ["a", "b=2", "d=0", "*c=1"]) and not still_takes(released, today)
 
 
-def test_stored_fields_change_only_with_the_format_version():
-    assert stored_fields(CLASSES) == fields_of(FORMAT_VERSION), (
+def test_the_schema_changes_only_with_the_format_version():
+    assert stored_keys() == fields_of(FORMAT_VERSION), (
         "Raise FORMAT_VERSION, add a migration, and run `python -m tests.fixtures.make_fixtures`."
     )
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_every_stored_class_is_in_a_saved_file(version):
+def test_every_kind_of_record_is_in_a_saved_file(version):
     seen = set()
     for path in files(version).values():
         with zipfile.ZipFile(path) as archive:
-            seen |= set(re.findall(r'"class": "(\w+)"', archive.read("jaxmech.json").decode()))
+            seen |= set(
+                re.findall(r'"(?:class|kind)": "(\w+)"', archive.read("jaxmech.json").decode())
+            )
     assert seen == set(fields_of(version))
 
 

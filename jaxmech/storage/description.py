@@ -1,6 +1,7 @@
 """Objects as JSON descriptions with named arrays, and back."""
 
 import dataclasses
+import itertools
 import math
 import types
 import typing
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import jaxtyping
 import numpy as np
 
-from jaxmech.storage.classes import CLASSES, CONSTRAINT, NAMES, REGRESSORS
+from jaxmech.storage.schema import CONSTRAINT, KINDS, RECORDS, REGRESSORS
 
 _DEEPEST = 64  # the deepest object that is stored has under 30 levels
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
@@ -72,8 +73,8 @@ class Writer:
             if id(value) not in self._described:
                 self._described[id(value)] = self._describe_array(value, name)
             return self._described[id(value)]
-        if type(value) in NAMES:
-            return self._describe_module(value, name)
+        if type(value) in KINDS:
+            return self._describe_record(value, name)
         raise TypeError(
             f"Cannot save {name}, a {type(value).__module__}.{type(value).__name__}: files hold "
             "arrays and jaxmech's own classes, never code. Use a built-in class in its place."
@@ -88,17 +89,15 @@ class Writer:
         self.arrays[name] = np.asarray(array)
         return description
 
-    def _describe_module(self, module: Any, name: str) -> dict:
-        stored_name, fields = NAMES[type(module)], {}
-        for field in dataclasses.fields(module):
-            value = getattr(module, field.name)
-            if (stored_name, field.name) == REGRESSORS:
-                fields[field.name] = self._describe_function(value)
-            elif (stored_name, field.name) == CONSTRAINT:
-                fields[field.name] = None
+    def _describe_record(self, module: Any, name: str) -> dict:
+        kind, values = KINDS[type(module)], {}
+        for key, attribute in RECORDS[kind].attributes.items():
+            value = getattr(module, attribute)
+            if (kind, key) == (REGRESSORS, "function"):
+                values[key] = self._describe_function(value)
             else:
-                fields[field.name] = self.describe(value, f"{name}.{field.name}")
-        return {"class": stored_name, "fields": fields}
+                values[key] = self.describe(value, f"{name}.{key}")
+        return {"kind": kind, "values": values}
 
     def _describe_function(self, function: Any) -> dict:
         if self._function is not None and self._function is not function:
@@ -114,7 +113,7 @@ class Reader:
     """Builds the object that a description stands for."""
 
     def __init__(self, path: Path, arrays: dict[str, np.ndarray], function: Any, where: list):
-        self.where, self.constraints = where, 0
+        self._constraints = itertools.cycle(where or [None])
         self.path, self.arrays, self.function = path, arrays, function
         self.used_function = False
         self._built: dict[str, Any] = {}
@@ -132,7 +131,7 @@ class Reader:
             if description["array"] not in self._built:
                 self._built[description["array"]] = self._build_array(description)
             return self._built[description["array"]]
-        return self._build_module(description["class"], description["fields"])
+        return self._build_record(description["kind"], description["values"])
 
     def _user_function(self, name: str) -> Any:
         if self.function is None:
@@ -149,25 +148,27 @@ class Reader:
             return array
         return jnp.asarray(array.item() if "weak" in description and not array.ndim else array)
 
-    def _build_module(self, name: str, fields: dict) -> Any:
-        if name not in CLASSES:
+    def _build_record(self, kind: str, values: dict) -> Any:
+        if kind not in RECORDS:
             raise ValueError(
-                f"{self.path} holds a {name!r}, which this jaxmech does not know. Upgrade jaxmech."
+                f"{self.path} holds a {kind!r}, which this jaxmech does not know. Upgrade jaxmech."
             )
-        cls = CLASSES[name]
-        if differing := set(fields) ^ {field.name for field in dataclasses.fields(cls)}:
-            raise Malformed(f"its {name} lacks or adds the fields {sorted(differing)}")
+        (cls, attributes), built = RECORDS[kind], {}
+        fields = {field.name: field for field in dataclasses.fields(cls)}
+        needed = {
+            k for k, name in attributes.items() if fields[name].default is dataclasses.MISSING
+        }
+        if differing := (needed - set(values)) | (set(values) - set(attributes)):
+            raise Malformed(f"its {kind} lacks or adds the keys {sorted(differing)}")
+        for key, description in values.items():
+            built[attributes[key]] = value = self.build(description)
+            if not _conforms(value, fields[attributes[key]].type):
+                raise Malformed(f"the `{key}` of its {kind} is {str(value)[:40]}")
+        if kind == CONSTRAINT:
+            # A posterior holds its prior more than once, so the functions are dealt out in turn.
+            built["function"] = next(self._constraints)
         # As when JAX rebuilds a tree, the fields are set as they were and no constructor runs.
         module = object.__new__(cls)
-        for field in dataclasses.fields(cls):
-            value = self.build(fields[field.name])
-            if not _conforms(value, field.type):
-                raise Malformed(f"the `{field.name}` of its {name} is {str(value)[:40]}")
-            object.__setattr__(module, field.name, value)
-        if name == CONSTRAINT[0] and self.where:
-            # A posterior holds its prior more than once, so the functions are dealt out in turn.
-            object.__setattr__(
-                module, CONSTRAINT[1], self.where[self.constraints % len(self.where)]
-            )
-            self.constraints += 1
+        for name, field in fields.items():
+            object.__setattr__(module, name, built.get(name, field.default))
         return module

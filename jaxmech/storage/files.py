@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxmech import checks
+from jaxmech.emulator import Regressors
 from jaxmech.priors import Prior
 from jaxmech.storage import archive, migrations
-from jaxmech.storage.classes import CLASSES, NAMES, REGRESSORS
 from jaxmech.storage.description import Malformed, Reader, Writer, require_shallow
+from jaxmech.storage.schema import KINDS
 
 
 def save(path: str | os.PathLike, obj: Any) -> None:
@@ -21,7 +22,7 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     The write is atomic: if it is killed, a file already at `path` stays whole. A user's own
     regressor function or constraint is left out, and is passed again to `load`.
     """
-    if type(obj) not in NAMES:
+    if type(obj) not in KINDS:
         raise TypeError(
             f"`obj` must be an emulator or a posterior, but is a {type(obj).__name__}. "
             "The call is save(path, obj)."
@@ -34,7 +35,7 @@ def save(path: str | os.PathLike, obj: Any) -> None:
     if target.is_dir():
         raise IsADirectoryError(f"`path` is a folder: {target}. Add a file name.")
     writer = Writer()
-    description = writer.describe(obj, NAMES[type(obj)])
+    description = writer.describe(obj, KINDS[type(obj)])
     header = {"version": migrations.FORMAT_VERSION, "sha256": _digest(description)}
     archive.write(target, header | {"object": description}, writer.arrays)
 
@@ -54,18 +55,19 @@ def load(path: str | os.PathLike, *, regressors: Any = None, where: Any = None) 
     header, arrays = archive.read(path, migrations.FORMAT_VERSION)
     if any(array.dtype == np.float64 for array in arrays.values()):
         checks.require_float64(f"Loading {path}")
-    if isinstance(regressors, CLASSES[REGRESSORS[0]]):
-        regressors = getattr(regressors, REGRESSORS[1])
+    if isinstance(regressors, Regressors):
+        regressors = regressors.function
     if regressors is not None and not callable(regressors):
         raise TypeError(f"`regressors` must be a function, but is a {type(regressors).__name__}.")
     try:
         description = header.get("object")
         require_shallow(description)
-        if not isinstance(description, dict) or "class" not in description:
-            raise Malformed(f"it describes {str(description)[:40]}, which is no jaxmech object")
         digest = _digest(description)
+        description = migrations.migrate(header["version"], description, arrays)
+        if not isinstance(description, dict) or "kind" not in description:
+            raise Malformed(f"it describes {str(description)[:40]}, which is no jaxmech object")
         reader = Reader(path, arrays, regressors, where)
-        obj = reader.build(migrations.migrate(header["version"], description, arrays))
+        obj = reader.build(description)
         if header.get("sha256", digest) != digest:
             raise Malformed("its description has been changed")
     except Malformed as error:

@@ -42,11 +42,11 @@ def test_a_foreign_file_is_named_as_such(tmp_path):
     [
         (lambda header: header.update(version=99), "format version 99, from a newer jaxmech"),
         (lambda header: header["object"].update({"class": "Novelty"}), "does not know"),
-        (lambda header: header["object"]["fields"].pop("_draws"), r"fields \['_draws'\]"),
+        (lambda header: header["object"]["fields"].pop("_draws"), r"\['_?draws'\]|'_draws'"),
         (lambda header: header.pop("object"), "damaged"),
         (lambda header: header.update(object=7), "damaged.*7, which is no jaxmech object"),
-        (lambda header: header["object"]["fields"].update(_draws=None), "`_draws` of .* None"),
-        (lambda header: header["object"]["fields"].update(_draws=[1]), "`_draws` of its Post"),
+        (lambda header: header["object"]["fields"].update(_draws=None), "`draws` of .* None"),
+        (lambda header: header["object"]["fields"].update(_draws=[1]), "`draws` of its post"),
     ],
 )
 def test_a_description_that_is_newer_or_wrong_is_refused(tmp_path, change, message):

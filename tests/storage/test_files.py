@@ -1,5 +1,6 @@
 """Saved files: round trips, old versions, killed saves and files that cannot be read."""
 
+import dataclasses
 import inspect
 import json
 import signal
@@ -22,8 +23,7 @@ from jaxmech.emulator import Regressors
 from jaxmech.emulator.models.base import Dynamics, Trend
 from jaxmech.kernels import Kernel
 from jaxmech.priors import Marginal, Normal, Prior
-from jaxmech.storage import migrations
-from jaxmech.storage.classes import CLASSES
+from jaxmech.storage import migrations, schema
 from tests.fixtures.make_fixtures import HERE, NEW_INPUTS
 
 ROOT = Path(__file__).parents[2]
@@ -65,7 +65,7 @@ def test_a_round_trip_changes_nothing_and_the_arrays_have_names(tmp_path, source
     assert repr(loaded) == repr(original)
     assert list(tmp_path.iterdir()) == [path]
     with np.load(path, allow_pickle=False) as arrays:
-        assert {"Emulator.inputs", "Posterior._draws.inputs"} & set(arrays)
+        assert {"emulator.inputs", "posterior.draws.inputs"} & set(arrays)
 
 
 @pytest.mark.slow
@@ -133,7 +133,7 @@ def test_every_kind_of_part_may_be_stored():
 
     for base in Trend, Dynamics, Kernel, Marginal, dlm.Columns, AbstractNoise, AbstractSampler:
         kinds = set(final_classes(base))
-        assert kinds and kinds <= set(CLASSES.values())
+        assert kinds and kinds <= set(schema.KINDS)
 
 
 def test_what_cannot_be_saved_is_refused(tmp_path):
@@ -141,7 +141,7 @@ def test_what_cannot_be_saved_is_refused(tmp_path):
         pass
 
     prior = Prior(a=Normal(0, 1))
-    with pytest.raises(TypeError, match=r"Cannot save Prior.marginals.0, a .*Mine"):
+    with pytest.raises(TypeError, match=r"Cannot save prior.marginals.0, a .*Mine"):
         storage.save(tmp_path / "a", eqx.tree_at(lambda p: p.marginals[0], prior, Mine()))
     with pytest.raises(TypeError, match=r"The call is save\(path, obj\)"):
         storage.save(tmp_path / "a", jnp.ones(2))
@@ -157,20 +157,39 @@ def test_an_older_file_goes_through_its_migration(tmp_path, monkeypatch):
         fields[new] = fields.pop(old)
 
     def migrate(description, arrays):
-        rename(description["fields"], "given", "_layouts")
+        rename(description["values"], "given", "layouts")
         return description
 
     expected, newest = storage.load(POSTERIOR).data, migrations.FORMAT_VERSION
     storage.save(tmp_path / "today", storage.load(POSTERIOR))
 
     def change(header):
-        rename(header["object"]["fields"], "_layouts", "given")
+        rename(header["object"]["values"], "layouts", "given")
         del header["sha256"]
 
     old = rewritten(tmp_path, change, tmp_path / "today")
     monkeypatch.setattr(migrations, "FORMAT_VERSION", newest + 1)
     monkeypatch.setitem(migrations.MIGRATIONS, newest, migrate)
     np.testing.assert_array_equal(storage.load(old).data, expected)
+
+
+def test_the_schema_stores_every_attribute_of_its_classes():
+    for kind, (cls, attributes) in schema.RECORDS.items():
+        unstored = {field.name for field in dataclasses.fields(cls)} - set(attributes.values())
+        assert unstored == ({"function"} if kind == schema.CONSTRAINT else set()), kind
+
+
+def test_renaming_a_class_or_an_attribute_or_adding_one_needs_no_migration(tmp_path, monkeypatch):
+    class Gaussian(eqx.Module):
+        location: jax.Array
+        width: jax.Array
+        skew: float = 0.0
+
+    storage.save(tmp_path / "a", Normal(1, 2))
+    bound = schema.Record(Gaussian, {"mean": "location", "sd": "width", "skew": "skew"})
+    monkeypatch.setitem(schema.RECORDS, "normal", bound)
+    found = storage.load(tmp_path / "a")
+    assert (type(found), found.location, found.width, found.skew) == (Gaussian, 1, 2, 0)
 
 
 def test_loading_needs_float64():

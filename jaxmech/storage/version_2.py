@@ -1,0 +1,42 @@
+"""From format version 2, which held classes and their fields, to the records of version 3."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxmech.storage.rewriting import Node, Rewriter, node
+
+# But for these, a class becomes the kind of its name in snake case, and a field keeps its name.
+_KINDS: dict[str, str] = {
+    # Emulators
+    # Posteriors
+}
+_KEYS: dict[str, dict[str, str]] = {
+    # Emulators
+    # Posteriors
+}
+
+
+def migrate(description: Any, arrays: dict[str, np.ndarray]) -> Any:
+    return _as_records(_Migration(arrays).rewrite(description))
+
+
+def _as_records(old: Any) -> Any:
+    if isinstance(old, list):
+        return [_as_records(item) for item in old]
+    if not isinstance(old, dict) or "class" not in old:
+        return old
+    name, keys = old["class"], _KEYS.get(old["class"], {})
+    kind = _KINDS.get(name) or re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()
+    values = {keys.get(k, k.lstrip("_")): _as_records(v) for k, v in old["fields"].items()}
+    return {"kind": kind, "values": values}
+
+
+class _Migration(Rewriter):
+    def Constraint(self, function: None, **fields: Any) -> Node:
+        return node("Constraint", **fields)
+
+    # Emulators
+
+    # Posteriors
