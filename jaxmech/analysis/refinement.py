@@ -1,5 +1,6 @@
 """Spending a budget of simulator runs where the posterior needs them."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable
@@ -52,7 +53,8 @@ def refine_with_simulator(
     Args:
         key: a JAX random key.
         emulator, z, prior: as for `calibrate`.
-        simulator: what the emulator was fitted to, taking its inputs in the same order.
+        simulator: what the emulator was fitted to, taking its inputs in the same order, and then
+            the series that a forced emulator is under.
         budget: how many times to call the simulator. Failed runs count.
         batch: runs between one calibration and the next.
         executor, folder: as for `simulate`. With the same key and folder, a restart skips the runs
@@ -71,7 +73,7 @@ def refine_with_simulator(
             "`refine_with_simulator` cannot be traced, because its emulator grows. Call it outside "
             "jit and vmap."
         )
-    inputs, outputs = [], []
+    inputs, outputs, forcing = [], [], _forcing(simulator, emulator)
     with progress_bar(budget, "Refining", progress) as bar:
         for spent in range(0, budget, batch):
             calibrate_key, propose_key, key = jax.random.split(key, 3)
@@ -80,7 +82,7 @@ def refine_with_simulator(
                 guide = calibrate(calibrate_key, emulator, z, prior, progress=False, **calibration)
                 x = propose(propose_key, emulator, guide, min(batch, budget - spent))
             try:
-                y = _run(simulator, emulator, x, executor, folder)
+                y = _run(simulator, emulator, x, forcing, executor, folder)
             except RuntimeError as error:
                 if not outputs:
                     raise
@@ -97,10 +99,25 @@ def refine_with_simulator(
 
 
 def _run(
-    simulator: Callable, emulator: Emulator, x: Array, executor: Any, folder: Any
+    simulator: Callable, emulator: Emulator, x: Array, forcing: Any, executor: Any, folder: Any
 ) -> np.ndarray:
     own = simulator.input_names if isinstance(simulator, Simulator) else None
     names = emulator.input_names or ()
     if own is not None and set(own) == set(names):
         x = x[:, np.array([names.index(name) for name in own])]
-    return np.asarray(simulate(simulator, x, executor=executor, folder=folder, progress=False))
+    options = dict(executor=executor, folder=folder, progress=False)
+    return np.asarray(simulate(simulator, x, forcing=forcing, **options))
+
+
+def _forcing(simulator: Callable, emulator: Emulator) -> Array | None:
+    """The series to run under, unless the simulator is a function of the inputs alone."""
+    if emulator._run_series is None:
+        return None
+    if (trained := emulator._run_series.shape[1]) != emulator.times:
+        raise ValueError(
+            f"`emulator` is under a series of {emulator.times} times, but new runs must have the "
+            f"{trained} of the others. Give it a series that long, and NaN in `z` after the record."
+        )
+    if len(inspect.signature(simulator).parameters) < 2:
+        return None
+    return emulator._run_series[0] if emulator._series is None else emulator._series

@@ -3,7 +3,6 @@
 from jaxmech.emulator.comparison import Comparison, compare
 from jaxmech.emulator.emulator import Emulator
 from jaxmech.emulator.fit import fit, fit_published
-from jaxmech.emulator.forced.emulator import ForcedEmulator
 from jaxmech.emulator.lags.model import Lags
 from jaxmech.emulator.models.custom import Regressors
 from jaxmech.emulator.models.flow_map import FlowMap
@@ -14,6 +13,8 @@ from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.prediction import Prediction
 from jaxmech.surrogate.scales import Identity, Log, Logit, Sqrt
 from jaxmech.surrogate.scores import Scores
+
+ForcedEmulator = Emulator  # a released name
 
 __all__ = [
     "AbstractEmulator",

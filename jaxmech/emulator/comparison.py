@@ -5,11 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from jaxmech import checks, dlm
 from jaxmech.checks import KeyLike
-from jaxmech.emulator import report
 from jaxmech.emulator.emulator import Emulator
 from jaxmech.surrogate.scales import Bounded
 from jaxmech.surrogate.scores import Scores
@@ -59,14 +58,8 @@ def compare(
     models = list(emulators.values()) if isinstance(emulators, Mapping) else emulators
     if not isinstance(models, list | tuple) or not all(isinstance(m, Emulator) for m in models):
         raise TypeError("`emulators` must be a dict or a list of results of `fit`.")
-    if not models or not all(_same_runs(models[0], other) for other in models[1:]):
-        raise ValueError(
-            "`emulators` must hold one or more emulators of the same runs, or their criteria "
-            "cannot be compared. Score emulators of different runs on one test set with `score`."
-        )
-    names = [
-        f"{report.regressors(m._recipe, m._learnt)}, {type(m.columns).__name__}" for m in models
-    ]
+    _require_same_runs(models)
+    names = [f"{m.plan.regressors}, {type(m._settings.lags.columns).__name__}" for m in models]
     key = jax.random.key(0) if key is None else key
     alike = _score_alike(models)
     criteria = [
@@ -80,21 +73,25 @@ def compare(
     )
 
 
-def _same_runs(one: Emulator, other: Emulator) -> bool:
-    if (one.inputs.shape, one.times, one.space) != (other.inputs.shape, other.times, other.space):
-        return False
-    if checks.is_traced(one, other):
-        return True
-    return np.allclose(np.sort(one.inputs, axis=None), np.sort(other.inputs, axis=None), 1e-6, 0)
+def _require_same_runs(models: Any) -> None:
+    shapes = {(m.inputs.shape, m.plan.kept.shape[2], m.space) for m in models}
+    designs = [jnp.sort(m.inputs, axis=None) for m in models]
+    if len(shapes) != 1 or checks.found([~jnp.isclose(designs[0], x, 1e-6, 0) for x in designs]):
+        raise ValueError(
+            "`emulators` must hold one or more emulators of the same runs, or their criteria "
+            "cannot be compared. Score emulators of different runs on one test set with `score`."
+        )
 
 
 def _score_alike(models: Any) -> list[bool]:
     """Which models' one-step criteria are of the same values, in the same units."""
     linear = [not m._has_dynamics and isinstance(m._field.scale, Bounded | None) for m in models]
     fewest = max(
-        (len(m._dropped_cells) for m, ok in zip(models, linear, strict=True) if ok), default=0
+        (len(m.plan.kept.dropped) for m, ok in zip(models, linear, strict=True) if ok), default=0
     )
-    alike = [ok and len(m._dropped_cells) == fewest for m, ok in zip(models, linear, strict=True)]
+    alike = [
+        ok and len(m.plan.kept.dropped) == fewest for m, ok in zip(models, linear, strict=True)
+    ]
     if alike != linear:
         checks.warn(
             "Some of `emulators` have no WAIC here, since their own `episodes` or matrices make "

@@ -1,16 +1,13 @@
 """The region of inputs that the training runs span."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import Real
 from jaxmech.data.inputs import Levels, Names
-from jaxmech.gp.folds import filled_count
 from jaxmech.gp.warp import Warp
 
 _FAR = 0.5  # ranges beyond the design, from which there is a warning
@@ -27,14 +24,10 @@ class Design(eqx.Module):
 
     @classmethod
     def of(
-        cls, x: Array, names: Names | None, used: tuple[int, ...], levels: Levels | None
+        cls, x: Array, real: Real, names: Names | None, used: tuple[int, ...], levels: Levels | None
     ) -> "Design":
-        filled, real = x, None
-        if not checks.is_traced(x):
-            rows = np.pad(np.arange(len(x)), (0, filled_count(len(x)) - len(x)))
-            filled, real = jax.device_put((np.asarray(x)[rows], np.arange(len(rows)) < len(x)))
-        warp, constant = _extent(filled, real)
-        return cls(warp, constant, names, used, levels)
+        """Of runs at `x`, where only the `real` ones count."""
+        return cls(*_extent(x, real), names, used, levels)
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -46,9 +39,7 @@ class Design(eqx.Module):
 
     @property
     def extent(self) -> Float[Array, "2 d"]:
-        xp = jnp if checks.holds_tracer(self) else np
-        low, span, constant = map(xp.asarray, (self.warp.low, self.warp.span, self.constant))
-        return jax.device_put(xp.stack([low, low + span * ~constant]))
+        return jnp.stack([self.warp.low, self.warp.low + self.warp.span * ~self.constant])
 
     def modelled(self, x: Float[Array, "M d"]) -> Float[Array, "M used"]:
         sources = np.array(self.sources)
@@ -56,10 +47,7 @@ class Design(eqx.Module):
             return x
         spread = np.bincount(sources)[sources] > 1
         level = np.array([np.sum(sources[:k] == j) for k, j in enumerate(sources)])
-        xp = jnp if checks.is_traced(x) else np
-        chosen = xp.asarray(x)[:, sources]
-        chosen = xp.where(spread[None], chosen == level[None], chosen) if spread.any() else chosen
-        return jax.device_put(chosen) if xp is np else jnp.asarray(chosen)
+        return jnp.where(spread[None], x[:, sources] == level[None], x[:, sources])
 
     def beyond(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         """How many ranges each input is outside the design; one at least if it never varied."""
@@ -68,23 +56,6 @@ class Design(eqx.Module):
 
     def far(self, x: Float[Array, "M d"]) -> Bool[Array, "M d"]:
         return self.beyond(x) > _FAR
-
-    def widen(self, row_variance: Float[Array, " M"], x: Float[Array, "M d"]) -> Float[Array, " M"]:
-        """A kernel's variance levels off far from the runs, but the error does not."""
-        excess = self.beyond(x).max(axis=1)
-        return row_variance * (1 + excess) ** 2 + excess**2
-
-    def warn_if_far(self, x: Float[Array, "M d"], far: Bool[Array, "M d"]) -> None:
-        if checks.is_traced(far) or not far.is_fully_addressable:
-            return
-        rows, columns = np.nonzero(np.asarray(far))
-        if len(rows):
-            which = self.names[columns[0]] if self.names else f"input {columns[0]}"
-            checks.warn(
-                f"{len(set(rows))} of the {len(x)} rows of `x` lie far outside the design, first "
-                f"row {rows[0]} with {which} = {np.asarray(x)[rows[0], columns[0]]:.4g}. Their "
-                "intervals are widened, but only more runs there can make them trustworthy."
-            )
 
 
 @quick_jit

@@ -1,61 +1,63 @@
 """The emulator that `fit` returns."""
 
 import dataclasses
-import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
-from jaxmech._numerics.compiling import quick_jit
-from jaxmech._numerics.units import varying
+from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech.checks import KeyLike
-from jaxmech.data.fields import without_fill_values
+from jaxmech.data.forcing import Forcing
 from jaxmech.data.labels import Labels, describe_space
-from jaxmech.data.runs import read_more_outputs
-from jaxmech.data.sensors import read_places, require_near
-from jaxmech.emulator import report, runs
+from jaxmech.data.sensors import Places, read_places, require_near
+from jaxmech.emulator import published, report
+from jaxmech.emulator.arguments import Settings
+from jaxmech.emulator.candidates import Trainer
 from jaxmech.emulator.design import Design
+from jaxmech.emulator.error.draws import BlendedDraws
+from jaxmech.emulator.error.validation import Validation
 from jaxmech.emulator.field import Field
+from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
 from jaxmech.emulator.lags.space import interpolate
-from jaxmech.emulator.predictor import Predictor, Sensors
-from jaxmech.emulator.recipe import Learnt, Recipe
-from jaxmech.emulator.study import Study
-from jaxmech.surrogate import scales, scores
+from jaxmech.emulator.models import memories
+from jaxmech.emulator.plan import Plan
+from jaxmech.emulator.planning.runs import require_domain
+from jaxmech.emulator.planning.updating import plan_update
+from jaxmech.emulator.predictor import Forced, Predictor, Sensors
+from jaxmech.emulator.reading import Given, cell_shares, read_rows
+from jaxmech.emulator.study import Runs, Study
+from jaxmech.emulator.train import train
+from jaxmech.surrogate import scales
 from jaxmech.surrogate.prediction import Prediction
 from jaxmech.surrogate.readout import Readout
-from jaxmech.surrogate.scores import Scores
 
 
 class Emulator(Predictor):
     """A Bayesian emulator of a simulator's whole output. `jaxmech.fit` makes one.
 
     `inputs` (N, d) are the training inputs that were kept, `space` is the shape of one time's
-    output, and `coordinates` (S, k) are its cells' places.
+    output, and `coordinates` (S, k) are its cells' places. `plan` is what `fit` decided.
     """
 
     inputs: Float[Array, "N d"]
     coordinates: Float[Array, "S k"]
     labels: Labels | None
     space: tuple[int, ...] = eqx.field(static=True)
-    _design: Design
-    _readout: Readout | None
-    _recipe: Recipe
-    _learnt: Learnt
-    _y: Float[Array, "N T modelled"]  # in the order in which the runs are modelled
-    _given_order: Int[Array, " N"]  # puts them in the order of `inputs`
-    _rows: Int[Array, " N_and_one"]  # each input's row among those given, and then their count
-    _dropped_cells: tuple[int, ...] = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True)
     _coordinate_names: tuple[str, ...] | None = eqx.field(static=True)
-
-    @property
-    def _field(self) -> Field:
-        return self._learnt.field
+    _settings: Settings
+    _design: Design
+    _field: Field
+    _readout: Readout | None
+    _validation: Validation
+    _forced: Forced | None = None
+    _run_series: Float[Array, "series T channels"] | None = None  # in the order of `inputs`
+    _lags: LagPosterior | None = None  # if it was made with the field
 
     @property
     def _places(self) -> Float[Array, "S k"]:
@@ -66,69 +68,96 @@ class Emulator(Predictor):
         return self._coordinate_names
 
     @property
-    def _modelled(self) -> np.ndarray:
-        return ~np.isin(np.arange(math.prod(self.space)), self._dropped_cells)
+    def _y(self) -> Float[Array, "N T modelled"]:
+        return self._validation.y[jnp.argsort(self._validation.rows)]
 
     @property
     def outputs(self) -> Float[Array, "N T *space"]:
         """The training outputs that were kept."""
-        return self._shaped(self._read_out(self._y[self._given_order]))
+        return self._shaped(
+            jnp.where(self.plan.kept.masked[None], jnp.nan, self._read_out(self._y))
+        )
+
+    def __repr__(self) -> str:
+        (runs, count), plan, forced = self.inputs.shape[-2:], self.plan, self._forced
+        listed = lambda names: f" ({', '.join(names)})" if names else ""
+        lines = [
+            f"Emulator of {runs} runs: {count} inputs{listed(self.input_names)}, "
+            f"{plan.kept.shape[2]} times{describe_space(self.labels, self.space)}"
+        ]
+        if forced is not None and self._run_series is not None:
+            series, _, channels = self._run_series.shape[-3:]
+            own = "one series" if series == 1 else "a series for each run"
+            now = (
+                "; call `under`" * (series > 1)
+                if forced.series is None
+                else f"; under one of {self.times} times"
+            )
+            lines.append(f"  forcing: {channels} channel(s){listed(forced.channels)}, {own}{now}")
+        if self.inputs.ndim == 2 and not checks.is_traced(self):
+            lines += report.describe(
+                plan, self._settings, self._design, self._field, self._validation
+            )
+        return "\n".join(lines)
+
+    def _with_lags(self) -> tuple[LagPosterior, Field]:
+        """The lag model, and the field with its draws. `predict` needs neither."""
+        if self._lags is not None:
+            return self._lags, self._field
+        if (made := self.__dict__.get("_made")) is None:
+            field, places = self._field, self.coordinates[self.plan.kept.modelled]
+            lags, paths = _fit_lags(
+                self._settings, field.row_variance.krigings[0], *self._lagged(), places
+            )
+            made = lags, dataclasses.replace(field, draws=field.draws or BlendedDraws(paths))
+            if not checks.holds_tracer(made):  # it follows from the fields, so it may be remembered
+                report.require_finite(paths.spread, paths.factor)
+                self.__dict__["_made"] = made
+        return made
+
+    def _for_draws(self) -> Sensors:
+        return self._bare(self._field if self._field.draws else self._with_lags()[1])
+
+    def _lagged(self) -> tuple[Array, Array]:
+        """What the lag model sees: the runs in the user's order, less any learnt dynamics."""
+        series = None if self.plan.candidates else self._run_series
+        return _lagged(self._field, self._design, self.inputs, self._y, series)
 
     @property
     def columns(self) -> dlm.Columns:
         """The posterior of the column covariance, on the scale that the filter works in."""
-        return self._learnt.lags.columns
-
-    def __repr__(self) -> str:
-        where = describe_space(self.labels, self.space)
-        return report.describe(self._recipe, self._learnt, self._design, self.inputs, where)
-
-    def under(self, forcing: Any) -> Any:
-        """Only an emulator that was fitted with a `forcing` can take another."""
-        raise ValueError(
-            "This emulator was fitted with no forcing, so it cannot predict under one. Call "
-            "fit(x, y, forcing=u) with the series that drove the runs."
-        )
-
-    def cross_validate(self, level: float = 0.95) -> Scores:
-        """Scores of free-running predictions of the training runs, each left out with its twins.
-
-        The hyperparameters, weights and intervals that serve a run come from the other folds. Of
-        more than 100 runs, 100 are left out; the scores' `rows` say which.
-        """
-        truth, (mean, std, spread), rows = _left_out(self)
-        prediction = self._prediction(mean, std, spread, self._field.errors.gains.dof)
-        return scores.score(truth, prediction, _varying(self), rows, level)
-
-    def score(self, x: Any, y: Any, level: float = 0.95) -> Scores:
-        """Scores of free-running predictions of held-out runs. NaN in `y` is skipped."""
-        x, y = self._read_runs(x, y)
-        rows, y = np.arange(len(x)), without_fill_values(y, "y")
-        if not checks.is_traced(x, y):
-            rows = runs.scorable(y)
-            x, y = (x, y) if len(rows) == len(x) else (x[rows], y[rows])
-        return scores.score(y, self.predict(x), _varying(self), rows, level)
+        return self._with_lags()[0].columns
 
     def filtered(self) -> dlm.Filtered:
         """The lag model's forward filter, for `dlm.smooth`, `dlm.sample` and the rest of the core.
 
         It has one step for each episode of each time after the start. After `fit`, its data are
-        centred and scaled, and are what any learnt dynamics leave.
+        centred and scaled, and are what any learnt dynamics leave. With a forcing it is the filter
+        of the fading memories instead, on the outputs' principal components.
         """
-        return self._learnt.lags.model.filter(_lagged(self))
+        if self._forced is None or self._run_series is None:
+            return self._with_lags()[0].model.filter(self._lagged()[1])
+        response: Any = self._forced.response or self._field
+        x, y = self._design.modelled(self.inputs), scales.forward(response.scale, self._y)
+        scaling, spread = response.members[0].trend.scaling, response.errors.spread
+        return memories.filtered(*scaling.encoded(x, self._run_series, y, spread))
 
     def forecast_from_known_lags(self, x: Any, y: Any) -> Prediction:
         """The paper's one-step forecast: each time of new runs, given their true earlier times.
 
         It needs the simulator's own outputs `y`, so it says nothing of how good `predict` is.
         """
-        x, y = self._read_runs(x, y)
-        known = y.reshape(len(y), self.times, -1)[..., self._modelled]
-        if not checks.is_traced(known) and not jnp.isfinite(known).all():
+        if self._forced is not None:
+            raise ValueError(
+                "The one-step forecast takes no forcing. Fit without one, or use `score`."
+            )
+        x, y, *_ = self._read_runs(x, y, None)
+        known = y.reshape(len(y), self.times, -1)[..., self.plan.kept.modelled]
+        if checks.found(~jnp.isfinite(known)):
             raise ValueError("`y` holds NaN or inf, but every lag must be known. Drop those runs.")
-        if not checks.is_traced(known):
-            self._recipe.require_domain(known)
-        return self._prediction(*_one_step(self, self._design.modelled(x), known))
+        require_domain(self.plan, known)
+        lags = self._with_lags()[0], self._lagged()[1]
+        return self._prediction(*_one_step(self._bare(), *lags, x, known))
 
     def waic(self, key: KeyLike, draws: int = 20) -> dlm.WAIC:
         """WAIC of the training data under the linear-lag model, with one term an episode."""
@@ -145,135 +174,160 @@ class Emulator(Predictor):
                 "WAIC and the predictive loss judge one step ahead under linear lags, but this "
                 "emulator has learnt dynamics. Use `cross_validate`, or `regressors=Lags()`."
             )
-        return _criteria(self, key, checks.require_count(draws, "draws", 2))
+        draws = checks.require_count(draws, "draws", 2)
+        return _criteria(self._with_lags()[0].model, key, self._lagged()[1], draws)
 
     @property
     def _has_dynamics(self) -> bool:
         return any(member.varies is not None for member in self._field.members)
 
-    def update(self, x: Any, y: Any, *, trusted: Any = ()) -> "Emulator":
+    def update(
+        self, x: Any, y: Any, *, trusted: Any = (), forcing: Any = None, plan: Any = None
+    ) -> "Emulator":
         """An emulator of these runs as well, which keeps the hyperparameters and the weights.
 
-        `trusted` lists rows of `x` to keep even if their outputs look wild.
+        `trusted` lists rows of `x` to keep even if their outputs look wild. The new runs ran under
+        this emulator's series, if it has one, or under their own `forcing`. `plan` is that of an
+        earlier result of such a call, to be repeated under `jit` or `vmap`.
         """
-        x, y = self._read_runs(x, y)
-        design, old, given = self._design, len(self.inputs), self._rows[-1]
-        trusted = [*range(old), *(old + row for row in runs.read_rows(trusted, len(x)))]
-        rows = jnp.concatenate([self._rows[:-1], given + jnp.arange(len(x) + 1)])
-        groups = jnp.append(self._learnt.groups[self._given_order], jnp.full(len(x), -1))
-        x, y = jnp.concatenate([self.inputs, x]), jnp.concatenate([self.outputs, y])
-        more = runs.tidy(x, y, design.names, trusted, like=(design.used, self._modelled), first=old)
-        if checks.is_traced(x, y):
-            more = more._replace(y=more.y[..., self._modelled], readout=self._readout)
-        else:
-            self._require_still_constant(more.x, y[more.rows])
-        recipe = dataclasses.replace(self._recipe, lags=self._recipe.lags.for_runs(len(more.x)))
-        recipe.require_domain(more.y)
-        places = self.coordinates[self._modelled]
-        study = Study.of(design.modelled(more.x), more.y, places, groups[more.rows])
-        return dataclasses.replace(
-            self,
-            inputs=more.x,
-            _design=Design.of(more.x, design.names, design.used, design.levels),
-            _readout=more.readout,
-            _recipe=recipe,
-            _learnt=recipe.relearn(study, self._learnt),
-            _y=study.y,
-            _given_order=study.given_order,
-            _rows=rows[np.append(more.rows, -1)],
-        )
-
-    def _require_still_constant(self, x: Array, y: Array) -> None:
-        unused = np.setdiff1d(np.arange(x.shape[1]), self._design.used)
-        cells = np.asarray(y).reshape(len(y), self.times, -1)[..., ~self._modelled]
-        if np.ptp(np.asarray(x)[:, unused], axis=0).any() or (np.abs(cells - cells[:1]) > 0).any():
+        x, y, series, emulator = self._read_runs(x, y, forcing)
+        design, old, shares = self._design, self._run_series, cell_shares(self.labels, self.space)
+        if emulator.times != self.plan.kept.shape[2]:
             raise ValueError(
-                "The new runs in `x` and `y` vary an input or an output that was constant when "
-                "this emulator was fitted, and so was left out of it. Call `fit` on all the runs."
+                f"`y` has {emulator.times} times, but the runs so far have "
+                f"{self.plan.kept.shape[2]}. Run the simulator under a series of that length."
             )
-
-    def _at_cells(self, cells: np.ndarray) -> Sensors:
-        weights, spread = jnp.ones((len(cells), 1)), jnp.zeros((self.times, len(cells)))
-        return self._sensors(cells[:, None], weights, spread, self.coordinates[cells], cells)
+        if old is not None:
+            own = old[:1] if emulator._series is None else emulator._series[None]
+            parts = (old, len(self.inputs)), (own if series is None else series, len(x))
+            series = jnp.concatenate([jnp.broadcast_to(u, (n, *old.shape[1:])) for u, n in parts])
+            series = old if len(old) == 1 and forcing is None and self._series is None else series
+        trusted = [len(self.inputs) + row for row in read_rows(trusted, len(x))]
+        x, y = jnp.concatenate([self.inputs, x]), jnp.concatenate([self.outputs, y])
+        runs = Runs(x, y.reshape(*y.shape[:2], -1), series, design.names, design.levels, shares)
+        plan, study = plan_update(self.plan, plan, runs, trusted)
+        settings = eqx.tree_at(
+            lambda s: s.lags, self._settings, self._settings.lags.for_runs(len(study.runs.x))
+        )
+        members = dict(zip(self.plan.candidates, self._field.members, strict=False))
+        trainer = None if plan.published else Trainer(plan, study, settings.kernel, members)
+        forced, places = self._forced, Places(self.coordinates, self._place_names, None)
+        weights = self._field.weights, (forced and forced.response or self._field).weights
+        given = Given(
+            runs,
+            self.space,
+            self.labels,
+            places,
+            forced and Forcing(series, forced.time, forced.channels),
+        )
+        return trained(given, plan, settings, study, trainer, weights, forced and forced.series)
 
     def at_coordinates(self, points: Any) -> Sensors:
         """The emulator at locations (n, k) that need not have been simulated."""
-        kernel, width = self._learnt.lags.spatial, self.coordinates.shape[1]
-        if kernel is None:
+        if self._settings.spatial is None:
             raise ValueError(
                 "This emulator has no spatial kernel, so it knows only its own cells. Fit it with "
                 "a kernel for `columns`, such as `columns=Matern()`, or use `at_cells`."
             )
-        places = read_places(points, "points", self._coordinate_names, width)
-        points = places.points
-        kernel.require_points(points, "points")
+        kernel: Any = self._with_lags()[0].spatial
+        places = read_places(points, "points", self._place_names, self.coordinates.shape[1])
+        kernel.require_points(places.points, "points")
         require_near(places, self.coordinates, "points")
-        outputs = self.outputs.reshape(len(self.inputs), self.times, -1)
-        cells, weights, spread = _interpolate(kernel, self.coordinates, outputs, points)
-        return self._sensors(cells, weights, spread.T, points, None)
+        cells, weights, spread = _interpolate(
+            kernel, self.coordinates, self._read_out(self._y), places.points
+        )
+        if self._forced is not None:  # whose times are those of any series
+            spread = jnp.sqrt(jnp.mean(spread**2, axis=1, keepdims=True))
+        readout = self._whole_readout.at(cells, weights, spread.T)
+        sensors = self._sensors(readout, places.points, self.labels and self.labels.at_cells(None))
+        return sensors if checks.holds_tracer(cells) else self._narrowed(sensors, np.asarray(cells))
 
-    def _sensors(
-        self, cells: Any, weights: Array, spread: Array, places: Array, own: Any
-    ) -> Sensors:
-        modelled, field = self._modelled, self._field
-        whole = self._readout or Readout.of(modelled, np.zeros((self.times, len(modelled))))
-        readout = whole.at(jnp.asarray(cells), weights, spread)
-        if not isinstance(cells, Tracer):
-            columns = np.maximum(np.cumsum(modelled) - 1, 0)[np.asarray(cells)]
-            needed, among = np.unique(columns, return_inverse=True)
-            field = field.select(needed, self._recipe.lags.episodes)
-            readout = dataclasses.replace(
-                readout, columns=jnp.asarray(among.reshape(columns.shape))
-            )
-        labels = self.labels and self.labels.at_cells(own)
-        return Sensors(self._design, field, readout, (len(cells),), labels, places)
+    def _at_cells(self, cells: np.ndarray) -> Sensors:
+        return self._narrowed(super()._at_cells(cells), cells[:, None])
 
-    def _read_runs(self, x: Any, y: Any) -> tuple[Array, Array]:
-        inputs, shape = self._read_inputs(x), (self.times, *self.space)
-        y, x = read_more_outputs(y, inputs, self.labels, shape), checks.gathered(inputs.x)
-        return x, runs.checked_outputs(y, x, shape)
+    def _narrowed(self, sensors: Sensors, cells: np.ndarray) -> Sensors:
+        """At a cost in proportion to the `cells` that the sensors read."""
+        columns = np.maximum(np.cumsum(self.plan.kept.modelled) - 1, 0)[cells]
+        needed, among = np.unique(columns, return_inverse=True)
+        return sensors._of_columns(needed, among.reshape(columns.shape))
+
+
+def trained(
+    given: Given,
+    plan: Plan,
+    settings: Settings,
+    study: Study,
+    trainer: Trainer | None,
+    weights: tuple[Any, Any] = (None, None),
+    under: Array | None = None,
+) -> Emulator:
+    """The emulator that a plan gives. The published model needs no `trainer`."""
+    places, lags, forced, series = given.places, None, None, study.runs.series
+    rows, order = np.array(plan.kept.rows), np.argsort(plan.kept.rows)
+    if trainer is None:
+        runs, response = (study.x, study.y, rows, places.points[plan.kept.modelled]), None
+        field, lags, validation = published.learn(settings, study.folds(plan), *runs)
+        report.require_finite(validation.errors)
+    else:
+        field, response, validation = train(plan, trainer, weights)
+    if given.forcing is not None and series is not None:
+        known = study.forced(plan).known
+        # Where no run has outputs there is nothing to krige, and the response must serve.
+        under = (
+            series[0]
+            if under is None and len(series) == 1 and not (field and known.all())
+            else under
+        )
+        forced = Forced(
+            under,
+            field and response,
+            jnp.asarray(known),
+            given.forcing.time,
+            given.forcing.channels,
+        )
+        series = series if len(series) == 1 else series[order]
+    field = field or response
+    assert field is not None
+    report.require_finite(field.row_variance, field.weights, field.errors.profile)
+    known_parts = (
+        _rows(study.runs.x, order),
+        places.points,
+        given.labels,
+        given.space,
+        plan,
+        places.names,
+    )
+    fitted = study.design, field, study.readout, validation, forced, series, lags
+    return Emulator(*known_parts, settings, *fitted)
+
+
+_rows = quick_jit(lambda x, rows: x[rows])
+_criteria = loop_jit(lambda model, *arguments: model.criteria(*arguments))
+
+
+def _fit_lags(settings: Settings, kernel: Any, x: Array, y: Array, places: Array) -> tuple:
+    return fit_lags(settings.lags, kernel, x, y, settings.spatial, places)
 
 
 @quick_jit
-def _varying(emulator: Emulator) -> Array:
-    cells, readout = varying(emulator._y), emulator._readout
-    return cells if readout is None else readout.linear(cells[None].astype(float))[0] > 0
+def _lagged(field: Field, design: Design, x: Array, y: Array, series: Array | None) -> tuple:
+    x, y = design.modelled(x), scales.forward(field.scale, y)
+    if series is None:
+        return x, y - field.trend(x)
+    series = jnp.broadcast_to(series, (len(x), *series.shape[1:]))
+    return x, y - jax.vmap(lambda x, u: field.under(u).trend(x[None])[0])(x, series)
 
 
-@quick_jit
-def _left_out(emulator: Emulator) -> tuple[Array, tuple, Array]:
-    """The judged runs, the margins predicted for them, and their rows; all in the user's order."""
-    validation, field = emulator._learnt.validation, emulator._field
-    places = jnp.argsort(emulator._given_order)[validation.runs]
-    order = jnp.argsort(places)
-    truth, unit = emulator._y[validation.runs[order]], validation.unit[None, None]
-    centre = scales.forward(field.scale, truth) - validation.errors[order] * unit
-    margins = emulator._margins(centre, validation.std[order] * unit, field.errors.gains.dof)
-    return emulator._shaped(emulator._read_out(truth)), margins, emulator._rows[places[order]]
-
-
-@eqx.filter_jit
-def _lagged(emulator: Emulator) -> Float[Array, "N T S"]:
-    """What the lag model was filtered on."""
-    field, x = emulator._field, emulator._design.modelled(emulator.inputs)
-    return scales.forward(field.scale, emulator._y[emulator._given_order]) - field.trend(x)
-
-
-@eqx.filter_jit
-def _one_step(emulator: Emulator, x: Array, known: Array) -> tuple:
-    field, lags = emulator._field, emulator._learnt.lags.model
+@loop_jit
+def _one_step(predictor: Predictor, lags: LagPosterior, y: Array, x: Array, known: Array) -> tuple:
+    field, x = predictor._field, predictor._design.modelled(x)
     trend = field.trend(x)
-    mean, std, dof = lags.forecast(_lagged(emulator), x, scales.forward(field.scale, known) - trend)
+    mean, std, dof = lags.model.forecast(y, x, scales.forward(field.scale, known) - trend)
     centre = scales.within_bounds(field.scale, mean + trend)
-    return *emulator._margins(centre, std, jnp.clip(dof, 3, 1e4)), dof
+    return *predictor._margins(centre, std, jnp.clip(dof, 3, 1e4)), dof
 
 
-@eqx.filter_jit
-def _criteria(emulator: Emulator, key: Array, draws: int) -> tuple[dlm.WAIC, dlm.PredictiveLoss]:
-    return emulator._learnt.lags.model.criteria(key, _lagged(emulator), draws)
-
-
-@eqx.filter_jit
+@loop_jit
 def _interpolate(kernel: Any, coordinates: Array, outputs: Array, points: Array) -> tuple:
     usable = jnp.isfinite(outputs[0]).all(axis=0)
     return jax.lax.map(lambda at: interpolate(kernel, coordinates, usable, outputs, at), points)

@@ -1,27 +1,29 @@
-"""`fit` and `fit_published`: the checks and tidying around a recipe."""
+"""`fit` and `fit_published`: the shell that reads the arguments, plans, and trains."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmech import dlm
-from jaxmech.emulator import report, runs, settings
-from jaxmech.emulator.design import Design
-from jaxmech.emulator.emulator import Emulator
-from jaxmech.emulator.forced.emulator import ForcedEmulator
-from jaxmech.emulator.forced.fit import fit_forced
-from jaxmech.emulator.given import Given
+from jaxmech import checks, dlm
+from jaxmech.data.tidy import Kept
+from jaxmech.emulator import arguments, report
+from jaxmech.emulator.arguments import LagArguments, Settings
+from jaxmech.emulator.candidates import Trainer
+from jaxmech.emulator.emulator import Emulator, trained
 from jaxmech.emulator.lags.model import Lags
-from jaxmech.emulator.models.contest import default_dynamics
+from jaxmech.emulator.models.base import Dynamics
 from jaxmech.emulator.models.custom import Regressors
-from jaxmech.emulator.published import Published
-from jaxmech.emulator.recipe import Recipe, Stacked
-from jaxmech.emulator.settings import LagArguments
+from jaxmech.emulator.plan import Candidate, Plan, Policy
+from jaxmech.emulator.planning.runs import following, plan_study
+from jaxmech.emulator.planning.selection import Choices, forcing_by_shape, select
+from jaxmech.emulator.reading import Given, read_rows
 from jaxmech.emulator.study import Study
 from jaxmech.gp.tuning import KernelSettings
 from jaxmech.kernels import Exponential, Matern, SquaredExponential
 from jaxmech.progress import progress as progress_bar
+from jaxmech.surrogate.scales import Identity
 
 _VAGUE_SCALE = 0.01  # of the column covariance's prior, on data of unit variance
 
@@ -43,11 +45,13 @@ def fit(
     transform: Any = None,
     trusted: Any = (),
     forcing: Any = None,
+    plan: Any = None,
     progress: bool | None = None,
-) -> Emulator | ForcedEmulator:
+) -> Emulator:
     """Build an emulator from simulator runs. Whatever is not pinned is learnt.
 
-    It passes through `jit` and `vmap`, where the runs must be finite and nothing is dropped.
+    It looks at the runs, makes a plan, and trains. `fit(x, y, plan=emulator.plan)` only trains, and
+    means the same under `jit` and `vmap`. There, with no plan, nothing is dropped or screened.
 
     The lag order, `columns`, `episodes`, `G`, `W` and `M0` describe the lag model. Run free, its
     mean is kriging whatever they are, so they do not change `predict`. They change `filtered`,
@@ -80,40 +84,52 @@ def fit(
             zero stays at or above zero.
         trusted: rows to keep even if their outputs look wild.
         forcing: the series that drove the runs, (N, T, k), or (T, k) if they share it: an array,
-            frame or xarray. The result then has `under`, to predict under other series. It has its
-            own models, so of the arguments above only `coordinates`, `transform` and `trusted`
-            apply.
+            frame or xarray. The result then has `under`, to predict under other series. Of the
+            arguments above, only `columns`, `coordinates`, `transform` and `trusted` then apply.
+        plan: an earlier emulator's `plan`, to follow on runs of the same shape. It brings its
+            `regressors`, `warp` and `transform`; pass any other settings again. Or a changed
+            `plan.policy`, to plan afresh by other thresholds.
         progress: show a bar; by default only in a terminal or a notebook.
     """
-    given = Given.read(x, y, columns, coordinates)
+    given = Given.read(x, y, columns, coordinates, forcing)
+    values = dict(kernel=kernel, nugget=nugget, episodes=episodes, G=G, W=W, forcing=forcing)
+    named = {name for name, value in values.items() if value is not None}
+    named |= {"columns"} if columns is not dlm.InverseWishart else set()
+    named |= {"M0"} if not isinstance(M0, int | float) or M0 != 1 else set()
     if forcing is not None:
-        unset = dict(
-            regressors=regressors, kernel=kernel, nugget=nugget, episodes=episodes, G=G, W=W
-        )
-        is_set = {name: value is not None for name, value in unset.items()}
-        is_set |= dict(warp=not warp, columns=columns is not dlm.InverseWishart)
-        is_set["M0"] = not isinstance(M0, int | float) or M0 != 1
-        if names := [name for name in is_set if is_set[name]]:
+        others = [*["regressors"] * (regressors is not None), *["warp"] * (not warp)]
+        if names := others + sorted(named - {"forcing", "columns"}):
             raise ValueError(f"{names} describe models that have no `forcing`. Leave them out.")
-        return fit_forced(given, forcing, settings.read_transform(transform), trusted, progress)
-    lags, dynamics, pinned = settings.read_regressors(regressors, given.space)
-    arguments = LagArguments(lags, columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
+    lags, dynamics, pinned = arguments.read_regressors(regressors, given.space)
+    transform, kernel = arguments.read_transform(transform), Matern() if kernel is None else kernel
+    lag_arguments = LagArguments(columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
+    learns = getattr(kernel, "range", None) is None
+    choices = Choices(dynamics, pinned, learns, learns and transform is None)
+    asked = _by_shape(given, plan, lags, transform, bool(warp), False, named)
+    if isinstance(plan, Plan):
+        _require_same_models(plan, asked, None if regressors is None else choices)
     # A user's own function is laid out for every input and cell.
-    own = any(isinstance(item, Regressors) for item in dynamics or ())
-    kept, design = given.tidy(trusted, keep_all=own or arguments.is_laid_out)
-    dynamics = default_dynamics(kept.y.shape[2]) if dynamics is None else dynamics
-    kernel = settings.read_kernel(
-        Matern() if kernel is None else kernel, given.x.shape[1], design.sources
+    keep_all = lag_arguments.is_laid_out or any(isinstance(d, Regressors) for d in dynamics or ())
+    plan, study, selects = _planned(given, plan, asked, (kernel, nugget), trusted, keep_all)
+    shape, inputs = study.runs.y.shape, given.runs.x.shape[1]
+    kinds = choices.kinds(shape[2])
+    kernel = arguments.read_kernel(kernel, inputs, study.design.sources)
+    settings = Settings(
+        *lag_arguments.read(plan.lags, shape, given.space, len(kinds) + 7 * bool(plan.forcing)),
+        KernelSettings(kernel, arguments.read_nugget(nugget), plan.warp),
     )
-    recipe = Stacked(
-        *arguments.read(kept.y.shape, given.space, len(dynamics)),
-        KernelSettings(kernel, settings.read_nugget(nugget), bool(warp)),
-        dynamics,
-        pinned,
-        settings.read_transform(transform),
-    )
-    emulator = _emulator(given, recipe, kept, design, progress)
-    report.warn_if_useless(emulator._learnt, emulator._y)
+    trainer = Trainer(plan, study, settings.kernel, {})
+    stages = len(kinds) + 2 + (len(plan.forcing.responses) if plan.forcing else 0)
+    with progress_bar(stages, "fit", progress) as bar:
+        if selects:
+            plan = select(plan, trainer, choices, bar)
+        elif plan is asked and plan.candidates:
+            size = shape[0], study.x.shape[1], *shape[1:]
+            responses = plan.forcing.responses if plan.forcing else ()
+            candidates = *choices.by_shape(size, plan.policy), *map(Candidate, responses)
+            plan = dataclasses.replace(plan, candidates=candidates)
+        emulator = trained(given, plan, settings, study, trainer)
+    report.warn_if_useless(plan, emulator._field, emulator._validation)
     return emulator
 
 
@@ -126,6 +142,7 @@ def fit_published(
     columns: Any = dlm.InverseWishart,
     coordinates: Any = None,
     episodes: Any = None,
+    plan: Any = None,
     progress: bool | None = None,
 ) -> Emulator:
     """The emulator with the published fixed settings, for comparison. It runs free poorly.
@@ -147,41 +164,71 @@ def fit_published(
         raise TypeError("`kernel` must be SquaredExponential() or Exponential() here. See `fit`.")
     power, amplitude, nugget = forms[type(kernel)]
 
-    given = Given.read(x, y, columns, coordinates)
-    arguments = LagArguments(regressors, columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
-    kept, design = given.tidy((), keep_all=arguments.is_laid_out)
+    given = Given.read(x, y, columns, coordinates, None)
+    lag_arguments = LagArguments(columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
+    asked = _by_shape(given, plan, regressors, Identity(), False, True, set())
+    if isinstance(plan, Plan):
+        _require_same_models(plan, asked, Choices((), False, False, False))
+    plan, study, _ = _planned(given, plan, asked, kernel, (), lag_arguments.is_laid_out)
     if kernel.range is None:
-        used = design.modelled(kept.x)
-        farthest = jnp.linalg.norm(used[:, None] - used[None], axis=-1).max()
+        farthest = jnp.linalg.norm(study.x[:, None] - study.x[None], axis=-1).max()
         kernel = kernel.with_range((farthest / 6) ** (1 / power))
-    recipe = Published(
-        *arguments.read(kept.y.shape, given.space, 0),
-        settings.read_kernel(kernel, given.x.shape[1], design.sources),
-        jnp.asarray(np.float64(nugget / amplitude)),
+    kernel = arguments.read_kernel(kernel, given.runs.x.shape[1], study.design.sources)
+    settings = Settings(
+        *lag_arguments.read(regressors, study.y.shape, given.space, 0),
+        KernelSettings(kernel, jnp.asarray(np.float64(nugget / amplitude)), False),
     )
-    return _emulator(given, recipe, kept, design, progress)
+    return trained(given, plan, settings, study, None)
 
 
-def _emulator(
-    given: Given, recipe: Recipe, kept: runs.Runs, design: Design, progress: bool | None
-) -> Emulator:
-    recipe.require_domain(kept.y)
-    places = given.places.points if kept.readout is None else given.places.points[kept.modelled]
-    study = Study.of(design.modelled(kept.x), kept.y, places)
-    with progress_bar(recipe.stages, "fit", progress) as bar:
-        learnt = recipe.learn(study, bar)
-    return Emulator(
-        inputs=kept.x,
-        coordinates=given.places.points,
-        _coordinate_names=given.places.names,
-        labels=given.labels,
-        space=given.space,
-        _design=design,
-        _readout=kept.readout,
-        _recipe=recipe,
-        _learnt=learnt,
-        _y=study.y,
-        _given_order=study.given_order,
-        _rows=jnp.asarray(np.append(kept.rows, len(given.x))),
-        _dropped_cells=tuple(np.flatnonzero(~kept.modelled).tolist()),
+def _by_shape(
+    given: Given, plan: Any, lags: Lags, transform: Any, warp: bool, published: bool, named: set
+) -> Plan:
+    """The plan that reads no value, with plain kriging standing in for the candidates."""
+    if not isinstance(plan, Plan | Policy | None):
+        raise TypeError(f"`plan` must be an emulator's `plan`, but is a {type(plan).__name__}.")
+    policy, (x, y, series, *_) = plan if isinstance(plan, Policy) else Policy(), given.runs
+    forcing = None if series is None else forcing_by_shape(series, policy)
+    candidates = (Candidate(),) if forcing is None or forcing.shared else ()
+    settings = lags, transform, warp, published, tuple(sorted(named))
+    return Plan(
+        Kept.everything(x, y), *settings, len(x), candidates, forcing=forcing, policy=policy
     )
+
+
+def _planned(
+    given: Given, plan: Any, by_shape: Plan, pins: Any, trusted: Any, keep_all: bool
+) -> tuple[Plan, Study, bool]:
+    """The plan so far, the runs as it lays them out, and whether models are yet to be selected."""
+    trusted = read_rows(trusted, len(given.runs.x))
+    if isinstance(plan, Plan):
+        return plan, following(plan, given.runs), False
+    if checks.is_traced(given.runs, pins):
+        return by_shape, Study.of(by_shape, given.runs), False
+    return *plan_study(by_shape, given.runs, trusted, keep_all), True
+
+
+def _require_same_models(plan: Plan, asked: Plan, choices: Choices | None) -> None:
+    """What the call asks for must be what the plan was made for, or else be left to it."""
+    kinds = {own.dynamics for own in plan.candidates}
+    learnt = {kind for kind in kinds if isinstance(kind, Dynamics)}
+    differs = dict.fromkeys(set(plan.given) - set(asked.given), True) | {
+        "forcing": (plan.forcing is None) != (asked.forcing is None),
+        "transform": asked.transform not in (None, plan.transform),
+        "warp": plan.warp and not asked.warp,
+        "regressors": choices is not None
+        and (
+            asked.lags != plan.lags
+            or not learnt <= set(choices.dynamics or ())
+            or (choices.pinned and None in kinds)
+        ),
+    }
+    if plan.published != asked.published:
+        raise ValueError(
+            f"`plan` was made by `{'fit_published' if plan.published else 'fit'}`. Pass it to that."
+        )
+    if names := [name for name in differs if differs[name]]:
+        raise ValueError(
+            f"`plan` was made with other {names}. Pass what the call that made it was given, or "
+            "leave `plan` out."
+        )

@@ -17,6 +17,7 @@ from jaxmech import checks
 from jaxmech._numerics.batches import concatenated
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.field import Field
+from jaxmech.emulator.predictor import Predictor
 from jaxmech.gp.committee import Committee
 from jaxmech.gp.components import ComponentKriging
 from jaxmech.gp.kriging import Kriging, OrdinaryKriging, coordinates
@@ -124,6 +125,9 @@ def joined(tree: Any) -> Any:
     """With each field in it joined, as far as its kernels are alike."""
 
     def join(field: Any) -> Any:
+        if isinstance(field, Predictor):
+            sensors = field._for_draws()
+            return dataclasses.replace(sensors, _field=join(sensors._field))
         if type(field) is not Field:
             return field
         variance = field.row_variance
@@ -136,4 +140,4 @@ def joined(tree: Any) -> Any:
         parts = (getattr(field, part.name) for part in dataclasses.fields(field))
         return JoinedField(*parts, *_outside_jax(_joined_kernels, owners))  # pyright: ignore
 
-    return jax.tree.map(join, tree, is_leaf=lambda node: isinstance(node, Field))
+    return jax.tree.map(join, tree, is_leaf=lambda node: isinstance(node, Field | Predictor))

@@ -1,95 +1,144 @@
-"""Clean runs in an order of their own, and fillers that bring them to one of a few sizes.
+"""The runs as a plan lays them out for training. This is the one place where they are padded.
 
-A program is compiled for one number of runs. With fillers, a few more runs reuse it.
+A program is compiled for one number of runs, and padding lets a few more runs reuse it. It repeats
+the first run, belongs to no fold and gets no weight, so it is never taken off again.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech._numerics.units import Real
-from jaxmech.emulator.error.model import ErrorModel
-from jaxmech.emulator.error.validation import Validation
-from jaxmech.emulator.models.fronts import FrontTrend
-from jaxmech.emulator.models.member import Member
-from jaxmech.gp.components import ComponentKriging
-from jaxmech.gp.folds import Folds, canonical_order, filled_count
-from jaxmech.gp.kriging import Kriging
-from jaxmech.gp.warp import Warp
-
-_FEWEST_RUNS = 5  # fewer have fewer folds
-_MOST_NUMBERS = 2**21  # beyond which the fillers' work costs more than compiling
-
-# The axes that run over the runs, counted from the end, since committees are stacked.
-_RUN_AXES = {
-    Kriging: {"points": (-2,), "whitener": (-2, -1)},
-    ComponentKriging: {"scores": (-1,), "blends": (-1,)},
-    FrontTrend: {"pace": (-1,), "log_delays": (-2,), "courses": (-3,), "edges": (-2,)},
-    Member: {"values": (-3,)},
-    ErrorModel: {"patterns": (-3,), "sizes": (-1,)},
-    Validation: {"runs": (-1,), "errors": (-3,), "std": (-3,)},
-}
+from jaxmech.data.inputs import Levels, Names
+from jaxmech.data.tidy import Kept
+from jaxmech.emulator.design import Design
+from jaxmech.emulator.plan import Plan
+from jaxmech.gp.folds import Folds, near_duplicates
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.readout import Readout
+from jaxmech.surrogate.scales import Scale
 
 
-class Study(NamedTuple):
-    """Clean runs in the order in which they are modelled. `given_order` puts them in the user's."""
+class Runs(NamedTuple):
+    """Inputs, flattened outputs, and any series: one for each run, or one for all.
+
+    `shares` weigh the cells under a forcing, so that each of a Dataset's variables counts alike.
+    """
 
     x: Float[Array, "N d"]
     y: Float[Array, "N T S"]
-    given_order: Int[Array, " N"]
-    coordinates: Float[Array, "S k"]
-    earlier_groups: Int[Array, " N"] | None
-    real: Real = None
+    series: Float[Array, "series T k"] | None
+    names: Names | None
+    levels: Levels | None
+    shares: np.ndarray
+
+
+class Forced(NamedTuple):
+    """The runs' series, and the `distinct` ones if they are few. Outputs are `known` at some times.
+
+    Folds learn from those that are `earlier`, and are `tested` on the later ones, if any.
+    """
+
+    series: Float[Array, "series T k"]
+    distinct: Float[Array, "few T k"]
+    shares: np.ndarray
+    known: Bool[np.ndarray, " T"]
+    earlier: Bool[np.ndarray, " T"]
+    tested: Bool[np.ndarray, " T"]
+
+
+class Study(NamedTuple):
+    """The kept `runs`, and what the models see of them: `x` and `y`, padded and on the `scale`."""
+
+    runs: Runs
+    design: Design
+    readout: Readout | None
+    x: Float[Array, "size used"]
+    y: Float[Array, "size T S"]
+    scale: Scale | None
 
     @classmethod
-    def of(cls, x: Array, y: Array, coordinates: Array, groups: Array | None = None) -> "Study":
-        """The runs in an order of their own, so that the user's order changes no result."""
-        xp = jnp if checks.is_traced(x, y, groups) else np
-        runs: Any = jax.tree.map(xp.asarray, (x, y, groups))
-        order = canonical_order(*runs[:2])
-        x, y, groups = jax.tree.map(lambda part: jax.device_put(part[order]), runs)
-        return cls(x, y, jax.device_put(xp.argsort(order)), coordinates, groups)
+    def of(cls, plan: Plan, given: Runs) -> "Study":
+        kept, levels = plan.kept, given.levels
+        if plan.levels is not None and levels is not None:
+            pairs = zip(levels, plan.levels, strict=True)
+            levels = tuple(own and codes and tuple(own[k] for k in codes) for own, codes in pairs)
+        x, y, offset, padded = _taken(
+            dataclasses.replace(kept, rows=()),
+            np.array(kept.rows),
+            plan.levels,
+            plan.size,
+            given.x,
+            given.y,
+        )
+        series = given.series
+        if plan.forcing is not None and series is not None:
+            rows = np.minimum(kept.rows, len(series) - 1)
+            series = series[rows[:1] if plan.forcing.shared else rows]
+            # A series of any length meets the same constant and masked cells.
+            offset = None if offset is None else jnp.nanmax(offset, axis=0, keepdims=True)
+        runs = Runs(x, y, series, given.names, levels, given.shares[kept.modelled])
+        readout = None if offset is None else Readout.of(kept.modelled, offset)
 
-    def filled(self) -> "Study":
-        """With fillers after the runs, if they are few and small."""
-        count, size = len(self.x), filled_count(len(self.x))
-        if checks.is_traced(self) or count < _FEWEST_RUNS or self.y.size > _MOST_NUMBERS:
-            return self
-        rows, real = np.pad(np.arange(count), (0, size - count)), np.arange(size) < count
-        runs = self.x, self.y, self.earlier_groups
-        x, y, groups = jax.tree.map(lambda part: np.asarray(part)[rows], runs)
-        order = np.append(self.given_order, np.arange(count, size))
-        return jax.device_put(Study(x, y, order, self.coordinates, groups, real))  # pyright: ignore
+        x, y = padded or (x, y)
+        design = Design.of(x, np.arange(plan.size) < len(runs.x), runs.names, kept.inputs, levels)
+        if plan.transform is None:
+            scale = scales.floor_at_zero(y) if plan.has_floor else None
+        elif (scale := plan.transform.scale(y)) is not None:
+            y = scales.compiled_forward(scale, y)
+        return cls(runs, design, readout, _modelled(design, x), y, scale)
+
+    def near_duplicates(self, plan: Plan, earlier: Any = None) -> tuple[Folds, Array]:
+        """The folds and the sites that the inputs give, keeping any `earlier` groups."""
+        earlier = np.full(plan.size, -1) if earlier is None else earlier
+        real, policy = np.arange(plan.size) < len(self.runs.x), plan.policy
+        return near_duplicates(self.x, earlier, real, policy.near_duplicate, policy.replicate)
+
+    def folds(self, plan: Plan) -> Folds:
+        if plan.groups is None:
+            return self.near_duplicates(plan)[0]
+        return Folds.of(np.array(plan.groups), plan.size)
+
+    def forced(self, plan: Plan) -> Forced:
+        assert plan.forcing is not None and self.runs.series is not None
+        series, later, kept = self.runs.series, plan.forcing.later, plan.kept
+        known, times = ~np.delete(kept.masked, kept.empty, 1).any(axis=1), np.arange(kept.shape[2])
+        split = known & (times < (later or len(times))), known & (times >= (later or 0))
+        distinct = series[np.array(plan.forcing.distinct, int)]
+        return Forced(series, distinct, self.runs.shares, known, *split)
+
+
+def leaders(plan: Plan, folds: Folds, padded: bool) -> tuple[np.ndarray, Folds]:
+    """One run of each group, and folds over those in which each stands for its judged twins."""
+    if plan.groups is None:
+        return np.arange(plan.size), folds
+    group = np.array(plan.groups)
+    runs, place = np.unique(np.argmax(group[:, None] == group[None], axis=1), return_inverse=True)
+    size = plan.size if padded and plan.size > len(group) else len(runs)
+    place = np.pad(place, (0, plan.size - len(group)), constant_values=len(runs) % size)
+    group = Folds.of(group[runs], size).group
+    return np.pad(runs, (0, size - len(runs))), Folds(group, jnp.asarray(place)[folds.judged])
+
+
+def replicated(sites: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The runs that share their site with another, and which of those share one."""
+    same = np.equal.outer(sites, sites)
+    runs = np.flatnonzero(same.sum(axis=1) > 1)
+    return runs, same[np.ix_(runs, runs)]
+
+
+_modelled = quick_jit(Design.modelled)
 
 
 @quick_jit
-def folds_of(study: Study) -> Folds:
-    return Folds.of(Warp.even(study.x, study.real)(study.x), study.earlier_groups, study.real)
-
-
-def first_runs(array: Any, count: int, axes: tuple[int, ...] = (-1,)) -> Array:
-    """Cut by NumPy, since JAX would compile a program for each size."""
-    index = [slice(count if axis in axes else None) for axis in range(-array.ndim, 0)]
-    return jax.device_put(np.asarray(array)[tuple(index)])
-
-
-def without_fillers(tree: Any, count: int) -> Any:
-    """What was learnt, for its first `count` runs. A part with no more than those stays whole."""
-
-    def cut(module: Any) -> Any:
-        axes = next((own for kind, own in _RUN_AXES.items() if isinstance(module, kind)), None)
-        if axes is None:
-            return module
-        # Not through the constructor, whose annotations are those of one member of a stack.
-        parts, rebuild = eqx.tree_flatten_one_level(module)
-        module = rebuild.unflatten(without_fillers(parts, count))
-        kept = [first_runs(getattr(module, name), count, axes[name]) for name in axes]
-        return eqx.tree_at(lambda module: [getattr(module, name) for name in axes], module, kept)
-
-    return jax.tree.map(cut, tree, is_leaf=lambda node: isinstance(node, tuple(_RUN_AXES)))
+def _taken(kept: Kept, rows: Any, levels: Any, size: int, x: Array, y: Array) -> tuple:
+    x, (y, offset) = x[rows], kept.take(y[rows])
+    for j, codes in enumerate(levels or ()):
+        if codes is not None:
+            x = x.at[:, j].set(jnp.searchsorted(jnp.array(codes, float), x[:, j]).astype(float))
+    rows = np.pad(np.arange(len(x)), (0, size - len(x)))
+    return x, y, offset, jax.tree.map(lambda part: part[rows], (x, y)) if size > len(x) else None

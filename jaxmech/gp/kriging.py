@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.units import Real, column_scale, positive
@@ -105,10 +105,6 @@ class Kriging(AbstractKriging):
         return cls.over(x, warp, kernel.with_range(ranges), nugget, None, real)
 
     @property
-    def real(self) -> Bool[Array, " N"]:
-        return jnp.diag(self.whitener) != 0
-
-    @property
     @abc.abstractmethod
     def mean_gain(self) -> Float[Array, " N"]:
         """The whitened unit vector along which the mean is learnt; zero if it is known."""
@@ -181,10 +177,10 @@ class OrdinaryKriging(Kriging):
             values = y[:, time]
             centre = values[0] + along_mean @ (values - values[:1]) / along_mean.sum()
             white = self.whitener @ (values - centre[None])
-            return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (self.real.sum() - 1))
+            return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (len(y) - 1))
 
         centre, scale = jax.lax.map(moments, jnp.arange(y.shape[1]))
-        unit = column_scale(y, self.real)[None]
+        unit = column_scale(y)[None]
         typical = positive(jnp.sqrt(jnp.mean((scale / unit) ** 2)))
         return centre, jnp.maximum(scale, _SMALLEST_SCALE * typical * unit)
 

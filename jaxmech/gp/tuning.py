@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import checks
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
@@ -35,9 +34,9 @@ _SAME_OUTPUTS = 1e-7  # of the variance; the smallest nugget cannot tell such tw
 class Evidence(NamedTuple):
     """How many independent columns the values count as, the directions' prior sd, and a budget."""
 
-    columns: float | Array
-    directions: float | Array
-    evaluations: float | Array
+    columns: Any
+    directions: Any
+    evaluations: Any
 
 
 POOLED, ONE_COLUMN = Evidence(1.5, 1.0, 100.0), Evidence(1.0, 0.0, 50.0)
@@ -77,14 +76,11 @@ class Tuner(eqx.Module):
         self, products: Sequence[Array], evidence: Sequence[Evidence]
     ) -> list[Committee]:
         """Several at once."""
-        traced, shape = checks.is_traced(self, products), (self.folds.count, *[len(self.x)] * 2)
-        runs = len(self.x) if traced else int(np.sum(np.asarray(self.folds.group) >= 0))
-        noise = np.zeros((*shape[:2], _DIRECTIONS))
-        noise[:, :runs] = np.random.default_rng(0).normal(size=noise[:, :runs].shape) / runs**0.5
-        tasks = []
-        for own, numbers in zip(products, evidence, strict=True):
-            own = jnp.broadcast_to(own, shape) if traced else np.broadcast_to(own, shape)
-            tasks.append((self, *jax.device_put((own, Evidence(*np.array(numbers, float)), noise))))
+        shape = self.folds.count, len(self.x), len(self.x)
+        tasks = [
+            (self, jnp.broadcast_to(own, shape), Evidence(*np.array(numbers, float)))
+            for own, numbers in zip(products, evidence, strict=True)
+        ]
         return _committee.side_by_side(tasks)
 
 
@@ -137,14 +133,14 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
 
 
 @functools.partial(quick_jit, work=lambda _, products, *__: 40 * products.size)
-def _committee(
-    tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evidence, noise: Array
-) -> Committee:
+def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evidence) -> Committee:
     x, folds, settings = tuner.x, tuner.folds, tuner.settings
     straight, d, kernel = Warp.straight(x), x.shape[1], settings.kernel
     pinned = None if kernel.range is None else jnp.broadcast_to(kernel.range, (d,)) / straight.span
     bends = settings.warp and pinned is None
     first_bend = straight.evening_bend(x, folds.real) if bends else jnp.zeros(d)
+
+    noise = jnp.asarray(np.random.default_rng(0).normal(size=(folds.count * len(x), _DIRECTIONS)))
 
     def hyperparameters(free: _Free) -> tuple[Warp, StationaryKernel, Array, Array | None]:
         warp = straight.bent(free.bends) if bends else straight
@@ -155,8 +151,8 @@ def _committee(
         ranges = jnp.append(jnp.exp(free.common_range + free.ranges), jnp.ones(_DIRECTIONS))
         return warp, kernel.with_range(ranges), nugget, evidence.directions * free.directions
 
-    def tune(task: tuple[Array, Array, Array]) -> tuple[Kriging, Array]:
-        fold, products, noise = task
+    def tune(task: tuple[Array, Array]) -> tuple[Kriging, Array]:
+        fold, products = task
         runs, used = _tuning_runs(products, folds, fold)
         centring = (jnp.eye(len(runs)) - (used / used.sum())[None]) * used[:, None]
         products = centring @ products[jnp.ix_(runs, runs)] @ centring.T
@@ -174,11 +170,14 @@ def _committee(
             return evidence.columns * pooled_deviance(covariance, columns, used) + prior
 
         # Zero is a saddle. Noise that is seen through the design follows any reordering of inputs.
-        directions = (straight.position(x) - 0.5).T @ noise
+        rows, count = fold * folds.real.sum() + jnp.arange(len(x)), folds.real.sum()
+        directions = (
+            (straight.position(x) - 0.5).T @ (noise[rows] * folds.real[:, None]) / count**0.5
+        )
         start = _Free(jnp.zeros(()), jnp.full(d, 0.7), first_bend, directions, jnp.asarray(-2.0))
         best = minimize(objective, start, evidence.evaluations)[0]
         member = OrdinaryKriging.over(x, *hyperparameters(best), folds.real)
         logs = jnp.log(member.left_out(folds)[1] + member.nugget + 1e-300)
         return member, jnp.exp(-logs.mean(where=folds.real[folds.judged]))
 
-    return Committee(*jax.lax.map(tune, (jnp.arange(len(products)), products, noise)))
+    return Committee(*jax.lax.map(tune, (jnp.arange(len(products)), products)))

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxmech.storage.rewriting import Node, Rewriter, node
+from jaxmech.storage.rewriting import Node, node
+from jaxmech.storage.version_2_emulators import Emulators
 
 # But for these, a class becomes the kind of its name in snake case, and a field keeps its name.
 _KINDS: dict[str, str] = {
     # Emulators
+    "Field": "stack",
+    "Experience": "support",
     # Posteriors
 }
 _KEYS: dict[str, dict[str, str]] = {
     # Emulators
+    "Sensors": {"_field": "stack"},
     # Posteriors
 }
 
@@ -33,10 +37,8 @@ def _as_records(old: Any) -> Any:
     return {"kind": kind, "values": values}
 
 
-class _Migration(Rewriter):
+class _Migration(Emulators):
     def Constraint(self, function: None, **fields: Any) -> Node:
         return node("Constraint", **fields)
-
-    # Emulators
 
     # Posteriors

@@ -17,14 +17,14 @@ class Readout(eqx.Module):
 
     columns: Int[Array, "n k"]
     weights: Float[Array, "n k"]
-    offset: Float[Array, "T n"]
-    spread: Float[Array, "T n"]
+    offset: Float[Array, "#T n"]
+    spread: Float[Array, "#T n"]
 
     @classmethod
-    def of(cls, modelled: np.ndarray, offset: np.ndarray) -> "Readout":
+    def of(cls, modelled: np.ndarray, offset: Float[Array, "T n"]) -> "Readout":
         """The whole field, of which the cells flagged as `modelled` are the columns."""
         columns = np.maximum(np.cumsum(modelled) - 1, 0)[:, None]
-        parts = columns, modelled[:, None].astype(float), offset, np.zeros_like(offset)
+        parts = columns, modelled[:, None].astype(float), offset, np.zeros(offset.shape)
         return cls(*(jnp.asarray(part) for part in parts))
 
     def linear(self, values: Float[Array, "M T S"]) -> Float[Array, "M T n"]:

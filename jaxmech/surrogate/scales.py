@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import extremes, positive, root
 
@@ -145,8 +144,6 @@ class Transform(eqx.Module):
 
     def require_domain(self, y: Any) -> None:
         """Refuse runs (N, T, S) that lie outside the domain."""
-        if checks.is_traced(y):
-            return
         (low, high), values = self.domain(), np.asarray(y)
         slack = _ROUNDING * np.fmax.reduce(np.abs(values), axis=(0, 1))
         outside = (values < low - slack) | (values > high + slack)

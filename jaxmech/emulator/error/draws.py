@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,9 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech import dlm
 from jaxmech._numerics import linalg
-from jaxmech._numerics.variates import standard_normals
 from jaxmech.emulator.error.model import MOST_DOF, ErrorModel, Forecast
-from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import LagModel
 from jaxmech.emulator.lags.paths import LagPaths
 
@@ -25,13 +24,11 @@ class ErrorDraws(eqx.Module):
     """How errors are drawn."""
 
     @abc.abstractmethod
-    def at(
-        self, x: Array, rows: Float[Array, "M M"], model: ErrorModel, forecast: Forecast
-    ) -> Draw:
+    def at(self, x: Array, rows: Float[Array, "M M"], model: Any, forecast: Forecast) -> Draw:
         """What draws the errors at `x`, whose correlation has the factor `rows`."""
 
     @abc.abstractmethod
-    def select(self, columns: np.ndarray, episodes: Episodes) -> "ErrorDraws": ...
+    def select(self, columns: np.ndarray) -> "ErrorDraws": ...
 
     @property
     def working_space(self) -> int:
@@ -51,9 +48,8 @@ class BlendedDraws(ErrorDraws):
             sizes = [self.paths.normals, model.smooth_normals(forecast), MOST_DOF, further]
             # One call for all the normals, since each call is slow to compile.
             own = 0 if model.noise is None else model.noise.normals
-            shared, own = jnp.split(
-                standard_normals(key, len(x), sum(sizes) + own), [sum(sizes)], 1
-            )
+            normals = jax.random.normal(key, (len(x), sum(sizes) + own))
+            shared, own = jnp.split(normals, [sum(sizes)], 1)
             rough, smooth, tails, more = jax.lax.split(rows @ shared, sizes, axis=1)
             errors = model.sample(smooth, self.paths.sample(rough), forecast)
             if model.noise is not None:
@@ -63,8 +59,8 @@ class BlendedDraws(ErrorDraws):
 
         return draw
 
-    def select(self, columns: np.ndarray, episodes: Episodes) -> "BlendedDraws":
-        return BlendedDraws(self.paths.select(columns, episodes))
+    def select(self, columns: np.ndarray) -> "BlendedDraws":
+        return BlendedDraws(self.paths.select(columns))
 
 
 class PosteriorDraws(ErrorDraws):
@@ -109,5 +105,5 @@ class PosteriorDraws(ErrorDraws):
 
         return draw
 
-    def select(self, columns: np.ndarray, episodes: Episodes) -> "PosteriorDraws":
+    def select(self, columns: np.ndarray) -> "PosteriorDraws":
         return PosteriorDraws(self.lags, self.y, self.paths, self.columns[columns])

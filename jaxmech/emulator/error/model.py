@@ -27,12 +27,19 @@ def slope(paths: Float[Array, "M T S"]) -> Float[Array, "M T S"]:
 class Forecast(NamedTuple):
     """What the error at some inputs depends on, on the modelled scale.
 
-    `gaps` holds each member's distance from the stack, times the root of its weight.
+    `distance` is the kriging variance, and `beyond` the ranges by which an input is outside the
+    design. `gaps` holds each member's distance from the stack, times the root of its weight.
     """
 
-    row_variance: Float[Array, " M"]
+    distance: Float[Array, " M"]
+    beyond: Float[Array, " M"]
     mean: Float[Array, "M T S"]
     gaps: list[Array]
+
+    @property
+    def row_variance(self) -> Float[Array, " M"]:
+        """A kernel's variance levels off far from the runs, but the error does not."""
+        return self.distance * (1 + self.beyond) ** 2 + self.beyond**2
 
 
 class Gains(eqx.Module):
@@ -71,6 +78,14 @@ class ErrorModel(eqx.Module):
     rough: Float[Array, ""]
     level: Level | None
     noise: RunNoise | None
+
+    @property
+    def dof(self) -> Float[Array, ""]:
+        return self.gains.dof
+
+    @property
+    def times(self) -> int:
+        return self.profile.shape[-2]
 
     def _level(self, mean: Array) -> Array:
         return jnp.ones(()) if self.level is None else jax.vmap(self.level.factor)(mean)

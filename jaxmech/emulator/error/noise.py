@@ -1,7 +1,7 @@
 """The run-to-run noise of a stochastic simulator, as its replicates show it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,15 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.units import at_columns, mean_over_runs, positive, root
 from jaxmech.emulator.error.level import Level
-from jaxmech.gp.folds import Folds
 
 _MOST_PATTERNS = 100
 _PRIOR_DOF = 8  # what the neighbouring times count as, beside a cell's own replicates
-_LEAST_NOISE = 1e-4  # of the spread between runs; less is rounding
 
 
 class RunNoise(eqx.Module):
@@ -57,23 +54,14 @@ class Replicates(NamedTuple):
     deviations: Float[Array, "m T S"]  # scaled to have the noise's variance
 
     @classmethod
-    def among(cls, y: Array, folds: Folds, unit: Array) -> "Replicates | None":
-        """None if no replicates differ, or if a trace hides them."""
-        if checks.is_traced(y, folds):
-            return None
-        _, site, counts = np.unique(np.asarray(folds.site), return_inverse=True, return_counts=True)
-        runs = np.flatnonzero(counts[site] > 1)
-        if not len(runs):
-            return None
-        site, counts, values = site[runs], counts[site[runs]], np.asarray(y)[runs]
-        same = site[:, None] == site[None]
+    def among(cls, y: Array, runs: Any, same: Any) -> "Replicates":
+        """Of these `runs`, of which those marked as the `same` share their inputs."""
+        counts, values = same.sum(axis=1), y[runs]
         # About one of them, so that replicates that agree deviate by exactly zero.
         shifts = values - values[same.argmax(axis=1)]
-        deviations = shifts - np.tensordot(same / counts[:, None], shifts, axes=1)
-        if not (np.abs(deviations).max(axis=(0, 1)) > _LEAST_NOISE * np.asarray(unit)).any():
-            return None
-        scaled = deviations * np.sqrt(counts / (counts - 1))[:, None, None]
-        return cls(*map(jnp.asarray, (runs, counts, values - deviations, scaled)))
+        deviations = shifts - jnp.tensordot(same / counts[:, None], shifts, axes=1)
+        scaled = deviations * jnp.sqrt(counts / (counts - 1))[:, None, None]
+        return cls(runs, counts, values - deviations, scaled)
 
     def noise(
         self, used: Bool[Array, " N"], flat: Level, cells: Array, follows: Array, varies: Array

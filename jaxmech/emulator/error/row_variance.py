@@ -66,6 +66,11 @@ class RowVariance(eqx.Module):
         *parts, left_out = _pooled([view[1:] for view in views], shares, folds, has_replicates)
         return cls(tuple(view.kriging for view in views), *parts), left_out
 
+    @property
+    def runs(self) -> int:
+        kriging: Any = self.krigings[0]
+        return getattr(kriging, "members", kriging).whitener.shape[-1]
+
     def _sum(self, terms: list[Array]) -> Array:
         return jnp.tensordot(self.weights, jnp.stack(terms), axes=1)
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.optimize import minimize
-from jaxmech._numerics.units import mean_over_runs, positive, root, varying
+from jaxmech._numerics.units import at_columns, mean_over_runs, positive, root, varying
 from jaxmech.emulator.error.level import Level
 from jaxmech.emulator.error.model import ErrorModel, Forecast, Gains, slope
 from jaxmech.emulator.error.noise import Replicates, RunNoise
-from jaxmech.gp.folds import Folds, filled_count
+from jaxmech.gp.folds import Folds, padded_count
 from jaxmech.surrogate import scales
 from jaxmech.surrogate.prediction import half_width
 
@@ -28,14 +28,29 @@ _ROUGH_SHARE = 0.3
 
 
 class Validation(eqx.Module):
-    """The judged `runs`' errors and the spreads predicted for them, in single precision and
-    `unit`s.
+    """The training outputs `y` and their `rows` as given; and how some `runs` were predicted.
+
+    The errors of those, each left out, and the spreads predicted for them are on the modelled
+    scale, in single precision and in `unit`s. They count after time `first`. Entries beyond the
+    number of runs are padding.
     """
 
+    y: Float[Array, "N T S"]
+    rows: Int[Array, " N"]
     runs: Int[Array, " n"]
     errors: Float[Array, "n T S"]
     std: Float[Array, "n T S"]
     unit: Float[Array, " S"]
+    first: int = eqx.field(static=True, default=0)
+
+    def in_given_order(self) -> tuple[Array, Array, Array, Array]:
+        """The rows, outputs, errors and spreads of the runs that were left out."""
+        order = jnp.argsort(self.rows[self.runs[: len(self.y)]])
+        runs, unit = self.runs[order], self.unit[None, None]
+        return self.rows[runs], self.y[runs], self.errors[order] * unit, self.std[order] * unit
+
+    def select(self, columns: np.ndarray) -> "Validation":
+        return at_columns(self, columns, "y", "errors", "std", "unit")
 
 
 class LeftOut(NamedTuple):
@@ -61,7 +76,7 @@ class _Sample(NamedTuple):
 
 def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Array, " cells"]:
     """Flat indices of all cells, or spread over the `counted` ones whatever the outputs' order."""
-    count = max(_FITTED_VALUES // filled_count(len(errors)), _FEWEST_CELLS)
+    count = max(_FITTED_VALUES // padded_count(len(errors)), _FEWEST_CELLS)
     if counted.size <= count:
         return jnp.arange(counted.size)
     order = jnp.argsort(mean_over_runs(jnp.abs, errors).astype(float).sum(axis=0))
@@ -73,9 +88,10 @@ def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Ar
 
 @quick_jit
 def fit_errors(
-    left_out: LeftOut, y: Array, unit: Array, folds: Folds, replicates: Replicates | None
-) -> tuple[ErrorModel, Validation]:
-    """The error model that all the judged runs give, and their validation."""
+    left_out: LeftOut, y: Array, unit: Array, folds: Folds, replicated: tuple | None
+) -> tuple[ErrorModel, Float[Array, "n T S"]]:
+    """The error model that all the judged runs give, and each one's sd without its fold."""
+    replicates = replicated and Replicates.among(y, *replicated)
     errors, judged, count = left_out.errors, folds.judged, len(folds.judged)
     means, flat = y[judged] - errors * unit[None, None], Level.flat(y, folds.real)
     varies, follows = varying(y, folds.real), scales.never_negative(y)
@@ -133,15 +149,17 @@ def fit_errors(
         fold, row_variance, mean, gaps = run
         model = jax.tree.map(lambda leaf: leaf[fold], models)
         gap = root(gaps.astype(float))[None] * unit[None, None]
-        std = model.std(Forecast(row_variance[None], mean[None], [gap]))[0]
+        std = model.std(Forecast(row_variance[None], jnp.zeros(1), mean[None], [gap]))[0]
         return (std / unit[None]).astype(jnp.float32)
 
     runs = folds.fold(folds.count)[judged], left_out.row_variance, means, left_out.gaps
-    validation = Validation(judged, errors, jax.lax.map(spread, runs), unit)
     model = jax.tree.map(lambda leaf: leaf[-1], models)
     patterns = (errors / jnp.sqrt(jax.vmap(model.level.factor)(means))).astype(jnp.float32)
     noise: RunNoise | None = replicates and replicates.with_patterns(model.noise)
-    return dataclasses.replace(model, patterns=patterns, noise=noise), validation
+    # A draw blends the patterns of the padding too, which are zero.
+    sizes = model.sizes * jnp.sqrt(folds.real[judged].mean())
+    model = dataclasses.replace(model, patterns=patterns, sizes=sizes, noise=noise)
+    return model, jax.lax.map(spread, runs)
 
 
 def _factor_at(

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
 from jaxmech._numerics import linalg
-from jaxmech._numerics.units import Real
 from jaxmech.dlm.criteria import waic_terms
 from jaxmech.emulator.lags import overlap
 from jaxmech.emulator.lags.episodes import Episodes, KernelBlocks, LagBlocks, OutputBlocks
@@ -63,7 +62,7 @@ class LagModel(eqx.Module):
         start = self.standardised(y[:, :1])[:, 0]
         return jnp.where(jnp.ptp(start, axis=0) == 0, start[0], 0)
 
-    def filter(self, y: Float[Array, "N T S"], real: Real = None) -> dlm.Filtered:
+    def filter(self, y: Float[Array, "N T S"]) -> dlm.Filtered:
         """Walk the episodes of the training data."""
         settings, kriging, data = self.settings, self.kriging, self.standardised(y)
         model = dlm.Model(
@@ -75,7 +74,6 @@ class LagModel(eqx.Module):
             M0=settings.M0,
             columns=settings.columns,
         )
-        data = data if real is None else jnp.where(real[:, None, None], data, jnp.nan)
         filtered = dlm.filter(model, OutputBlocks(settings.episodes, data))
         if not settings.episodes.overlap:
             return filtered

@@ -131,13 +131,14 @@ class LagPaths(eqx.Module):
         paths = drawn._run(start + first * self.spread[:1], shocks, limit)
         return self._as_field(paths).swapaxes(0, 1)
 
-    def select(self, columns: np.ndarray, episodes: Episodes) -> "LagPaths":
-        """The paths of some columns, which need only the blocks that hold them."""
-        block, within = np.divmod(episodes.places[columns], episodes.columns)
+    def select(self, columns: np.ndarray) -> "LagPaths":
+        """The paths of some of a whole field's columns, from only the blocks that hold them."""
+        width = len(self.factor)
+        block, within = np.divmod(Episodes(1, len(self.places), 1, width).places[columns], width)
         blocks, block = np.unique(block, return_inverse=True)
         states, damping, spread = (
             part if part.shape[1] == 1 else part[:, blocks]
             for part in (self.states, self.damping, self.spread)
         )
-        places = jnp.asarray(block * episodes.columns + within)
+        places = jnp.asarray(block * width + within)
         return LagPaths(states, self.factor, damping, spread, places, len(blocks))

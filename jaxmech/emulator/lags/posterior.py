@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import dlm
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech._numerics.units import Real, cell_range, positive, root
+from jaxmech._numerics.units import cell_range, positive, root
 from jaxmech.emulator.lags import space
 from jaxmech.emulator.lags.model import LagModel, LagSettings
 from jaxmech.emulator.lags.paths import LagPaths
@@ -32,15 +32,14 @@ def fit_lags(
     y: Float[Array, "N T S"],
     spatial: Kernel | None,
     coordinates: Float[Array, "S k"],
-    real: Real = None,
 ) -> tuple[LagPosterior, LagPaths]:
     """Filter the runs under the hyperparameters of `kernel`, and carry the paths' spread on."""
-    episodes, kriging = settings.episodes, kernel.single().moved_to(x, real)
+    episodes, kriging = settings.episodes, kernel.single().moved_to(x)
     lags = LagModel(settings, kriging, *kriging.standardising(y))
     if spatial is not None:
         # The states do not depend on the columns' law, so one pass serves for every range.
         prior = dlm.InverseWishart(episodes.columns + 2.0, jnp.eye(episodes.columns))
-        filtered = eqx.tree_at(lambda lags: lags.settings.columns, lags, prior).filter(y, real)
+        filtered = eqx.tree_at(lambda lags: lags.settings.columns, lags, prior).filter(y)
         assert isinstance(filtered.columns, dlm.InverseWishart)
         scatter, rows = filtered.columns.D - prior.D, filtered.columns.n - prior.n
         blocks = coordinates[episodes.block_columns]
@@ -48,7 +47,7 @@ def fit_lags(
         lags = eqx.tree_at(lambda lags: lags.settings.columns, lags, prior)
         columns = prior.update(scatter, rows)
     else:
-        filtered = lags.filter(y, real)
+        filtered = lags.filter(y)
         columns = filtered.columns
 
     unknown = kriging.whitener @ (lags.standardised(y[:, :1])[:, 0] - lags.known_start(y)[None])
@@ -56,7 +55,7 @@ def fit_lags(
     paths = LagPaths.of(
         lags.states(filtered),
         settings.amplitude * columns.mean(),
-        root(jnp.mean(unknown**2, where=kriging.real[:, None])),
+        root(jnp.mean(unknown**2)),
         jnp.maximum(ceiling, _SPREAD_CEILING),
         episodes,
         y.shape[1],

@@ -98,7 +98,6 @@ class Aligned(eqx.Module):
         return jnp.where(begun & (since <= room[None]), 1, 1e-6) * self.size[None]
 
 
-@quick_jit
 def _normalised(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> tuple[Array, Array, Array]:
     """Origins and signed heights, and curves that start near 0 and arrive at `_LEVEL`."""
     origin, (low, high) = y[0, 0] + jnp.sum(y[:, 0] - y[:1, 0], axis=0) / real.sum(), extremes(y)
@@ -125,12 +124,12 @@ def _normalised(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> tuple[Arra
     return origin, height, (y - origin[None, None]) / jnp.where(height == 0, 1, height)[None, None]
 
 
-def share_rising_once(y: Float[Array, "N T S"], real: np.ndarray) -> float:
+@quick_jit
+def share_rising_once(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> Float[Array, ""]:
     """The share of the curves that cross the level upwards exactly once."""
-    sample = np.asarray(y)[:, :, spread_subset(y.shape[2], _EDGE_CELLS)]
-    curves = np.asarray(_normalised(*jax.device_put((sample, real)))[2])[real]
-    rises = np.sum((curves[:, 1:] >= _LEVEL) & (curves[:, :-1] < _LEVEL), axis=1)
-    return float(np.mean(rises == 1))
+    curves = _normalised(y[:, :, spread_subset(y.shape[2], _EDGE_CELLS)], real)[2]
+    rises = jnp.sum((curves[:, 1:] >= _LEVEL) & (curves[:, :-1] < _LEVEL), axis=1)
+    return jnp.mean(rises == 1, where=real[:, None])
 
 
 def _arrivals(curves: Float[Array, "T S"]) -> Float[Array, " S"]:

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import column_scale
-from jaxmech.emulator.models.pilot import Pilot
 from jaxmech.gp.folds import Folds
 from jaxmech.gp.kriging import AbstractKriging, krige
 from jaxmech.gp.tuning import Tuner, gram, refitted
@@ -26,7 +24,7 @@ else:
 
 
 class Trend(eqx.Module):
-    """Learnt dynamics that run free from the inputs alone.
+    """Learnt dynamics that run free from the inputs, and from a series if they were given one.
 
     `kriging` says how far an input is from the training runs, as these dynamics see it.
     """
@@ -85,17 +83,13 @@ class Dynamics(eqx.Module):
         """Why these regressors cannot serve data of this size, if they cannot."""
         return None
 
-    def has_shape(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
-        """A quick look, which may save an eager `fit` the time of trying them."""
-        return True
-
-    def has_hope(self, pilot: Pilot, leeway: float) -> bool:
-        """Judged by a trial in miniature, which may err `leeway` times as much as kriging."""
-        return True
-
     @abc.abstractmethod
     def learn(
-        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: Trend | None = None
+        self,
+        tuner: Tuner,
+        y: Float[Array, "N T S"],
+        tuned: Trend | None = None,
+        varying_start: bool = True,
     ) -> tuple[Trend, Float[Array, "n T S"]]:
         """The trend, and its free-running path for each judged run with that run left out.
 
@@ -124,14 +118,11 @@ def _start_products(y: Float[Array, "N T S"]) -> Array:
     return gram((y[:, 0] - y[:1, 0]) / column_scale(y)[None])
 
 
-def start_kriging(tuner: Tuner, y: Array, tuned: Start | None) -> AbstractKriging:
+def start_kriging(tuner: Tuner, y: Array, tuned: Start | None, varies: bool) -> AbstractKriging:
     """Kriging for the initial state, which is usually far smoother than the later ones."""
-    products = _start_products(y)
-    if not checks.is_traced(products) and not np.asarray(products).any():
-        return tuner.plain()
-    if tuned is None:
-        return tuner.committee(products)
-    return refitted(tuned.kriging, tuner, y[:, 0])
+    if tuned is not None:
+        return refitted(tuned.kriging, tuner, y[:, 0])
+    return tuner.committee(_start_products(y)) if varies else tuner.plain()
 
 
 def state_bounds(states: Float[Array, "N T k"], margin: float) -> Float[Array, "2 k"]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech._numerics.units import positive
 from jaxmech.emulator.models import base, regression
 from jaxmech.gp.kriging import AbstractKriging, Kriging
@@ -57,18 +58,15 @@ class Regressors(base.Dynamics):
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in jax.tree.leaves(row)])
 
     def learn(
-        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self,
+        tuner: Tuner,
+        y: Float[Array, "N T S"],
+        tuned: base.Trend | None = None,
+        varying_start: bool = True,
     ) -> tuple["CustomTrend", Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, CustomTrend)
-        F = _design(self, tuner.x, y)
-        if not checks.is_traced(F) and not jnp.isfinite(F).all():
-            run, step, column = np.argwhere(~np.isfinite(F))[0]
-            raise ValueError(
-                f"`regressors` gave NaN or inf as regressor {column} at time {step + 1} of the run "
-                f"with inputs {np.asarray(tuner.x)[run]}. Make the function finite over the range "
-                "of the outputs."
-            )
-        return _learn(self, tuner, y, F, base.start_kriging(tuner, y, tuned and tuned.start))
+        start = base.start_kriging(tuner, y, tuned and tuned.start, varying_start)
+        return _learn(self, tuner, y, design_matrix(self, tuner.x, y), start)
 
 
 class CustomTrend(base.Trend):
@@ -96,14 +94,14 @@ class CustomTrend(base.Trend):
         return eqx.tree_at(lambda trend: trend.columns, self, self.columns[columns])
 
 
-@eqx.filter_jit
-def _design(regressors: Regressors, x: Array, y: Array) -> Float[Array, "N steps p"]:
+@loop_jit
+def design_matrix(regressors: Regressors, x: Array, y: Array) -> Float[Array, "N steps p"]:
     over_times = jax.vmap(regressors.row, in_axes=(0, None, 0))
     lags, times = base.lagged(y, regressors.order), jnp.arange(1, y.shape[1])
     return jax.vmap(over_times, in_axes=(0, 0, None))(lags, x, times)
 
 
-@eqx.filter_jit
+@loop_jit
 def _learn(
     regressors: Regressors, tuner: Tuner, y: Array, F: Array, start: AbstractKriging
 ) -> tuple[CustomTrend, Array]:

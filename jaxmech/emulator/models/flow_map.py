@@ -15,7 +15,6 @@ from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech._numerics.optimize import minimize, pooled_deviance
 from jaxmech._numerics.units import column_scale, mean_over_runs, positive
 from jaxmech.emulator.models import base, regression
-from jaxmech.emulator.models.pilot import Pilot
 from jaxmech.gp.kriging import AbstractKriging, Kriging, OrdinaryKriging
 from jaxmech.gp.tuning import Tuner
 from jaxmech.gp.warp import Warp
@@ -27,7 +26,6 @@ _TUNING_COMPONENTS = 40
 _TUNING_TRANSITIONS = 450
 _SMALLEST_NOISE, _JITTER = 1e-9, 1e-10
 _MARGIN = 0.3
-_MANY_TRANSITIONS = 20_000  # which take minutes, so that a pilot must promise twice as much
 
 
 def _correlations(a: Float[Array, "n f"], b: Float[Array, "m f"]) -> Float[Array, "n m"]:
@@ -111,18 +109,18 @@ class FlowMap(base.Dynamics):
     def __repr__(self) -> str:
         return f"FlowMap({self.order})"
 
-    def has_hope(self, pilot: Pilot, leeway: float) -> bool:
-        costly = len(pilot.y) * pilot.y.shape[1] > _MANY_TRANSITIONS
-        return pilot.flow(self.order, timed=True).promises(leeway / (1 + costly))
-
     def learn(
-        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self,
+        tuner: Tuner,
+        y: Float[Array, "N T S"],
+        tuned: base.Trend | None = None,
+        varying_start: bool = True,
     ) -> tuple[base.Trend, Float[Array, "n T S"]]:
         """Two maps, each tuned on the half of the runs that the other one judges."""
         size = min(self.basis_size, len(y) * y.shape[1])
         checks.require_memory(128 * size**2, "The flow map", "Lower `basis_size`.")
         halves: list[Any] = tuned.trends if isinstance(tuned, base.Averaged) else [tuned] * 2
-        start = base.start_kriging(tuner, y, halves[0] and halves[0].start)
+        start = base.start_kriging(tuner, y, halves[0] and halves[0].start, varying_start)
         axes = _principal_axes(y, self) if tuned is None else Axes.of(halves[0])
         given, judges = (self, tuner, y, axes), jax.device_put([np.int64(0), np.int64(1)])
         if tuned is None:

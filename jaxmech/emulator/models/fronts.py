@@ -75,11 +75,12 @@ class Fronts(base.Dynamics):
             return f"it takes at most {_MOST_RUNS} runs"
         return "it needs at least 6 times" if times < 6 else None
 
-    def has_shape(self, y: Float[Array, "N T S"], folds: Folds) -> bool:
-        return alignment.share_rising_once(y, np.asarray(folds.group) >= 0) > 0.4
-
     def learn(
-        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self,
+        tuner: Tuner,
+        y: Float[Array, "N T S"],
+        tuned: base.Trend | None = None,
+        varying_start: bool = True,
     ) -> tuple[FrontTrend, Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, FrontTrend)
         aligned, sample, products = _align(y, tuner.folds)

@@ -15,7 +15,6 @@ from jaxmech._numerics.compiling import loop_jit
 from jaxmech._numerics.units import column_scale
 from jaxmech.emulator.models import base
 from jaxmech.emulator.models.gauss_newton import best_fit, newton_step
-from jaxmech.emulator.models.pilot import Pilot
 from jaxmech.gp.kriging import AbstractKriging, Kriging
 from jaxmech.gp.tuning import Tuner
 from jaxmech.gp.warp import exprel
@@ -24,11 +23,10 @@ _MOST_OUTPUTS = 5
 _MOST_COEFFICIENTS = 700
 _MOST_TRANSITIONS = 500
 _MARGIN = 1.0
-_UNEXPLAINED, _ROUGH = 0.03, 0.2  # shares of the increments' variance, and of the outputs' spread
 _LARGEST_EXPONENT = 8.0
 
 
-def _powers(outputs: int, degree: int) -> list[tuple[int, ...]]:
+def monomials_of(outputs: int, degree: int) -> list[tuple[int, ...]]:
     """Each monomial up to `degree`, as the outputs that it multiplies."""
     choose = itertools.combinations_with_replacement
     return [term for order in range(degree + 1) for term in choose(range(outputs), order)]
@@ -56,7 +54,7 @@ class LawTrend(base.Trend):
 
     def step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
         """The state one time later, by classical Runge-Kutta."""
-        terms, h = _powers(len(state), self.degree), 1 / self.substeps
+        terms, h = monomials_of(len(state), self.degree), 1 / self.substeps
         padded = np.array([term + (len(state),) * (self.degree - len(term)) for term in terms])
 
         def rate(z: Array) -> Array:
@@ -118,30 +116,28 @@ class RateLaw(base.Dynamics):
     def obstacle(self, runs: int, times: int, outputs: int, inputs: int) -> str | None:
         if outputs > _MOST_OUTPUTS:
             return f"it takes at most {_MOST_OUTPUTS} outputs"
-        per_output = len(_powers(outputs, self.degree)) * (inputs + 1)
+        per_output = len(monomials_of(outputs, self.degree)) * (inputs + 1)
         if per_output * outputs > _MOST_COEFFICIENTS:
             return f"it would have more than {_MOST_COEFFICIENTS} coefficients"
         if runs * (times - 1) < 2 * per_output:
             return f"it needs at least {2 * per_output} transitions"
         return None
 
-    def has_hope(self, pilot: Pilot, leeway: float) -> bool:
-        """A law can be exact where both trials are rough, so both must fail badly."""
-        if pilot.unexplained_rates(_powers(pilot.y.shape[2], self.degree)) < _UNEXPLAINED:
-            return True
-        flow = pilot.flow(1, timed=False)
-        return flow.error <= _ROUGH or flow.promises(leeway)
-
     def learn(
-        self, tuner: Tuner, y: Float[Array, "N T S"], tuned: base.Trend | None = None
+        self,
+        tuner: Tuner,
+        y: Float[Array, "N T S"],
+        tuned: base.Trend | None = None,
+        varying_start: bool = True,
     ) -> tuple[LawTrend, Float[Array, "n T S"]]:
         assert tuned is None or isinstance(tuned, LawTrend)
-        return _learn(self, tuner, y, base.start_kriging(tuner, y, tuned and tuned.start), tuned)
+        start = base.start_kriging(tuner, y, tuned and tuned.start, varying_start)
+        return _learn(self, tuner, y, start, tuned)
 
 
 def _blank(settings: RateLaw, tuner: Tuner, y: Array, start: AbstractKriging) -> LawTrend:
     outputs = y.shape[2]
-    terms = len(_powers(outputs, settings.degree))
+    terms = len(monomials_of(outputs, settings.degree))
     return LawTrend(
         tuner.plain(),
         jnp.zeros((tuner.x.shape[1] + 1, terms, outputs)),

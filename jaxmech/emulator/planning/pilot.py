@@ -16,8 +16,6 @@ from jaxmech._numerics.batches import spread_subset
 
 _STATES, _FOLDS, _HELD_RUNS = 16, 4, 32
 _TUNING_TRANSITIONS, _TRANSITIONS, _EVALUATIONS = 200, 500, 25
-_LEAST_GAIN, _NEARLY_EXACT, _NOISY_LEEWAY = 0.02, 0.003, 1.75
-_MUCH_TO_GAIN = 0.1  # of the outputs' spread
 _WEIGHTS = np.linspace(0, 1, 16) ** 2
 
 
@@ -67,14 +65,6 @@ class Flow(NamedTuple):
     ratio: float
     gain: float
     unexplained: float
-
-    def promises(self, leeway: float) -> bool:
-        """Whether the full map may be of use, where a pilot may have `leeway` as its `ratio`."""
-        if self.unexplained >= _NEARLY_EXACT:  # noise limits the full map as it does this one
-            leeway = min(leeway, _NOISY_LEEWAY)
-        elif leeway * self.error / self.ratio > _MUCH_TO_GAIN:
-            return True  # so small a map can stray when run free, though its steps are right
-        return self.ratio <= leeway and self.gain >= _LEAST_GAIN
 
 
 def _size(errors: np.ndarray) -> float:

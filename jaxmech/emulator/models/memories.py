@@ -5,6 +5,9 @@ exponential averages, and b(x) has the leading eigenfunctions of a kernel over t
 coefficient of f_t is then a Gaussian process in x. With no feedback, it cannot blow up.
 """
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +16,11 @@ from jaxtyping import Array, Float
 from jaxmech import dlm
 from jaxmech._numerics import lapack
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.forced.response import (
-    AbstractResponse,
-    Candidate,
-    Lessons,
-    fading,
-    ridge_candidates,
-)
+from jaxmech.emulator.models.response import Filter, Response, TrainingSet, fading, ridge_regression
 from jaxmech.kernels import Matern
 
 SPANS = 3.0 ** np.arange(5)
-RIDGES = np.array([1e-3, 1e-1, 10.0])
+RIDGES = 1e-3, 1e-1, 10.0
 _RANGE, _MOST_COEFFICIENTS = 6.0, 720
 
 
@@ -45,7 +42,7 @@ def _projection(x: Array, terms: int) -> Float[Array, "N m"]:
     return (vectors * jax.lax.rsqrt(jnp.maximum(values, 1e-9))[None])[:, -count:]
 
 
-class Memories(AbstractResponse):
+class Memories(Filter):
     points: Float[Array, "N d"]
     projection: Float[Array, "N m"]
     coefficients: Float[Array, "mp K"]
@@ -56,26 +53,38 @@ class Memories(AbstractResponse):
         return memories(drive) @ jnp.tensordot(weights, by_term, 1)
 
 
+class FadingMemories(Response):
+    """The `ridge` is the noise variance over that of a coefficient."""
+
+    ridge: float = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"fading memories, ridge {self.ridge:g}"
+
+    def learn(self, runs: TrainingSet, goes_on: bool) -> tuple[Filter, Array]:
+        return _learn(runs, np.asarray(self.ridge))
+
+
 @quick_jit
-def learn(lessons: Lessons) -> Candidate:
+def _learn(runs: TrainingSet, ridge: Any) -> tuple[Filter, Array]:
     """The state is static, so the filter's last mean solves normal equations, which folds share."""
-    terms = jax.vmap(memories)(lessons.drive)
-    projection = _projection(lessons.x, terms.shape[2])
-    basis = _eigenfunctions(lessons.x, lessons.x, projection)
+    terms = jax.vmap(memories)(runs.drive)
+    projection = _projection(runs.x, terms.shape[2])
+    basis = _eigenfunctions(runs.x, runs.x, projection)
     size = basis.shape[1] * terms.shape[2]
 
     def equations(weights: Array) -> tuple[Array, Array]:
         weighted = (terms * weights[..., None]).mT
         pairs = basis[:, :, None] * basis[:, None]
         products = jnp.einsum("nij,npq->ipjq", pairs, weighted @ terms)
-        cross = jnp.einsum("ni,npk->ipk", basis, weighted @ lessons.y)
+        cross = jnp.einsum("ni,npk->ipk", basis, weighted @ runs.y)
         return products.reshape(size, size), cross.reshape(size, -1)
 
     def response(fold: Array | int, coefficients: Array) -> Memories:
-        return Memories(lessons.x, projection, coefficients)
+        return Memories(runs.x, projection, coefficients)
 
-    products, cross = jax.lax.map(equations, lessons.weights)
-    return ridge_candidates(lessons, products, cross, RIDGES, response)
+    products, cross = jax.lax.map(equations, runs.weights)
+    return ridge_regression(runs, products, cross, ridge, response)
 
 
 @quick_jit

@@ -1,24 +1,21 @@
 """Turning the arguments of `fit` into checked parts of a model."""
 
-import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
 from jaxmech.data.arrays import as_float_array
-from jaxmech.data.inputs import as_inputs
-from jaxmech.data.labels import Labels
-from jaxmech.data.sensors import Places, read_places
-from jaxmech.data.tables import as_table
 from jaxmech.dlm.model import as_covariances, as_matrices
 from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import Lags, LagSettings
 from jaxmech.emulator.models.base import Dynamics
 from jaxmech.emulator.models.custom import Regressors
-from jaxmech.kernels import Kernel, Matern, StationaryKernel, grid_coordinates
+from jaxmech.gp.tuning import KernelSettings
+from jaxmech.kernels import Kernel, Matern, StationaryKernel
 from jaxmech.surrogate.scales import Transform
 
 _WIDEST_KERNEL_BLOCK = 128
@@ -44,7 +41,7 @@ def read_regressors(
                 f"`regressors` holds {item!r}. Give Lags(order), FlowMap(), RateLaw(), Fronts(), a "
                 "function of (lags, x, t), a list of these to choose among, or None."
             )
-    return lags, tuple(dynamics), not several
+    return lags, tuple(dynamics), bool(dynamics) and not several
 
 
 def read_kernel(kernel: Any, inputs: int, used: tuple[int, ...]) -> StationaryKernel:
@@ -67,35 +64,9 @@ def read_nugget(nugget: Any) -> Float[Array, ""] | None:
     if nugget is None:
         return None
     value = as_float_array(nugget, "nugget")
-    if value.ndim or not (checks.is_traced(value) or 0 <= value < np.inf):
+    if value.ndim or checks.found(~((0 <= value) & (value < np.inf))):
         raise ValueError(f"`nugget` must be one number, zero or more, but is {nugget!r}.")
     return value
-
-
-def read_coordinates(coordinates: Any, space: tuple[int, ...], labels: Labels | None) -> Places:
-    """The place of every cell: as given, else from numeric xarray coordinates, else its index."""
-    cells = math.prod(space)
-    axes = () if labels is None or labels.variables else labels.axes[1:]
-    if coordinates is None:
-        names = tuple(axis.name for axis in axes) or None
-        if not axes or not all(axis.values and axis.kind in "iuf" for axis in axes):
-            return Places(grid_coordinates(space), None, None)
-        grid = np.stack(np.meshgrid(*(axis.numbers() for axis in axes), indexing="ij"), axis=-1)
-        return Places(jnp.asarray(grid.reshape(cells, -1)), names, None)
-    if as_table(coordinates) is not None:
-        places = read_places(coordinates, "coordinates", None, None)
-        if len(axes) == 1 and axes[0].values and places.index is not None:
-            places = places.in_order_of(axes[0], "coordinates", "the outputs")
-        coordinates, names = places.points, places.names
-    else:
-        names = None
-    points = as_float_array(coordinates, "coordinates")
-    if points.shape not in ((cells,), space) and points.shape[:-1] not in ((cells,), space):
-        raise ValueError(
-            f"`coordinates` has shape {points.shape}, but the outputs have {cells} locations. Give "
-            f"shape ({cells}, k), or {space} followed by k."
-        )
-    return Places(as_inputs(points.reshape(cells, -1), "coordinates"), names, None)
 
 
 def read_episodes(
@@ -151,10 +122,17 @@ def read_transform(transform: Any) -> Transform | None:
     return transform
 
 
+class Settings(eqx.Module):
+    """What the user pinned of the lag model, of its `spatial` kernel, and of the inputs' kernel."""
+
+    lags: LagSettings
+    spatial: Kernel | None
+    kernel: KernelSettings
+
+
 class LagArguments(NamedTuple):
     """What was asked of the lag model. `scale` is that of a default prior on its columns."""
 
-    lags: Lags
     columns: Any
     episodes: Any
     G: Any
@@ -170,19 +148,19 @@ class LagArguments(NamedTuple):
         return matrices or isinstance(self.columns, dlm.Columns) or self.episodes is not None
 
     def read(
-        self, shape: tuple[int, ...], space: tuple[int, ...], candidates: int
+        self, lags: Lags, shape: tuple[int, ...], space: tuple[int, ...], candidates: int
     ) -> tuple[LagSettings, Kernel | None]:
         """The fixed parts of the dynamic linear model, and the kernel of R if it has one."""
         episodes = read_episodes(self.episodes, shape, space, self.columns)
-        self._require_room(episodes, shape[1], candidates)
+        self._require_room(lags, episodes, shape[1], candidates)
         columns, spatial = read_columns(self.columns, episodes.columns, self.scale)
-        size, G, W = self.lags.order * episodes.columns, self.G, self.W
+        size, G, W = lags.order * episodes.columns, self.G, self.W
 
         def is_number(value: Any, number: int) -> bool:
             return value is None or (isinstance(value, int | float) and value == number)
 
         settings = LagSettings(
-            self.lags,
+            lags,
             columns,
             None
             if is_number(G, 1)
@@ -194,9 +172,9 @@ class LagArguments(NamedTuple):
         )
         return settings, spatial
 
-    def _require_room(self, episodes: Episodes, times: int, candidates: int) -> None:
+    def _require_room(self, lags: Lags, episodes: Episodes, times: int, candidates: int) -> None:
         """Refuse a fit that cannot fit in memory, and name the setting that would help."""
-        runs, size = episodes.runs, self.lags.order * episodes.columns
+        runs, size = episodes.runs, lags.order * episodes.columns
         steps = (self.G is not None or self.W is not None) * episodes.count * times
         needs = {
             "Give narrower `episodes`, such as (40, 50), or leave `W` and `G` out.": 10 * size**2

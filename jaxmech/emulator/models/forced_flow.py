@@ -1,5 +1,8 @@
 """A flow map given the forcing, for outputs that are most of the state."""
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.forced.response import AbstractResponse, Candidate, Lessons, ridge_candidates
 from jaxmech.emulator.models.base import confine, state_bounds
+from jaxmech.emulator.models.response import Filter, Response, TrainingSet, ridge_regression
 
-RIDGES = np.array([1e-8, 1e-5, 1e-2])
+RIDGES = 1e-8, 1e-5, 1e-2
 _WAVES, _FREQUENCY, _MARGIN = 400, 0.15, 2.0
 
 
@@ -24,7 +27,7 @@ def _start_terms(x: Array, drive: Array) -> Array:
     return jnp.concatenate([x, x**2, drive[0]])
 
 
-class ForcedFlow(AbstractResponse):
+class ForcedFlow(Filter):
     """Each step adds a smooth function of the state, the drive and the inputs, within `bounds`."""
 
     waves: Float[Array, "point waves"]
@@ -41,28 +44,40 @@ class ForcedFlow(AbstractResponse):
         return jnp.concatenate([start[None], jax.lax.scan(step, start, drive[1:])[1]])
 
 
+class ForcedFlowMap(Response):
+    """A ridge regression on random Fourier features (Rahimi and Recht, 2007)."""
+
+    ridge: float = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"flow map, ridge {self.ridge:g}"
+
+    def learn(self, runs: TrainingSet, goes_on: bool) -> tuple[Filter, Array]:
+        return _learn(runs, np.asarray(self.ridge))
+
+
 @quick_jit
-def learn(lessons: Lessons) -> Candidate:
+def _learn(runs: TrainingSet, ridge: Any) -> tuple[Filter, Array]:
     """By regression of each step on the true state before it."""
-    rng, sizes = np.random.default_rng(0), [part.shape[-1] for part in lessons[:3]]
+    rng, sizes = np.random.default_rng(0), [part.shape[-1] for part in runs[:3]]
     waves = _FREQUENCY * rng.normal(size=(sum(sizes), _WAVES))
     waves = jnp.asarray(np.vstack([waves, rng.uniform(0, 2 * np.pi, _WAVES)]))
     terms = jax.vmap(jax.vmap(_terms, (None, 0, 0, None)), (None, 0, 0, 0))
-    terms = terms(waves, lessons.y[:, :-1], lessons.drive[:, 1:], lessons.x)
-    terms, steps = terms.reshape(-1, terms.shape[2]), jnp.diff(lessons.y, axis=1)
-    first = jax.vmap(_start_terms)(lessons.x, lessons.drive)
+    terms = terms(waves, runs.y[:, :-1], runs.drive[:, 1:], runs.x)
+    terms, steps = terms.reshape(-1, terms.shape[2]), jnp.diff(runs.y, axis=1)
+    first = jax.vmap(_start_terms)(runs.x, runs.drive)
 
     def equations(weights: Array) -> tuple[Array, Array, Array]:
         weighted = (terms * (weights[:, 1:] * weights[:, :-1]).reshape(-1, 1)).T
         starts = (first * weights[:, :1]).T
         products = linalg.plus(starts @ first, jnp.asarray(1e-3))
-        start = linalg.solve_positive(products, starts @ lessons.y[:, 0])
+        start = linalg.solve_positive(products, starts @ runs.y[:, 0])
         return weighted @ terms, weighted @ steps.reshape(len(terms), -1), start
 
-    products, cross, starts = jax.lax.map(equations, lessons.weights)
-    bounds = state_bounds(lessons.y, _MARGIN)
+    products, cross, starts = jax.lax.map(equations, runs.weights)
+    bounds = state_bounds(runs.y, _MARGIN)
 
     def response(fold: Array | int, coefficients: Array) -> ForcedFlow:
         return ForcedFlow(waves, coefficients, starts[fold], bounds)
 
-    return ridge_candidates(lessons, products, cross, RIDGES, response)
+    return ridge_regression(runs, products, cross, ridge, response)

@@ -4,18 +4,17 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import column_scale, positive
 from jaxmech.gp.warp import Warp
 
 _MOST_CHANNELS, _MOST_COMPONENTS, _ROWS = 8, 24, 1000
-_LOST = 1e-5  # the share of the outputs' variance that the components may leave out
 _FARTHEST = 3.0  # where the design spans -1 to 1
 
 
@@ -39,18 +38,14 @@ class Scaling(eqx.Module):
     def outputs(self, components: Float[Array, "T K"]) -> Float[Array, "T S"]:
         return self.mean[None] + components @ self.basis
 
+    def encoded(self, x: Array, u: Array, y: Array, spread: Array) -> tuple[Array, Array, Array]:
+        """Runs in these coordinates, by least squares in units of the outputs' `spread`."""
+        unit, drive = jnp.where(spread > 0, spread, jnp.inf)[None], jax.vmap(self.drive)(u)
+        components = ((y - self.mean[None, None]) / unit[None]) @ jnp.linalg.pinv(self.basis / unit)
+        return self.inputs(x), jnp.broadcast_to(drive, (len(y), *drive.shape[1:])), components
+
     def select(self, columns: np.ndarray) -> "Scaling":
         return dataclasses.replace(self, mean=self.mean[columns], basis=self.basis[:, columns])
-
-    @classmethod
-    def of(cls, x: Array, u: Array, y: Array, shares: Any) -> tuple["Scaling", Array]:
-        """These runs' scaling and components. `shares` weigh the outputs' variances."""
-        scaling, components, values = _scaling(x, u, y, shares)
-        if checks.is_traced(values):
-            return scaling, components
-        left = np.cumsum(np.asarray(values)[::-1] ** 2)[::-1]
-        count = max(int(np.sum(left > _LOST * left[0])), 1)
-        return dataclasses.replace(scaling, basis=scaling.basis[:count]), components[..., :count]
 
 
 def _principal(rows: Array, most: int) -> tuple[Array, Array]:
@@ -62,7 +57,13 @@ def _principal(rows: Array, most: int) -> tuple[Array, Array]:
 
 
 @quick_jit
-def _scaling(x: Array, u: Array, y: Array, shares: Array) -> tuple[Scaling, Array, Array]:
+def scaling_of(
+    x: Array, u: Array, y: Array, shares: Any, count: int | None
+) -> tuple[Scaling, Array, Array]:
+    """A scaling with at most `count` components, the runs' own, and all the singular values.
+
+    `shares` weigh the outputs' variances.
+    """
     u = u.reshape(-1, u.shape[2])
     centre, mixing = u.mean(axis=0), jnp.diag((jnp.ptp(u, axis=0) > 0) / positive(u.std(axis=0)))
     if len(centre) > _MOST_CHANNELS:
@@ -72,7 +73,7 @@ def _scaling(x: Array, u: Array, y: Array, shares: Array) -> tuple[Scaling, Arra
     varies = jnp.ptp(rows, axis=0) > 0
     mean = jnp.where(varies, rows.mean(axis=0), rows[0])
     rows = (rows - mean[None]) / unit[None]
-    values, directions = _principal(rows, _MOST_COMPONENTS)
+    values, directions = _principal(rows, min(count or _MOST_COMPONENTS, _MOST_COMPONENTS))
     size = positive(values[0])
     basis = size * directions * (unit * varies)[None]
     components = (rows @ directions.T / size).reshape(*y.shape[:2], -1)

@@ -5,15 +5,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import checks
 from jaxmech._numerics.units import positive, root
-from jaxmech.emulator.forced.memories import SPANS
-from jaxmech.emulator.forced.response import fading
+from jaxmech.emulator.models.memories import SPANS
+from jaxmech.emulator.models.response import fading
 
-_STRONGER = 0.25  # ranges beyond the runs', from which there is a warning
 _NEW = 0.3  # of the channels' spread, at which a series counts as wholly new
 _FORGETTING = 0.98
 
@@ -34,7 +31,7 @@ def _averages(u: Float[Array, "T k"], centre: Array) -> Float[Array, "T spans k"
     return jnp.concatenate([u[:, None], fading(u, SPANS)], axis=1)
 
 
-class Experience(eqx.Module):
+class Support(eqx.Module):
     """The range and spread of each channel and its averages; and the series, if they were few."""
 
     centre: Float[Array, " k"]
@@ -44,7 +41,7 @@ class Experience(eqx.Module):
     series: Float[Array, "few T k"]
 
     @classmethod
-    def of(cls, u: Float[Array, "N T k"], series: Array) -> "Experience":
+    def of(cls, u: Float[Array, "N T k"], series: Array) -> "Support":
         centre = jnp.where(jnp.ptp(u, axis=(0, 1)) > 0, u.mean(axis=(0, 1)), u[0, 0])
         seen = jax.vmap(_averages, (0, None))(u, centre)
         return cls(centre, seen.min((0, 1)), seen.max((0, 1)), seen.std((0, 1)), series)
@@ -76,22 +73,5 @@ class Experience(eqx.Module):
             new = new.at[:shared].set(jnp.minimum(gaps / _NEW, 1))
         return Exposure(unusual, new, excess, jnp.maximum((steps + 1) / self.times - 1, 0))
 
-    def warn_if_beyond(self, u: Float[Array, "series T k"], names: tuple[str, ...] | None) -> None:
-        if checks.is_traced(self, u):
-            return
-        beyond, causes = np.asarray(_most_beyond(self, u)), []
-        if beyond.max() > _STRONGER:
-            which = names[beyond.argmax()] if names else f"channel {beyond.argmax()}"
-            causes.append(f"is stronger than any that the runs had ({which}, or an average of it)")
-        if u.shape[1] > self.times:
-            causes.append(f"has {u.shape[1]} times, where the runs had {self.times}")
-        if causes:
-            checks.warn(
-                f"`forcing` {' and '.join(causes)}. The intervals are widened there, but only runs "
-                "like it can make them trustworthy."
-            )
-
-
-@eqx.filter_jit
-def _most_beyond(seen: Experience, u: Array) -> Float[Array, " k"]:
-    return jax.vmap(lambda own: seen._beyond(_averages(own, seen.centre)))(u).max(axis=(0, 1))
+    def most_beyond(self, u: Float[Array, "series T k"]) -> Float[Array, " k"]:
+        return jax.vmap(lambda own: self._beyond(_averages(own, self.centre)))(u).max(axis=(0, 1))

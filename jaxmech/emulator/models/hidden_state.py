@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.emulator.forced.response import AbstractResponse, Candidate, Lessons
+from jaxmech.emulator.models.response import Filter, Response, TrainingSet
 
 _STORES, _GATES, _READERS, _MOST_COMPONENTS = 5, 10, 4, 8
 _STEPS, _FURTHER_STEPS = 50, 15
@@ -56,7 +56,7 @@ def _rows(derivatives: Any) -> Array:
     return jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(derivatives)])
 
 
-class HiddenState(AbstractResponse):
+class HiddenState(Filter):
     """It gives the leading components, and zero for the rest of the `components`."""
 
     stores: Stores
@@ -117,7 +117,7 @@ class HiddenState(AbstractResponse):
         return jax.vmap(read)(states[times], carried[times], drive[times])
 
 
-def _curvature(key: PRNGKeyArray, model: HiddenState, lessons: Lessons, weights: Array) -> Array:
+def _curvature(key: PRNGKeyArray, model: HiddenState, data: TrainingSet, weights: Array) -> Array:
     """Gauss-Newton's, from some runs and times in single precision: it only shapes the steps."""
     (count, length), leading = weights.shape, len(model.reader.weights)
     runs = min(count - count // 5, max(_CURVATURE_TIMES // length, 8))
@@ -127,7 +127,7 @@ def _curvature(key: PRNGKeyArray, model: HiddenState, lessons: Lessons, weights:
     times = ((jnp.arange(each)[None] + chance[chosen, 1:]) * length / each).astype(int)
     taken = jnp.take_along_axis(weights[chosen], times, axis=1)
     model, x, drive, taken = jax.tree.map(
-        jnp.float32, (model, lessons.x[chosen], lessons.drive[chosen], taken)
+        jnp.float32, (model, data.x[chosen], data.drive[chosen], taken)
     )
     rows = jax.vmap(model.jacobian)(x, drive, times) * taken[..., None, None]
     rows = rows.reshape(-1, rows.shape[-1])
@@ -137,20 +137,20 @@ def _curvature(key: PRNGKeyArray, model: HiddenState, lessons: Lessons, weights:
 
 @eqx.filter_jit
 def _train(
-    start: HiddenState, origin: HiddenState, lessons: Lessons, weights: Array, steps: Array
+    start: HiddenState, origin: HiddenState, data: TrainingSet, weights: Array, steps: Array
 ) -> HiddenState:
     """From `start`, under a prior that is centred on `origin`."""
     (first, rebuild), centre = ravel_pytree(start), ravel_pytree(origin)[0]
     leading = len(start.reader.weights)
 
     def misfit(parameters: Array) -> Array:
-        paths = jax.vmap(rebuild(parameters).run)(lessons.x, lessons.drive)
-        return jnp.sum(weights[..., None] * (paths - lessons.y)[..., :leading] ** 2) / 2
+        paths = jax.vmap(rebuild(parameters).run)(data.x, data.drive)
+        return jnp.sum(weights[..., None] * (paths - data.y)[..., :leading] ** 2) / 2
 
     def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         parameters, damping = state
         (squares, gradient), key = jax.value_and_grad(misfit)(parameters), jax.random.key(number)
-        curvature = _curvature(key, rebuild(parameters), lessons, weights)
+        curvature = _curvature(key, rebuild(parameters), data, weights)
         prior = _PRIOR * 2 * squares / weights.sum()
         gradient += prior * (parameters - centre)
 
@@ -169,20 +169,23 @@ def _train(
 
 
 @quick_jit
-def _candidate(lessons: Lessons, by_fold: list, final: list) -> Candidate:
-    by_fold, final = (jax.tree.map(lambda *a: jnp.stack(a), *each) for each in (by_fold, final))
-    left_out = lessons.left_out(lambda fold: jax.tree.map(lambda leaf: leaf[fold], by_fold))
-    return jax.tree.map(lambda leaf: leaf[None], Candidate(final, left_out))
+def _stacked(data: TrainingSet, by_fold: list, final: list) -> tuple[Filter, Array]:
+    folds, whole = (jax.tree.map(lambda *a: jnp.stack(a), *each) for each in (by_fold, final))
+    return whole, data.left_out(lambda fold: jax.tree.map(lambda leaf: leaf[fold], folds))
 
 
-def learn(lessons: Lessons, goes_on: bool, bar: Any) -> Candidate:
-    """One from a cold start in each fold. If folds lack the later times, each `goes_on` to all."""
-    sizes, by_fold, final = [part.shape[-1] for part in lessons[:3]], [], []
-    for fold, weights in enumerate(lessons.weights[:-1]):
-        origin = HiddenState.drawn(np.random.default_rng(fold), *sizes)
-        by_fold.append(model := _train(origin, origin, lessons, weights, jnp.array(_STEPS)))
-        if goes_on:
-            model = _train(model, origin, lessons, lessons.weights[-1], jnp.array(_FURTHER_STEPS))
-        final.append(jax.block_until_ready(model))
-        bar.update(1)
-    return _candidate(lessons, by_fold, final)
+class HiddenStates(Response):
+    """One from a cold start in each fold."""
+
+    def __repr__(self) -> str:
+        return "hidden state"
+
+    def learn(self, runs: TrainingSet, goes_on: bool) -> tuple[Filter, Array]:
+        sizes, by_fold, final = [part.shape[-1] for part in runs[:3]], [], []
+        for fold, weights in enumerate(runs.weights[:-1]):
+            origin = HiddenState.drawn(np.random.default_rng(fold), *sizes)
+            by_fold.append(model := _train(origin, origin, runs, weights, jnp.array(_STEPS)))
+            if goes_on:
+                model = _train(model, origin, runs, runs.weights[-1], jnp.array(_FURTHER_STEPS))
+            final.append(model)
+        return _stacked(runs, by_fold, final)

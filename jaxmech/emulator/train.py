@@ -1,0 +1,123 @@
+"""From a plan and its runs to fitted fields. Nothing here reads a value."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.emulator.candidates import Trainer
+from jaxmech.emulator.error.row_variance import RowVariance, View
+from jaxmech.emulator.error.series import fit_series_errors
+from jaxmech.emulator.error.validation import LeftOut, Validation, fit_errors
+from jaxmech.emulator.field import Field
+from jaxmech.emulator.models.base import Trend
+from jaxmech.emulator.models.member import Member
+from jaxmech.emulator.plan import Plan
+from jaxmech.emulator.study import replicated
+from jaxmech.gp.folds import Folds
+from jaxmech.gp.kriging import AbstractKriging
+from jaxmech.gp.tuning import Tuner
+from jaxmech.surrogate.scales import Bounded
+
+
+class Fitted(NamedTuple):
+    """A field at the runs' own times and series, one for other series, and the first's validation.
+
+    Runs that have different series give only the second, which is then the one validated.
+    """
+
+    field: Field | None
+    response: Field | None
+    validation: Validation
+
+
+def train(plan: Plan, trainer: Trainer, weights: tuple[Any, Any] = (None, None)) -> Fitted:
+    """Stack the plan's models, with any `weights` kept, and fit the error to the held-out runs."""
+    field = response = None
+    if plan.forcing is not None:
+        response, validation = _under_any_series(plan, trainer, weights[1])
+    if plan.candidates:
+        field, validation = _under_own_series(plan, trainer, weights[0])
+    return Fitted(field, response, validation)  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _under_own_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, Validation]:
+    trained, study, folds, unit = (
+        trainer.train(plan.candidates),
+        trainer.study,
+        trainer.folds,
+        trainer.runs.unit,
+    )
+    errors, by_fold = [own.errors for own in trained], trainer.weigh(plan.candidates)[0]
+    weights, misses, gaps = _stacked(errors, by_fold, kept, study.y, unit, folds, study.scale)
+    views, shares = [], []
+    for k, (member, _, share, view) in enumerate(trained):
+        views.append(view)
+        shares.append((k, share, True))
+        if member.trend is not None:
+            views.append(View.of(_interpolating(member.trend, trainer.tuner), folds)[0])
+            shares.append((k, share, False))
+    row_variance, distances = RowVariance.of(
+        views, _shares(weights, shares), folds, bool(plan.sites)
+    )
+    left_out = LeftOut(misses, gaps, distances)
+    model, std = fit_errors(left_out, study.y, unit, folds, plan.sites and replicated(plan.sites))
+    members = tuple(own.member for own in trained)
+    field = Field(members, weights, study.scale, row_variance, model, None)
+    return field, _validation(plan, trainer, misses, std, unit, 0)
+
+
+def _under_any_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, Validation]:
+    assert plan.forcing is not None
+    kinds, study, folds = plan.forcing.responses, trainer.study, trainer.folds
+    by_fold, _, errors, unit = trainer.weigh_responses(kinds)
+    weights, misses, gaps = _stacked(errors, by_fold, kept, study.y, unit, folds, study.scale)
+    trends, varies = [trend for trend, _ in trainer.respond(kinds)], jnp.ones((1, len(unit)), bool)
+    members = tuple(
+        Member(kind, None, trend, varies, None, None)
+        for kind, trend in zip(kinds, trends, strict=True)
+    )
+    view = View.of(trends[0].kriging, folds)[0]
+    row_variance, distances = RowVariance.of([view], [1.0], folds, False)
+    left_out = LeftOut(misses, gaps, distances)
+    model, draws, std = fit_series_errors(left_out, study.y, unit, folds, study.forced(plan))
+    field = Field(members, weights, study.scale, row_variance, model, draws)
+    return field, _validation(plan, trainer, misses, std, unit, (plan.forcing.later or 1) - 1)
+
+
+def _validation(
+    plan: Plan, trainer: Trainer, errors: Array, std: Array, unit: Array, first: int
+) -> Validation:
+    if plan.kept.gaps:  # where values were only filled in
+        errors = jnp.where(plan.kept.masked[None][..., plan.kept.modelled], jnp.nan, errors)
+    rows = jnp.asarray(np.array(plan.kept.rows))
+    return Validation(trainer.study.runs.y, rows, trainer.folds.judged, errors, std, unit, first)
+
+
+@quick_jit
+def _shares(weights: Array, views: list[tuple[int, Array, bool]]) -> list[Array]:
+    """A member's weight is divided between the views of its remainder and of its trend."""
+    return [weights[k] * (share if remainder else 1 - share) for k, share, remainder in views]
+
+
+@quick_jit
+def _interpolating(trend: Trend, tuner: Tuner) -> AbstractKriging:
+    """The remainder restores each training run, so a trend's nugget leaves no error there."""
+    return trend.kriging.interpolating(tuner.x, tuner.folds.real)
+
+
+@quick_jit
+def _stacked(
+    errors: list[Array], by_fold: Array, kept: Any, y: Array, unit: Array, folds: Folds, scale: Any
+) -> tuple[Array, Array, Array]:
+    """The weights; the stack's errors and its members' squared gaps, under each fold's own."""
+    weights = by_fold[folds.fold(folds.count)[folds.judged]].T[:, :, None, None]
+    total = sum(w * error for w, error in zip(weights, errors, strict=True))
+    gaps = sum(w * (error - total) ** 2 for w, error in zip(weights, errors, strict=True))
+    if isinstance(scale, Bounded):
+        room = (y[folds.judged] - scale.low[None, None]) / unit[None, None]
+        total = jnp.minimum(total, jnp.maximum(room, 0))
+    final = by_fold[-1] if kept is None else kept
+    return final, jnp.asarray(total, jnp.float32), jnp.asarray(gaps, jnp.float32)
