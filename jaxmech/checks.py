@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array, PRNGKeyArray
 
@@ -39,13 +39,13 @@ def warn(message: str) -> None:
 
 
 def holds_tracer(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether values cannot be read: a leaf is a tracer, or a `jit` is tracing the caller."""
     # Inside `jit`, even arithmetic on constants gives a tracer.
-    return holds_tracer(trees) or isinstance(jax.lax.neg(np.int32(0)), Tracer)
+    return holds_tracer(trees) or isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
 
 
 def found(flags: Any) -> bool:
@@ -62,6 +62,11 @@ def on_values(check: Callable[..., None]) -> Callable[..., None]:
             check(*arguments)
 
     return if_readable
+
+
+def printed(describe: Callable[[Any], str]) -> Callable[[Any], str]:
+    """A `__repr__` that shows numbers. Where they cannot be read, it gives the class alone."""
+    return lambda self: f"{type(self).__name__}(...)" if is_traced(self) else describe(self)
 
 
 def gathered(array: Array) -> Array:
@@ -116,7 +121,7 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
     except TypeError:
         count = None
     if count is None:
-        hint = " Under jit, make it a static argument." if holds_tracer(value) else ""
+        hint = " Under jit, make it a static argument." if isinstance(value, jax.Array) else ""
         raise TypeError(f"`{name}` must be a whole number (an int), but is {value!r}.{hint}")
     if count < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, but is {count}.")
@@ -141,9 +146,14 @@ def require_positive_definite(matrix: Any, name: str, *, semi: bool = False) -> 
     shape = np.shape(matrix)
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"`{name}` must be a square matrix, but has shape {shape}.")
-    if holds_tracer(matrix) or 0 in shape:
-        return
-    values = np.asarray(matrix)
+    if 0 not in shape:
+        with jax.ensure_compile_time_eval():  # a constant can be checked under jit too
+            _require_definite(matrix, name, semi)
+
+
+@on_values
+def _require_definite(matrix: Any, name: str, semi: bool) -> None:
+    values, size = np.asarray(matrix), np.shape(matrix)[-1]
     eps = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
     if not np.isfinite(values).all():
         raise ValueError(f"`{name}` holds NaN or inf. A covariance must be finite.")
@@ -153,9 +163,9 @@ def require_positive_definite(matrix: Any, name: str, *, semi: bool = False) -> 
     values = values / scale[..., :, None] / scale[..., None, :]
     if np.abs(values - values.mT).max() > np.sqrt(eps):
         raise ValueError(f"`{name}` is not symmetric. If by rounding alone, pass (A + A.T) / 2.")
-    slack = 100 * shape[-1] * eps if semi else 0.0
+    slack = 100 * size * eps if semi else 0.0
     try:
-        np.linalg.cholesky(values + slack * np.eye(shape[-1]))
+        np.linalg.cholesky(values + slack * np.eye(size))
     except np.linalg.LinAlgError:
         raise ValueError(
             f"`{name}` is not positive {'semi-' if semi else ''}definite: scaled to a unit "

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Real
 
 from jaxmech import checks
 from jaxmech._numerics import lapack
-from jaxmech.data.arrays import as_adjacency, as_float_array
+from jaxmech.data.arrays import as_adjacency, as_float_array, on_host
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -34,7 +34,7 @@ def _as_range(value: Any) -> Float[Array, "*coordinates"] | None:
     if value is None:
         return None
     ranges = as_float_array(value, "range")
-    if ranges.ndim > 1 or not (checks.is_traced(ranges) or bool(np.all(np.asarray(ranges) > 0))):
+    if ranges.ndim > 1 or checks.found(~(on_host(ranges) > 0)):
         raise ValueError(
             f"`range` must be one positive number or one per coordinate, but is {value!r}. "
             "Leave it out to have it learnt."
@@ -66,6 +66,7 @@ class Kernel(eqx.Module):
         ranges = jnp.asarray(range, dtype=float)
         return eqx.tree_at(lambda kernel: kernel.range, self, ranges, is_leaf=lambda v: v is None)
 
+    @checks.on_values
     def require_points(self, points: Array, name: str) -> None:
         """Check that the kernel is defined at these points."""
 
@@ -174,9 +175,10 @@ class GraphKernel(Kernel):
                 "outputs at each time. Give an adjacency matrix with one row for each output."
             )
 
+    @checks.on_values
     def require_points(self, points: Array, name: str) -> None:
         nodes = np.arange(len(self.eigenvalues))
-        if not checks.is_traced(points) and not np.isin(np.asarray(points), nodes).all():
+        if not np.isin(np.asarray(points), nodes).all():
             raise ValueError(f"`{name}` must be node numbers of the graph, 0 to {nodes[-1]}.")
 
     def _between(self, a: Real[Array, "n k"], b: Real[Array, "m k"]) -> Float[Array, "n m"]:

@@ -4,7 +4,7 @@ import sys
 
 from tqdm import tqdm
 
-from jaxmech.checks import is_traced
+from jaxmech import checks
 
 
 def progress(total: int, description: str, enabled: bool | None = None) -> tqdm:
@@ -16,5 +16,5 @@ def progress(total: int, description: str, enabled: bool | None = None) -> tqdm:
     delay = 0.0 if enabled else 1.0
     if enabled is None:
         enabled = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    quiet = not enabled or is_traced()
+    quiet = not enabled or checks.is_traced()
     return tqdm(total=total, desc=description, disable=quiet, delay=delay, leave=False)

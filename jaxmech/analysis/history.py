@@ -3,29 +3,22 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.analysis.chunks import chunk_rows
+from jaxmech.analysis.chunks import chunk_rows, scan
 from jaxmech.checks import KeyLike
-from jaxmech.data import export
+from jaxmech.data import export, order
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.fields import fitted_to, read_field, read_measured
-from jaxmech.data.inputs import remember_names
 from jaxmech.data.observations import Observations
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.surrogate.carried import Stencil, locate_in
-from jaxmech.surrogate.matching import (
-    InputMap,
-    match_inputs,
-    warn_if_beyond,
-)
+from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond
 
 
 class HistoryMatch(eqx.Module):
@@ -59,7 +52,8 @@ class HistoryMatch(eqx.Module):
     def inputs(self) -> Float[Array, "kept d"]:
         """Independent draws from the part of the prior that is not ruled out. Not under `jit`."""
         kept = self.candidates[self.implausibility <= self.threshold]
-        return remember_names(kept, self.input_names)
+        order.note(kept, self.input_names, "match.by_name()")
+        return kept
 
     def by_name(self) -> dict[str, np.ndarray]:
         """The same as named columns, with the held inputs too."""
@@ -72,8 +66,9 @@ class HistoryMatch(eqx.Module):
         dataset = export.to_dataset({name: (("candidate",), v) for name, v in columns.items()})
         return dataset.assign_attrs(threshold=float(self.threshold), share=float(self.share))
 
+    @checks.printed
     def __repr__(self) -> str:
-        if checks.is_traced(self) or np.ndim(self.implausibility) != 1:
+        if np.ndim(self.implausibility) != 1:
             return f"HistoryMatch of {', '.join(self.input_names)}"
         kept, width = np.asarray(self.inputs), max(map(len, self.input_names))
         lines = [
@@ -107,7 +102,7 @@ def history_match(
     checks.require_key(key)
     emulator, inputs = match_inputs(as_emulator(emulator), prior, fixed)
     threshold = as_float_array(threshold, "threshold")
-    if threshold.ndim or not (checks.is_traced(threshold) or threshold > 0):
+    if threshold.ndim or checks.found(~(threshold > 0)):
         raise ValueError(f"`threshold` must be one positive number, but is {threshold}.")
     x = inputs.sample(key, checks.require_count(candidates, "candidates"))
     distances = implausibility(
@@ -121,10 +116,10 @@ def history_match(
     )
     warn_if_beyond(emulator, inputs, "what it keeps or rules out there is a guess")
     match = HistoryMatch(x, distances, threshold, inputs)
-    if not checks.is_traced(match) and match.share == 0:
+    if checks.found(match.share == 0):
         checks.warn(
             f"All {candidates:,} candidates are ruled out; the least implausibility is "
-            f"{distances.min():.3g}. Either what is left is too small to hit, so raise "
+            f"{distances.min().item():.3g}. Either what is left is too small to hit, so raise "
             "`candidates`, or the simulator cannot match `z`, so raise `discrepancy_variance`."
         )
     return match
@@ -164,35 +159,28 @@ def implausibility(
     read = _on_table if isinstance(z, Observations) else _on_grid
     source, z, *variances = read(emulator, z, noise_variance, discrepancy_variance)
     for name, variance in zip(("noise_variance", "discrepancy_variance"), variances, strict=True):
-        if not checks.is_traced(variance, z):
-            if not (jnp.isnan(z) | (variance >= 0) & jnp.isfinite(variance)).all():
-                raise ValueError(
-                    f"`{name}` must be given, finite and at least 0 wherever `z` is observed."
-                )
+        if checks.found(~jnp.isnan(z) & ((variance < 0) | ~jnp.isfinite(variance))):
+            raise ValueError(
+                f"`{name}` must be given, finite and at least 0 wherever `z` is observed."
+            )
     variance = variances[0] + variances[1]
     z, variance = z.reshape(len(z), -1), variance.reshape(len(z), -1)
-    if not isinstance(z, Tracer):  # let the cost follow the observed locations
+    if not checks.holds_tracer(z):  # let the cost follow the observed locations
         cells = np.flatnonzero(~np.isnan(z).all(axis=0))
         if len(cells) < z.shape[1]:
             source, z, variance = source.at_cells(cells), z[:, cells], variance[:, cells]
 
     rows = chunk_rows(2 * z.size, min(len(x), 128))
     chunks = x[np.minimum(np.arange(len(x) + -len(x) % rows), len(x) - 1).reshape(-1, rows)]
-    judge = lambda chunk: _distances(source, chunk, z, variance, quantile)
-    if checks.is_traced(emulator, x, z, variance):
-        return jax.lax.map(judge, chunks).reshape(-1)[: len(x)]
-    parts = []
+    judge = lambda _, chunk: (None, _distances(source, chunk, z, variance, quantile))
     with progress_bar(len(chunks) * rows, "History matching", progress) as bar:
-        for chunk in np.asarray(chunks):
-            parts.append(np.asarray(judge(chunk)))
-            bar.update(rows)
-    distances = np.concatenate(parts)[: len(x)]
-    if np.isnan(distances).any():
+        distances = scan(judge, None, chunks, bar)[1].reshape(-1)[: len(x)]
+    if checks.found(jnp.isnan(distances)):
         raise ValueError(
             "`z` is observed only where the emulator's runs were masked, so there is nothing to "
             "compare it with."
         )
-    return jnp.asarray(distances)
+    return distances
 
 
 def _on_grid(emulator: AbstractEmulator, z: Any, noise: Any, discrepancy: Any) -> tuple:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxmech import checks
 from jaxmech.checks import KeyLike
 from jaxmech.data import inputs as tables
+from jaxmech.data import order
 from jaxmech.priors import Prior
 from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike, as_emulator
 from jaxmech.surrogate.matching import (
@@ -50,7 +51,7 @@ def propose(
 
     Returns:
         The inputs, most useful first, with columns in the emulator's order: ready for `simulate`
-        and then `emulator.update`.
+        and then `emulator.update`. A simulator that orders its inputs otherwise needs `by_name`.
     """
     checks.require_key(key)
     emulator = as_emulator(emulator)
@@ -58,12 +59,7 @@ def propose(
     candidates = checks.require_count(candidates, "candidates", n)
     pool = _candidates(key, emulator, over, fixed, candidates)
     checks.require_memory(64 * len(pool) ** 2, "`propose`", "Lower `candidates`.")
-    distinct = len(pool) if checks.is_traced(pool) else len(set(map(tuple, pool.tolist())))
-    if distinct < n:
-        raise ValueError(
-            f"`over` holds only {distinct} distinct inputs, too few to choose {n} from. Give it "
-            "more draws, or lower `n`."
-        )
+    _require_distinct(pool, n)
     chosen, theirs = pool[_choose(emulator, pool, n)], _names_of(over)
     names = emulator.input_names or theirs
     if by_name:
@@ -75,7 +71,17 @@ def propose(
             f"The columns of the proposed runs are in the emulator's order, {list(names)}, and "
             f"not in the order {list(theirs)} of `over`. Pass by_name=True to get them by name."
         )
-    return tables.remember_names(chosen, names)
+    order.note(chosen, names, "propose(..., by_name=True)")
+    return chosen
+
+
+@checks.on_values
+def _require_distinct(pool: Float[Array, "C d"], n: int) -> None:
+    if (distinct := len(set(map(tuple, pool.tolist())))) < n:
+        raise ValueError(
+            f"`over` holds only {distinct} distinct inputs, too few to choose {n} from. Give it "
+            "more draws, or lower `n`."
+        )
 
 
 def _names_of(over: Any) -> tuple[str, ...] | None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.stats import qmc
 
 from jaxmech import checks
-from jaxmech.analysis.chunks import chunk_rows
+from jaxmech.analysis.chunks import chunk_rows, scan
 from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
@@ -20,11 +20,7 @@ from jaxmech.data.labels import Labels, part_named
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike
-from jaxmech.surrogate.matching import (
-    InputMap,
-    match_inputs,
-    warn_if_beyond,
-)
+from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond
 
 _REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
 _BITS = 30
@@ -75,8 +71,9 @@ class SobolIndices(eqx.Module):
         unitless = {name: variable._replace(attrs=None) for name, variable in found.items()}
         return export.to_dataset(unitless, self.labels, Axis.of("input", self.input_names))
 
+    @checks.printed
     def __repr__(self) -> str:
-        if checks.is_traced(self) or np.ndim(self.pooled_first) != 1:
+        if np.ndim(self.pooled_first) != 1:
             return f"SobolIndices of {', '.join(self.input_names)}"
         width = max(map(len, self.input_names))
         columns = [
@@ -138,22 +135,11 @@ def sobol(
     chunks = _points(key, prior, size).reshape(_REPLICATES, -1, rows, 2, d)
     # Sums about a point near the mean lose no precision to a large offset.
     centre = _evaluate(emulator, chunks[0, 0], inputs).mean(axis=(0, 1))
-    moments = _Moments.zeros(d, cells)
     shares = _pooling(_sums(emulator, chunks[0], inputs, centre)[1], centre, shape)
-    if checks.is_traced(chunks, emulator):
-        add = lambda moments, points: (
-            moments.add(_sums(emulator, points, inputs, centre), shares),
-            None,
-        )
-        moments = jax.lax.scan(add, moments, chunks)[0]
-    else:
-        with progress_bar(_REPLICATES * size, "Sobol indices", progress) as bar:
-            for points in chunks:
-                moments = jax.block_until_ready(
-                    moments.add(_sums(emulator, points, inputs, centre), shares)
-                )
-                bar.update(size)
-        _require_finite(moments)
+    add = lambda so_far, points: (so_far.add(_sums(emulator, points, inputs, centre), shares), None)
+    with progress_bar(_REPLICATES * size, "Sobol indices", progress) as bar:
+        moments = scan(add, _Moments.zeros(d, cells), chunks, bar)[0]
+    _require_finite(moments)
     return _indices(moments, centre, shape, prior.names, emulator.labels)
 
 
@@ -249,6 +235,7 @@ class _Moments(eqx.Module):
         return jax.tree.map(lambda old, more: old + more / _REPLICATES, self, new)
 
 
+@checks.on_values
 def _require_finite(moments: _Moments) -> None:
     finite = np.asarray(moments.finite)
     if not finite.any() or ((finite > 0) & (finite < 1 - 1e-7)).any():

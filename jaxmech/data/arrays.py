@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech.checks import holds_tracer, is_traced, require_memory
+from jaxmech import checks
 
 # Codes of netCDF, CMIP, GIS rasters, short integers and station records.
 _FILL_CODES = np.array(
@@ -23,13 +23,24 @@ def as_float_array(value: Any, name: str) -> Float[Array, "..."]:
 
     Masked entries, `None` and pandas' missing values become NaN.
     """
-    if isinstance(value, list | tuple) and holds_tracer(value):
+    if isinstance(value, list | tuple) and checks.holds_tracer(value):
         _require_rectangular(value, name)
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):
         value = as_numpy(value, name)
     _require_real(value, name)
     return jnp.asarray(value, dtype=float)
+
+
+def on_host(array: Array | np.ndarray) -> Any:
+    """In NumPy if its values can be read, where arithmetic compiles nothing; otherwise as it is."""
+    return array if checks.holds_tracer(array) else np.asarray(array)
+
+
+def not_finite(array: Array | np.ndarray) -> Any:
+    """Flags of NaN and inf, for `checks.found`."""
+    array = on_host(array)
+    return ~array.__array_namespace__().isfinite(array)
 
 
 def _require_real(value: Any, name: str) -> None:
@@ -95,7 +106,9 @@ def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:
     """Tidy a dense or SciPy sparse matrix of edge weights into a dense one."""
     if hasattr(adjacency, "toarray"):
         remedy = "Leave out the nodes that are not needed."
-        require_memory(32 * adjacency.shape[0] ** 2, "A network as large as `adjacency`", remedy)
+        checks.require_memory(
+            32 * adjacency.shape[0] ** 2, "A network as large as `adjacency`", remedy
+        )
         adjacency = adjacency.toarray()
     weights = as_float_array(adjacency, "adjacency")
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
@@ -103,7 +116,7 @@ def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:
             f"`adjacency` has shape {weights.shape}. Give a square matrix with one row and one "
             "column per node."
         )
-    if not is_traced(weights) and not ((weights >= 0) & (weights < np.inf)).all():
+    if checks.found(not_finite(weights) | (on_host(weights) < 0)):
         raise ValueError(
             "`adjacency` holds negative or non-finite weights. Give 0 where there is no edge and a "
             "positive weight where there is one."
@@ -111,18 +124,18 @@ def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:
     return weights
 
 
-def fill_values(values: np.ndarray) -> np.ndarray:
-    """Which entries are a file's code for a missing value, and stand well apart from the rest."""
+def fill_values(values: Array | np.ndarray, axis: int | tuple[int, ...] | None = None) -> Any:
+    """Which entries are a file's code for a missing value, and stand well apart along `axis`."""
+    xp: Any = values.__array_namespace__()
     with np.errstate(over="ignore"):
-        coded = np.isin(values.astype(np.float32), _FILL_CODES)
+        coded = xp.isin(values.astype(np.float32), _FILL_CODES)
     coded |= (9.9e36 < values) & (values < 1e37)  # netCDF's, as text files round it
-    coded &= np.isfinite(values)
-    if not coded.any():
+    coded &= xp.isfinite(values)
+    if xp is np and not coded.any():  # spares copies of a large field
         return coded
-    others = values[~coded & np.isfinite(values)]
-    if not others.size:
-        return coded
-    low, high = others.min(), others.max()
+    others = ~coded & xp.isfinite(values)
+    low = xp.where(others, values, np.inf).min(axis, keepdims=True)
+    high = xp.where(others, values, -np.inf).max(axis, keepdims=True)
     # A code within reach of the other values may be a true one, unless it alone is negative.
     apart = (values < low - (high - low)) | (values > high + (high - low))
     return coded & (apart | ((values < 0) & (low >= 0)))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array, as_numpy, fill_values
+from jaxmech.data.arrays import as_float_array, as_numpy, fill_values, not_finite, on_host
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.labelled import (
     Labelled,
@@ -216,39 +216,46 @@ def fitted_to(values: Array, shape: tuple[int, ...], name: str, broadcast: bool 
         ) from None
 
 
-def without_fill_values(values: Array | np.ndarray, name: str, parts: Any = ()) -> Any:
-    """NaN in place of a file's missing-value codes, with a warning. `parts` have own units."""
-    if checks.holds_tracer(values):
+def without_fill_values(
+    values: Array | np.ndarray, name: str, parts: Any = (), by_column: bool = False
+) -> Any:
+    """NaN in place of a file's missing-value codes, with a warning if the values can be read.
+
+    Each mask in `parts` has units of its own, and so has each column if `by_column`.
+    """
+    array = on_host(values)
+    xp, fills = array.__array_namespace__(), fill_values(array)
+    for part in parts:
+        fills |= fill_values(xp.where(part, array, np.nan))
+    if by_column:
+        fills |= fill_values(array, axis=0)
+    if xp is np and not fills.any():
         return values
-    array = np.asarray(values)
-    fills = fill_values(array)
-    for cells in parts:
-        fills.reshape(-1, array.shape[-1])[:, cells] |= fill_values(
-            array.reshape(-1, array.shape[-1])[:, cells]
-        )
-    if not fills.any():
-        return values
-    checks.warn(
-        f"{fills.sum()} value(s) of `{name}` are the fill value {listed(np.unique(array[fills]))}, "
-        "and count as missing. Put NaN there to silence this warning."
-    )
-    cleaned = np.where(fills, np.nan, array)
+    _warn_of_fills(array, fills, name)
+    cleaned = xp.where(fills, np.nan, array)
     return cleaned if isinstance(values, np.ndarray) else jnp.asarray(cleaned)
+
+
+@checks.on_values
+def _warn_of_fills(values: np.ndarray, fills: np.ndarray, name: str) -> None:
+    codes = listed(np.unique(values[fills]))
+    checks.warn(
+        f"{fills.sum()} value(s) of `{name}` are the fill value {codes}, and count as missing. Put "
+        "NaN there to silence this warning."
+    )
 
 
 def read_measured(z: Any, known: Labels | None, shape: tuple[int, ...], name: str = "z") -> Array:
     """Field data in the shape of one run, with NaN where nothing was observed."""
     values = fitted_to(read_field(z, known, shape, name), shape, name)
-    if checks.holds_tracer(values):
-        return values
-    if np.isinf(values).any():
+    if checks.found(abs(on_host(values)) == np.inf):
         raise ValueError(
             f"`{name}` holds inf, perhaps the logarithm of zero. Put NaN where nothing was "
             "observed."
         )
-    columns = np.arange(math.prod(shape[1:]))[:, None] if math.prod(shape[1:]) <= 64 else ()
-    values = without_fill_values(values.reshape(shape[0], -1), name, columns).reshape(shape)
-    if np.isnan(values).all():
+    by_time = values.reshape(shape[0], -1)
+    values = without_fill_values(by_time, name, by_column=by_time.shape[1] <= 64).reshape(shape)
+    if checks.found(not_finite(values).all()):
         raise ValueError(
             f"`{name}` is NaN everywhere, so nothing is observed. Give some field data."
         )

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array, fill_values
+from jaxmech.data.arrays import as_float_array, fill_values, not_finite, on_host
 from jaxmech.data.axes import Axis
 from jaxmech.data.inputs import NamedInputs, Names
 from jaxmech.data.labelled import Labelled, from_xarray, timed
@@ -103,9 +104,13 @@ def scenario_times(given: Axis | None, count: int, trained: Axis | None) -> Axis
 def _of_table(table: Table, time: str) -> Forcing:
     """A column for each channel; in long form, with the run that each row belongs to."""
     labels = table.column("run") if "run" in table.names else None
-    table = table.without("run")
-    if not checks.holds_tracer(table.columns):
-        table = timed(table, time)
+    try:
+        table = timed(table.without("run"), time)
+    except jax.errors.JAXTypeError:
+        raise TypeError(
+            "The times of `forcing` are traced, but only its channels can be. Under jit or vmap, "
+            "give the times as a NumPy array, or leave them out."
+        ) from None
     columns = [
         as_float_array(column, f"forcing[{name!r}]")
         for name, column in zip(table.names, table.columns, strict=True)
@@ -178,13 +183,11 @@ def read_forcing(
 
 def require_values(values: Array) -> Array:
     """A gap in a forcing would spoil every later time."""
-    if not checks.holds_tracer(values):
-        array = np.asarray(values)
-        bad = np.stack([fill_values(channel) for channel in np.moveaxis(array, 2, 0)], axis=2)
-        if (bad := bad | ~np.isfinite(array)).any():
-            _, time, channel = np.argwhere(bad)[0]
-            raise ValueError(
-                f"`forcing` holds {array[bad][0]:g}, first at time {time} of channel {channel}. "
-                "Fill its gaps with the values that the simulator was given."
-            )
+    array = on_host(values)
+    if checks.found(bad := fill_values(array, axis=(0, 1)) | not_finite(array)):
+        _, time, channel = np.argwhere(bad)[0]
+        raise ValueError(
+            f"`forcing` holds {array[bad][0].item():g}, first at time {time} of channel "
+            f"{channel}. Fill its gaps with the values that the simulator was given."
+        )
     return values

@@ -1,6 +1,5 @@
 """Simulator inputs: matched by name, with each category as the number of its level."""
 
-import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,27 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech.checks import holds_tracer, is_traced, warn
-from jaxmech.data.arrays import as_float_array
+from jaxmech import checks
+from jaxmech.data import order
+from jaxmech.data.arrays import as_float_array, on_host
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.tables import Table, as_table, is_series
 
 Names = tuple[str, ...]
 # For each input, its levels if it is a category.
 Levels = tuple[tuple[str | int | float | bool, ...] | None, ...]
-
-_HANDED_BACK: dict[int, Names] = {}
-
-
-def remember_names(rows: Array, names: Names | None) -> Array:
-    """Have this very array matched by name, if it comes back where the order is another.
-
-    A JAX array cannot carry names. It cannot change either, so what is noted of it stays true.
-    """
-    if names is not None and not holds_tracer(rows):
-        _HANDED_BACK[id(rows)] = names
-        weakref.finalize(rows, _HANDED_BACK.pop, id(rows), None)
-    return rows
 
 
 class NamedInputs(NamedTuple):
@@ -47,9 +34,11 @@ def _table(x: Any, names: Names | None, run_dim: str) -> Table | None:
     table = as_table(x)
     for label in dict.fromkeys((run_dim, "run")):
         if table is not None and label in table.names and label not in (names or ()):
-            if holds_tracer(table.column(label)):
+            if checks.holds_tracer(column := table.column(label)):
+                if jnp.issubdtype(jnp.asarray(column).dtype, jnp.integer):
+                    table = table.without(label)
                 continue
-            values = np.atleast_1d(np.asarray(table.column(label)))
+            values = np.atleast_1d(np.asarray(column))
             if values.dtype.kind != "f" or np.array_equal(values, np.round(values)):
                 table = table.without(label)._replace(index=Axis.of(label, values))
     return table
@@ -105,8 +94,13 @@ def _is_number(word: str) -> bool:
 
 def as_codes(column: Any, levels: tuple | None, label: str) -> Float[Array, "..."]:
     """One input's values as numbers; a category's are those of its levels."""
-    if levels is None or holds_tracer(column):
+    if levels is None:
         return as_float_array(column, label)
+    if checks.holds_tracer(column):
+        values = as_float_array(column, label)
+        if any(isinstance(level, str) for level in levels):  # JAX holds no words, only their codes
+            return values
+        return jnp.select([values == level for level in levels], list(range(len(levels))), jnp.nan)
     items, codes = _items(column), {level: code for code, level in enumerate(levels)}
     if unseen := [item for item in dict.fromkeys(items) if item not in codes]:
         raise ValueError(
@@ -136,8 +130,7 @@ def _stacked(table: Table, name: str, names: Names, levels: Levels | None) -> Fl
             f"The columns of `{name}` must be numbers or vectors of one length, but have shapes "
             f"{shapes}."
         )
-    xp: Any = jnp if holds_tracer(columns) else np  # NumPy compiles nothing
-    return jnp.asarray(xp.atleast_2d(xp.stack(xp.broadcast_arrays(*columns), axis=-1)))
+    return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*columns), axis=-1))
 
 
 def _checked(inputs: Array, name: str, names: Names | None, d: int | None) -> Float[Array, "M d"]:
@@ -150,16 +143,25 @@ def _checked(inputs: Array, name: str, names: Names | None, d: int | None) -> Fl
             f"`{name}` must have shape (runs, {d or 'inputs'}), but has shape {shape}. Give one "
             f"row for each run and one column for each input{columns}."
         )
-    if _can_read(inputs) and len(rows := np.flatnonzero(~np.isfinite(np.asarray(inputs)).all(1))):
+    return inputs
+
+
+@checks.on_values
+def _require_values(inputs: Array, name: str, names: Names, levels: Levels | None) -> None:
+    if not inputs.is_fully_addressable:
+        return
+    values = np.asarray(inputs)
+    if len(rows := np.flatnonzero(~np.isfinite(values).all(axis=1))):
         raise ValueError(
             f"`{name}` holds NaN or inf in {len(rows)} of its rows, first in row {rows[0]}. "
             "Inputs must be finite: drop those rows or fill them in."
         )
-    return inputs
-
-
-def _can_read(inputs: Array) -> bool:
-    return not is_traced(inputs) and inputs.is_fully_addressable
+    for j, own in enumerate(levels or ()):
+        if own is not None and not np.isin(values[:, j], range(len(own))).all():
+            raise ValueError(
+                f"Column {j} of `{name}` is the category {names[j]!r}, so in a plain array it must "
+                f"number one of the levels {list(own)} from 0. Or pass a frame or dict."
+            )
 
 
 def _by_position(x: Any, table: Table | None, name: str) -> Array:
@@ -182,34 +184,23 @@ def read_inputs(
     """
     d, table = len(names) if d is None and names is not None else d, _table(x, names, run_dim)
     if table is not None and _has_names(table):
-        order = names or tuple(map(str, table.names))
-        if names is None and len(order) > 1:
-            warn(
+        taken = names or tuple(map(str, table.names))
+        if names is None and len(taken) > 1:
+            checks.warn(
                 f"`{name}` has named columns, but there are no input names to match them to, so "
-                f"they are taken in the order {list(order)}. Pass a plain array to confirm it."
+                f"they are taken in the order {list(taken)}. Pass a plain array to confirm it."
             )
-        inputs = _checked(_stacked(table, name, order, levels), name, names, d)
+        inputs = _checked(_stacked(table, name, taken, levels), name, names, d)
     else:
         inputs = _checked(_by_position(x, table, name), name, names, d)
-        own = _HANDED_BACK.get(id(x))
-        if own is not None and names is not None and own != names and set(own) == set(names):
-            inputs = inputs[:, np.array([own.index(label) for label in names])]
-        _require_codes(inputs, name, names or (), levels)
+        order.require_same(x if table is None else inputs, name, names)
+    _require_values(inputs, name, names or (), levels)
     runs = table.index if table is not None and len(inputs) == _length(table.index) else None
     return NamedInputs(inputs, names, levels, runs, hasattr(x, "iloc") and runs is None)
 
 
 def _length(axis: Axis | None) -> int:
     return -1 if axis is None else len(axis.values or ())
-
-
-def _require_codes(inputs: Array, name: str, names: Names, levels: Levels | None) -> None:
-    for j, own in enumerate(levels if levels is not None and _can_read(inputs) else ()):
-        if own is not None and not np.isin(np.asarray(inputs)[:, j], range(len(own))).all():
-            raise ValueError(
-                f"Column {j} of `{name}` is the category {names[j]!r}, so in a plain array it must "
-                f"number one of the levels {list(own)} from 0. Or pass a frame or dict."
-            )
 
 
 def as_inputs(
@@ -233,9 +224,9 @@ def read_design(x: Any, run_dim: str) -> NamedInputs:
     return read_inputs(x, "x", names, None, levels if any(levels) else None, run_dim)
 
 
-def by_name(rows: Any, names: Names, levels: Levels | None = None) -> dict[str, np.ndarray]:
+def by_name(rows: Any, names: Names, levels: Levels | None = None) -> dict[str, Any]:
     """Each input's column, with a category's levels in place of their numbers."""
-    columns = np.asarray(rows).reshape(-1, len(names)).T
+    columns = on_host(rows).reshape(-1, len(names)).T
     return {
         name: column if own is None else np.array(own)[column.astype(int)]
         for name, column, own in zip(names, columns, levels or (None,) * len(names), strict=True)

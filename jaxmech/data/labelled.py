@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmech.data.arrays import as_numpy
@@ -87,8 +88,10 @@ def timed(table: Table, time: str | None, outputs: Any = ()) -> Table:
             return table.indexed_by(label)
     if table.index is None and len(table.names) > 1 and str(table.names[0]) not in outputs:
         # Names that an output might have, such as T, count only on the first column, if it rises.
+        named = table.names[0] != "T" and str(table.names[0]).lower() in _TIME_NAMES
+        if not named and isinstance(table.columns[0], jax.Array):  # JAX holds no dates
+            return table
         axis = Axis.of(table.names[0], table.columns[0])
-        named = axis.name != "T" and axis.name.lower() in _TIME_NAMES
         if axis.kind in "mMC" or (
             named and axis.is_ordered and (np.diff(axis.numbers()) >= 0).all()
         ):

@@ -25,15 +25,16 @@ class Column(eqx.Module):
 
     @classmethod
     def of(cls, name: Any, entries: Any, rows: int) -> "Column":
-        if checks.holds_tracer(entries):
-            raise TypeError(
-                f"`table[{name!r}]` is traced, but only `value` and `sd` can be. Under jit or "
-                "vmap, give the times and places as NumPy arrays."
-            )
         if hasattr(entries, "iloc"):
             empty = np.asarray(entries.isna() | (entries.astype(str) == ""))
         else:
-            entries = np.asarray(entries)
+            try:
+                entries = np.asarray(entries)
+            except jax.errors.JAXTypeError:
+                raise TypeError(
+                    f"`table[{name!r}]` is traced, but only `value` and `sd` can be. Under jit or "
+                    "vmap, give the times and places as NumPy arrays."
+                ) from None
             entries = np.broadcast_to(entries, (rows,)) if not entries.ndim else entries
             empty = np.array([item is None or item != item or item == "" for item in entries.flat])
         if np.shape(entries) != (rows,):
@@ -99,7 +100,7 @@ class Observations(eqx.Module):
         )
         variable = self._column("variable")
         codes = np.zeros(len(value), int) if variable is None else np.array(variable.codes)
-        parts = [np.flatnonzero(codes == code) for code in np.unique(codes)]
+        parts = (codes == code for code in np.unique(codes))
         self.value = without_fill_values(value, "table['value']", parts)
         self.sd = None
         if "sd" in read.names:
@@ -110,21 +111,19 @@ class Observations(eqx.Module):
         self._require_values()
 
     def _require_values(self) -> None:
-        if not checks.holds_tracer(self.value):
-            if np.isinf(self.value).any() or np.isnan(self.value).all():
-                raise ValueError(
-                    "`table['value']` holds inf, or nothing but NaN. Give finite measurements; a "
-                    "row whose value is NaN is skipped."
-                )
-        if self.sd is not None and not checks.holds_tracer(self.sd):
-            bad = (self.sd <= 0) | np.isinf(self.sd)
-            if not checks.holds_tracer(self.value):
-                bad &= ~np.isnan(self.value)
-            if bad.any():
-                raise ValueError(
-                    f"`table['sd']` must be positive and finite, but is {self.sd[bad][0]:g} in "
-                    f"rows {listed(np.flatnonzero(bad))}. Leave it empty there to have it learnt."
-                )
+        missing = self.value != self.value
+        if checks.found((abs(self.value) == np.inf).any() | missing.all()):
+            raise ValueError(
+                "`table['value']` holds inf, or nothing but NaN. Give finite measurements; a row "
+                "whose value is NaN is skipped."
+            )
+        if self.sd is None:
+            return
+        if checks.found(bad := ((self.sd <= 0) | (self.sd == np.inf)) & ~missing):
+            raise ValueError(
+                f"`table['sd']` must be positive and finite, but is {self.sd[bad][0].item():g} in "
+                f"rows {listed(np.flatnonzero(bad))}. Leave it empty there to have it learnt."
+            )
 
     def _column(self, name: str) -> Column | None:
         return next((column for column in self._columns if column.axis.name == name), None)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from scipy.spatial import KDTree
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array
+from jaxmech.data.arrays import as_float_array, not_finite
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.inputs import as_inputs
 from jaxmech.data.tables import as_table
@@ -67,14 +67,15 @@ def read_places(value: Any, name: str, known: tuple[str, ...] | None, width: int
             f"`{name}` must have shape (locations, {width or 'k'}), one row for each location, but "
             f"has shape {points.shape}."
         )
-    if not checks.is_traced(points) and not np.isfinite(points).all():
+    if checks.found(not_finite(points)):
         raise ValueError(f"`{name}` holds NaN or inf. Drop those places, and any data for them.")
     return Places(points, names, index)
 
 
+@checks.on_values
 def require_near(places: Places, cells: Any, name: str) -> None:
     """Refuse places that lie far from every simulated cell."""
-    if checks.holds_tracer((places.points, cells)) or len(cells) < 2:
+    if len(cells) < 2:
         return
     points, cells = np.asarray(places.points), np.asarray(cells)
     low, span = cells.min(axis=0), np.ptp(cells, axis=0)

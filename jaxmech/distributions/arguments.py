@@ -5,11 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array
+from jaxmech.data.arrays import as_float_array, not_finite, on_host
 
 
 def real(value: Any, name: str) -> Array:
@@ -24,7 +23,7 @@ def real(value: Any, name: str) -> Array:
 
 def require_finite(value: Array, name: str) -> None:
     """Refuse NaN and inf."""
-    if not isinstance(value, Tracer) and not np.isfinite(value).all():
+    if checks.found(not_finite(value)):
         raise ValueError(f"`{name}` holds NaN or inf. Every entry must be finite.")
 
 
@@ -44,11 +43,11 @@ def above(value: Any, name: str, bound: int, dtype: Any = None, *, ndim: int = 0
         kind = "a vector" if ndim else "one number"
         raise ValueError(f"`{name}` must be {kind}, but has shape {array.shape}.")
     require_finite(array, name)
-    known = value if isinstance(value, int | float) else array
-    if not isinstance(known, Tracer) and not np.min(np.asarray(known)) > bound:
+    known = np.asarray(value) if isinstance(value, int | float) else on_host(array)
+    if checks.found(~(known > bound)):
         raise ValueError(
             f"`{name}` must be greater than {bound} for a proper distribution, but "
-            f"{'holds' if ndim else 'is'} {np.min(np.asarray(known)):g}. Raise it."
+            f"{'holds' if ndim else 'is'} {known.min().item():g}. Raise it."
         )
     return array if dtype is None else array.astype(dtype)
 

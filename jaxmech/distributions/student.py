@@ -4,16 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.core import Tracer
 from jax.scipy.special import betainc, ndtri
 from jaxtyping import Array
+
+from jaxmech import checks
 
 _NEARLY_NORMAL = 300.0
 
 
 def half_width(level: Any, dof: Array) -> Array:
     """The t with P(|T| < t) = level, for each number of degrees of freedom; inf is the normal."""
-    if not isinstance(level, Tracer) and not 0 < level < 1:
+    if checks.found((level <= 0) | (level >= 1) | (level != level)):
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, but it is {level}.")
     return _half_width(jnp.asarray(1 - level, dof.dtype), jax.lax.stop_gradient(dof))
 

@@ -37,6 +37,7 @@ class WAIC(eqx.Module):
     penalty: Float[Array, ""]
     terms: Float[Array, " T"]
 
+    @checks.printed
     def __repr__(self) -> str:
         return _numbers(self, "value", "standard_error", "lppd", "sampled_lppd", "penalty")
 
@@ -48,13 +49,14 @@ class PredictiveLoss(eqx.Module):
     P: Float[Array, ""]
     D: Float[Array, ""]
 
+    @checks.printed
     def __repr__(self) -> str:
         return _numbers(self, "G", "P", "D")
 
 
 def _numbers(result: eqx.Module, *names: str) -> str:
     values = [getattr(result, name) for name in names]
-    if checks.is_traced(result) or any(jnp.ndim(value) for value in values):
+    if any(jnp.ndim(value) for value in values):
         return eqx.tree_pformat(result)
     parts = [f"{name}={float(value):.6g}" for name, value in zip(names, values, strict=True)]
     return f"{type(result).__name__}({', '.join(parts)})"

@@ -1,6 +1,6 @@
 """The forward filter."""
 
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,16 +42,19 @@ def filter(model: Model, Y: Any) -> Filtered:
     Y = as_matrices(Y, "Y", (step_shape(model.F)[0], model.columns.size))
     count = require_same_steps(F=model.F, G=model.G, V=model.V, W=model.W, Y=Y)
     model = simplified(model)
-    is_eager = not checks.is_traced(model, Y)
-    if is_eager:
-        rows, size = step_shape(model.F)
-        numbers = count * rows * (size + model.columns.size + min(rows, 2 * size)) + 3 * size**2
-        remedy = "Call it under jax.jit and return only what you need, or use fewer regressors."
-        checks.require_memory(8 * numbers, "dlm.filter", remedy)
+    _require_room(model, Y, count)
     filtered = Filtered(*_filter(model, Y), model, Y)
-    if is_eager and not jnp.isfinite(filtered.log_evidence):
-        _explain_failure(filtered)
+    _require_success(filtered)
     return filtered
+
+
+@checks.on_values
+def _require_room(model: Model, Y: Matrices, count: int) -> None:
+    """Only an eager call stores every step, whatever is read afterwards."""
+    rows, size = step_shape(model.F)
+    numbers = count * rows * (size + model.columns.size + min(rows, 2 * size)) + 3 * size**2
+    remedy = "Call it under jax.jit and return only what you need, or use fewer regressors."
+    checks.require_memory(8 * numbers, "dlm.filter", remedy)
 
 
 def advance(step: Step, gain: Gain, mean: Array, data: Array) -> tuple[Array, Array]:
@@ -122,7 +125,10 @@ def _bad_rows(model: Model, Y: Matrices) -> tuple[Array, Array]:
     return jax.lax.map(look, steps.indices)
 
 
-def _explain_failure(filtered: Filtered) -> NoReturn:
+@checks.on_values
+def _require_success(filtered: Filtered) -> None:
+    if jnp.isfinite(filtered.log_evidence):
+        return
     bad_data, bad_regressors = _bad_rows(filtered.model, filtered.Y)
     if bad_data.any():
         i, row = jnp.argwhere(bad_data)[0]

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech.data.arrays import on_host
 from jaxmech.distributions import arguments
 from jaxmech.dlm.columns import Columns
 from jaxmech.dlm.steps import (
@@ -95,8 +95,8 @@ def as_covariances(value: Any, name: str, size: int, *, semi: bool) -> Matrices:
     """Like `as_matrices`, for covariances. The values of a `PerStep` cannot be checked here."""
     matrices = as_matrices(value, name, (size, size), number=True)
     known = np.asarray(float(value)) if isinstance(value, int | float) else matrices
-    if not isinstance(known, PerStep | Tracer):
-        square = np.asarray(known).reshape(known.shape or (1, 1))
+    if not isinstance(known, PerStep):
+        square = on_host(known).reshape(known.shape or (1, 1))
         checks.require_positive_definite(square, name, semi=semi)
     return matrices
 
@@ -128,7 +128,7 @@ def simplified(model: Model) -> Model:
     """The same model, with a G or W that is plainly a multiple of the identity made cheap."""
 
     def simplify(part: Any, neutral: int) -> Any:
-        if not isinstance(part, Array) or isinstance(part, Tracer):
+        if not isinstance(part, Array) or checks.holds_tracer(part):
             return part
         values = np.asarray(part)
         first = values.flat[0]

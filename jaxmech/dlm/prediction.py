@@ -73,10 +73,9 @@ class NewRows(eqx.Module):
         weights = linalg.times(step.noise_whitener.T, whitened).T
         return F - weights @ step.F, weights @ step.Y, V - linalg.inner(whitened, whitened)
 
+    @checks.on_values
     def require_consistent(self, filtered: Filtered) -> None:
         """Outside `jit`, check that V and J make a covariance together with the model's V."""
-        if checks.is_traced(filtered, self):
-            return
         failed = ~_is_consistent(filtered, self)
         if failed.any():
             raise ValueError(

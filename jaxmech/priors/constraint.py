@@ -77,7 +77,7 @@ def allowed_normals(
 
     start = jnp.full((n, d), jnp.nan), jnp.zeros((), int), jnp.zeros((), int)
     kept, count, _ = jax.lax.while_loop(lambda s: (s[1] < n) & (s[2] < _MOST_BATCHES), more, start)
-    if not checks.is_traced(count) and count < n:
+    if checks.found(count < n):
         raise ValueError(
             f"The prior's constraint holds for only {count} of {_MOST_BATCHES * max(n, _BATCH):,} "
             "draws. Check it, or narrow the marginals to the region where it holds."

@@ -12,8 +12,8 @@ from jax.scipy import special, stats
 from jaxtyping import Array, Float
 
 from jaxmech._numerics.batches import in_order
-from jaxmech.checks import KeyLike, is_traced, require_count, require_key
-from jaxmech.data.arrays import as_float_array
+from jaxmech.checks import KeyLike, found, printed, require_count, require_key
+from jaxmech.data.arrays import as_float_array, not_finite, on_host
 
 
 @jax.jit
@@ -33,14 +33,15 @@ def _parameter(value: Any, name: str, positive: bool = False) -> Float[Array, ""
             f"`{name}` must be one number, but has shape {number.shape}. Give each input its own "
             "entry in the Prior."
         )
-    if not is_traced(number) and not (jnp.isfinite(number) and (number > 0 or not positive)):
+    if found(not_finite(number) | (positive & (on_host(number) <= 0))):
         raise ValueError(f"`{name}` must be finite{' and positive' * positive}, but is {value}.")
     return number
 
 
+@printed
 def _describe(marginal: "Marginal") -> str:
     numbers = (
-        f"{float(leaf):g}" if isinstance(leaf, jax.Array) and not is_traced(leaf) else "..."
+        f"{float(leaf):g}" if isinstance(leaf, jax.Array) else "..."
         for leaf in jax.tree.leaves(marginal)
     )
     return f"{type(marginal).__name__}({', '.join(numbers)})"
@@ -88,7 +89,7 @@ class Uniform(Marginal):
 
     def __init__(self, low: Any, high: Any):
         self.low, self.high = _parameter(low, "low"), _parameter(high, "high")
-        if not is_traced(self.low, self.high) and self.low >= self.high:
+        if found(on_host(self.low) >= on_host(self.high)):
             raise ValueError(
                 f"`low` must be below `high`, but they are {low} and {high}. To hold an input "
                 "fixed, leave it out of the prior."
@@ -169,9 +170,6 @@ class LogNormal(Marginal):
 
 def from_normals(marginals: Sequence[Marginal], w: Float[Array, "*batch d"]) -> Array:
     """Each marginal's `from_normal` of its own column."""
-    if not is_traced():
-        pairs = zip(marginals, jnp.unstack(w, axis=-1), strict=True)
-        return jnp.stack([marginal.from_normal(column) for marginal, column in pairs], axis=-1)
     # Those of one kind share a formula, since each copy of it is slow to compile.
     kinds: dict[Any, list[int]] = {}
     for j, marginal in enumerate(marginals):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmech.checks import is_traced, require_count
+from jaxmech.checks import found, require_count
 from jaxmech.data.arrays import as_float_array
 from jaxmech.priors import LogNormal, Prior
 from jaxmech.simulators.base import Simulator
@@ -35,7 +35,7 @@ class LotkaVolterra(Simulator):
     def __init__(self, steps: int = 20, start: Any = (30.0, 4.0)):
         self.steps = require_count(steps, "steps")
         self.start = as_float_array(start, "start")
-        if self.start.shape != (2,) or not (is_traced(self.start) or (self.start > 0).all()):
+        if self.start.shape != (2,) or found(~(self.start > 0)):
             raise ValueError(f"`start` must be two positive populations, but is {start}.")
         rate, contact = LogNormal(0, 0.5), LogNormal(-3, 0.5)
         self.prior = Prior(birth=rate, predation=contact, death=rate, growth=contact)

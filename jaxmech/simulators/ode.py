@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech.checks import is_traced, require_count
-from jaxmech.data.arrays import as_float_array
+from jaxmech import checks
+from jaxmech.data.arrays import as_float_array, not_finite, on_host
 from jaxmech.priors import Prior
 from jaxmech.simulators.base import Simulator
 from jaxmech.simulators.derivatives import differentiable
@@ -32,7 +32,7 @@ def _as_state(value: Any, name: str) -> Any:
 
 def _as_jumps(value: Any, name: str) -> Float[Array, " n"]:
     jumps = as_float_array(value, name).ravel()
-    if not is_traced(jumps) and not np.isfinite(jumps).all():
+    if checks.found(not_finite(jumps)):
         raise ValueError(f"`{name}` must hold finite times, but is {value}.")
     return jumps
 
@@ -118,13 +118,15 @@ class ODE(Simulator):
         jumps: Any = None,
         max_step: Any = None,
     ):
-        times = as_float_array(times, "times")
+        with jax.ensure_compile_time_eval():  # under jit too, constants set the limit on steps
+            times = as_float_array(times, "times")
+            max_step = None if max_step is None else as_float_array(max_step, "max_step")
         if times.ndim != 1 or times.size < 2:
             raise ValueError(
                 f"`times` must list at least two times, but has shape {times.shape}. For 20 unit "
                 "steps, pass numpy.arange(21)."
             )
-        if not is_traced(times) and not ((jnp.diff(times) > 0).all() and jnp.isfinite(times).all()):
+        if checks.found((jnp.diff(times) <= 0).any() | not_finite(times).any()):
             raise ValueError("`times` must be finite and increase. Sort them and drop repeats.")
         if not (solver is None or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
             raise ValueError(
@@ -145,13 +147,13 @@ class ODE(Simulator):
         self.observe = _whole_state if observe is None else observe
         self.solver = diffrax.Tsit5() if solver is None else solver
         self.rtol, self.atol = as_float_array(rtol, "rtol"), as_float_array(atol, "atol")
-        self.max_steps = require_count(max_steps, "max_steps")
+        self.max_steps = checks.require_count(max_steps, "max_steps")
         self.jumps = jumps if jumps is None or callable(jumps) else _as_jumps(jumps, "jumps")
-        self.max_step = None if max_step is None else as_float_array(max_step, "max_step")
-        if self.max_step is not None and not is_traced(self.max_step, times):
-            if self.max_step.ndim or not self.max_step > 0:
-                raise ValueError(f"`max_step` must be one positive number, but is {max_step}.")
-            self.max_steps += int(np.ptp(times) / self.max_step)
+        self.max_step = max_step
+        if max_step is not None and (max_step.ndim or checks.found(~(on_host(max_step) > 0))):
+            raise ValueError(f"`max_step` must be one positive number, but is {max_step}.")
+        if max_step is not None and not checks.holds_tracer((max_step, times)):
+            self.max_steps += int(np.ptp(np.asarray(times)) / np.asarray(max_step))
 
     def run(self, x: Float[Array, " d"], forcing: Array | None = None) -> Float[Array, "..."]:
         if forcing is not None and len(forcing) != len(self.times):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmech.checks import gathered, is_traced, require_count
+from jaxmech import checks
 from jaxmech.data.inputs import read_inputs
 from jaxmech.progress import progress as progress_bar
 from jaxmech.simulators import black_box, compiled
@@ -60,7 +60,7 @@ def simulate(
     simulator, x = (
         (simulator, given.x) if forcing is None else with_forcing(simulator, given, forcing)
     )
-    sharding, traced = compiled.run_sharding(x), is_traced(x, simulator)
+    sharding, traced = compiled.run_sharding(x), checks.is_traced(x, simulator)
     in_python = executor is not None or folder is not None
     must_trace = traced or not x.is_fully_addressable
     if must_trace and in_python:
@@ -69,7 +69,7 @@ def simulate(
             "vmap, or across processes. Call simulate outside them, or drop these arguments."
         )
     if chunk_size is not None:
-        chunk_size = require_count(chunk_size, "chunk_size")
+        chunk_size = checks.require_count(chunk_size, "chunk_size")
     if must_trace or (is_compiled and executor is None):
         size = _traced_size(simulator, x)
         compiled.require_room(len(x), size)
@@ -98,8 +98,8 @@ def _simulate_at_once(simulator: Callable, x: Array, chunk_size: int, sharding: 
     else:
         y = compiled.map_shards(simulator, x, chunk_size, sharding)
     y, failed = _blank_failures(y)
-    if not is_traced(failed) and failed.any():
-        rows = np.flatnonzero(gathered(failed)).tolist()
+    if checks.found(failed.any()):
+        rows = np.flatnonzero(checks.gathered(failed)).tolist()
         warn_of_failures(dict.fromkeys(rows, NOT_FINITE), len(x))
     return y
 

@@ -31,6 +31,9 @@ def test_implausibility_follows_its_formula_with_values_missing(quantile):
 
     np.testing.assert_allclose(judge(Z), expected, rtol=1e-10)
     np.testing.assert_allclose(jax.jit(judge)(Z), expected, rtol=1e-10)
+    filled = np.nan_to_num(Z, nan=-9999)
+    np.testing.assert_allclose(jax.jit(judge)(filled), expected, rtol=1e-10)
+    np.testing.assert_allclose(jax.vmap(judge)(filled[None])[0], expected, rtol=1e-10)
 
 
 def test_share_and_draws_match_a_known_region():

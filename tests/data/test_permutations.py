@@ -93,4 +93,8 @@ def test_proposals_in_another_order_than_the_priors_warn_and_come_by_name():
         def run(self, x):
             return x
 
-    np.testing.assert_array_equal(jm.simulate(InThePriorsOrder(prior), rows), rows[:, ::-1])
+    np.testing.assert_array_equal(jm.simulate(InThePriorsOrder(prior), named), rows[:, ::-1])
+    with pytest.raises(ValueError, match="by_name=True"):
+        jm.simulate(InThePriorsOrder(prior), rows)
+    grown = study.emulator().update(named, toy.wave(np.asarray(rows)))
+    assert all((grown.inputs == row[None]).all(axis=1).any() for row in rows)

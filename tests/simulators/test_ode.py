@@ -79,3 +79,8 @@ def test_a_series_drives_an_equation_and_each_run_has_its_own(tmp_path):
         simulate(ode, x, forcing=u[:, 1:])
     with pytest.raises(TypeError, match="takes no `forcing`"):
         simulate(LotkaVolterra(), np.ones((3, 4)), forcing=u)
+
+
+def test_an_equation_that_is_made_under_jit_may_take_as_many_steps():
+    limit = lambda: ODE(dosed(0, 1), [0.0], np.arange(3.0), max_steps=10, max_step=0.125).max_steps
+    assert limit() == jax.jit(limit)() == 26
