@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
@@ -68,14 +69,6 @@ def map_shards(
     )(x)
 
 
-# Splitting each small operation over the cores costs more than it gains, nearly twice over on a
-# 100 x 100 grid, so each chunk keeps to one core. Other backends have no pass of this name.
-_map_runs_on_one_core = eqx.filter_jit(  # pyright: ignore[reportCallIssue]
-    lambda simulator, x: map_runs(simulator, x, len(x)),
-    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-)
-
-
 def run_chunks(
     simulator: Callable, x: np.ndarray, rows: list[int], chunk_size: int
 ) -> Generator[tuple[int, np.ndarray], None, None]:
@@ -85,7 +78,7 @@ def run_chunks(
     def solve(chunk: list[int]) -> list[tuple[int, np.ndarray]]:
         padded = chunk + chunk[-1:] * (chunk_size - len(chunk))  # one shape, compiled once
         with jax.enable_x64(float64), jax.default_device(device):  # threads do not inherit these
-            y = np.asarray(_map_runs_on_one_core(simulator, x[padded]))
+            y = np.asarray(map_runs(simulator, jnp.asarray(x[padded]), chunk_size))
         return list(zip(chunk, y, strict=False))
 
     chunks = [rows[i : i + chunk_size] for i in range(0, len(rows), chunk_size)]
@@ -93,7 +86,8 @@ def run_chunks(
     pool = ThreadPoolExecutor(threads)
     try:
         if chunks:  # compile once, here, and not in every thread
-            _map_runs_on_one_core.lower(simulator, x[[0] * chunk_size]).compile()
+            first = jnp.asarray(x[[0] * chunk_size])
+            map_runs.lower(simulator, first, chunk_size).compile()  # pyright: ignore[reportFunctionMemberAccess]
         for solved in pool.map(solve, chunks):
             yield from solved
     finally:
