@@ -41,7 +41,7 @@ def test_a_batch_of_experiments_compiles_once_and_each_finds_its_own_truth():
     assert np.abs(np.mean(again[0], axis=(0, 1)) - truths[2]).min() > 0.2
 
     emulator, posterior = jax.tree.map(lambda leaf: leaf[1], (emulators, posteriors))
-    eager = jm.fit(emulator.inputs, jm.simulate(CHAIN, emulator.inputs), **PINS)
+    eager = jm.fit(emulator.inputs, jm.simulate(CHAIN, emulator.inputs), plan=emulator.plan)
     np.testing.assert_allclose(emulator.mean(truths), eager.mean(truths), atol=1e-3)
     assert posterior.summary()["decay"]["median"] == np.median(draws[1, ..., 1])
 

@@ -16,7 +16,7 @@ _Module = TypeVar("_Module", bound=eqx.Module)
 _RESOLUTION, _LEAST_SPREAD = 1e-6, 1e-3
 _WORTH_A_SCAN = 200_000  # numbers
 
-# Which rows are runs, and not fillers: copies of the first run, which must not count. None is all.
+# Which rows are runs, and not padding: copies of the first run, which must not count. None is all.
 Real = Bool[Array, " _"] | None
 
 

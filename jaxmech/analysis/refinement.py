@@ -48,7 +48,7 @@ def refine_with_simulator(
     progress: bool | None = None,
     **calibration: Any,
 ) -> Refinement:
-    """Calibrate, then repeat: propose over the posterior, simulate, update and calibrate again.
+    """Calibrate, then repeat: propose over the posterior, simulate, fit and calibrate again.
 
     Args:
         key: a JAX random key.
@@ -90,7 +90,8 @@ def refine_with_simulator(
                 y = np.full((len(x), *outputs[0].shape[1:]), np.nan)
             worked = np.isfinite(y).reshape(len(y), -1).any(axis=1)
             if worked.any():
-                emulator = emulator.update(x[worked], y[worked])
+                # Kernels that were tuned on the first few runs would waste the new ones.
+                emulator = emulator._with_runs(x[worked], y[worked], (), None, None, afresh=True)
             inputs.append(x)
             outputs.append(y)
             bar.update(len(x))

@@ -65,7 +65,7 @@ class Kept:
         x, y = x[np.array(self.rows)], _fill_masked_times(y[np.array(self.rows)], self.masked)
         unused = np.setdiff1d(np.arange(x.shape[1]), self.inputs)
         varies = jnp.ptp(x, axis=0)[unused].any() | jnp.ptp(y, axis=(0, 1))[~self.modelled].any()
-        return jnp.isfinite(y).all() & ~varies
+        return jnp.isfinite(y).all() & ~fill_values(y).any() & ~varies
 
 
 def _listed(items: Any) -> str:
@@ -155,8 +155,8 @@ def _fill_masked_times(y: Any, masked: np.ndarray) -> Any:
         return y
     times = np.arange(len(masked))[:, None]
     source = np.maximum.accumulate(np.where(masked, np.argmin(masked, axis=0)[None], times), axis=0)
-    held = y[:, source, np.arange(masked.shape[1])[None]]
-    return y.__array_namespace__().where(masked.all(axis=0)[None, None], 0, held)
+    held: Any = y[:, source, np.arange(masked.shape[1])[None]]
+    return y.__array_namespace__().where(np.asarray(masked.all(axis=0))[None, None], 0, held)
 
 
 def tidy(

@@ -30,7 +30,7 @@ _LEAST_REMAINDER_SHARE = 1e-3
 
 
 class Trained(NamedTuple):
-    """A member, with its errors on the judged runs in single precision and in each output's unit.
+    """A member, with its errors on the held-out runs in single precision and in each output's unit.
 
     `remainder_share` is the part of their variance that is in what the trend leaves of its own
     runs.
@@ -83,12 +83,12 @@ class Trainer:
         """The weights without each fold and lastly from all runs, and each candidate's error."""
         errors, policy = [own.errors for own in self.train(candidates)], self.plan.policy
         dynamic = np.array([own.dynamics is not None for own in candidates])
-        # With no groups in the plan, dynamics have seen the twins of the run that they predict.
+        # With no groups in the plan, dynamics have seen the near-duplicates of the run that they predict.
         unfair = np.False_ if self.plan.groups else self.folds.together.sum() > self.plan.size
         return weigh(errors, dynamic, unfair, self.folds, policy.least_weight, policy.least_gain)
 
     def respond(self, kinds: Sequence[Response]) -> list[tuple[ResponseTrend, Array]]:
-        """Each response's trend, and its path for each judged run with that run left out."""
+        """Each response's trend, and its path for each held-out run with that run left out."""
         (x, y), forced, plan = (self.study.x, self.study.y), self.study.forced(self.plan), self.plan
         assert plan.forcing is not None
         if new := [kind for kind in kinds if kind not in self._responses]:
@@ -139,8 +139,8 @@ class Trainer:
         (scale, outputs), tuner, kind = self._on_scale(candidate), self.tuner, candidate.dynamics
         old = self.old.get(candidate)
         if isinstance(kind, Dynamics):
-            # One run stands for each group, or a run that is left out would be there in its twin.
-            runs, folds = leaders(self.plan, self.folds, kind.takes_fillers)
+            # One run stands for each group, or a run that is left out would be there in its near-duplicate.
+            runs, folds = leaders(self.plan, self.folds, kind.takes_padding)
             x, y = (
                 (tuner.x, outputs)
                 if np.array_equal(runs, np.arange(len(outputs)))
@@ -188,7 +188,7 @@ def _response_errors(paths: list[Array], y: Array, forced: Forced, folds: Folds)
     unit, tested = column_scale(y) / jnp.sqrt(forced.shares), forced.tested[None, :, None]
     spread = jnp.mean(((y - y.mean(axis=0)[None]) / unit[None, None]) ** 2 * tested)
     unit *= positive(jnp.sqrt(spread))
-    errors = [_tamed((y[folds.judged] - path) / unit[None, None]) for path in paths]
+    errors = [_tamed((y[folds.held_out] - path) / unit[None, None]) for path in paths]
     return errors, [own * tested for own in errors], unit
 
 
@@ -204,8 +204,10 @@ def _units(tuner: Tuner, y: Array) -> tuple[Array, Array]:
     """
     folds = tuner.folds
     spread, weights = column_spread(y, folds.real), tuner.plain().left_out(folds)[0]
-    errors = (y[folds.judged] - krige(weights, y)) / spread[None, None]
-    errors = jnp.sqrt(jnp.mean(errors**2, axis=(0, 1), where=folds.real[folds.judged, None, None]))
+    errors = (y[folds.held_out] - krige(weights, y)) / spread[None, None]
+    errors = jnp.sqrt(
+        jnp.mean(errors**2, axis=(0, 1), where=folds.real[folds.held_out, None, None])
+    )
     best = jnp.min(errors, where=errors > 1e-5, initial=jnp.inf)
     muting = jnp.where((errors > _UNPREDICTABLE) & (errors > _CLEARLY_BETTER * best), _MUTED, 1.0)
     return spread * muting, muting
@@ -231,11 +233,11 @@ def _pinned(tuner: Tuner) -> AbstractKriging:
 def _remainder(
     trend: Trend, tuner: Tuner, y: Array, left_out: Array, of_leaders: bool
 ) -> tuple[Array, Array, Array]:
-    """Where the runs vary, what the trend leaves, and its left-out paths for each judged run."""
-    varies, judged = cell_range(y) > 0, tuner.folds.judged
+    """Where the runs vary, what the trend leaves, and its left-out paths for each held-out run."""
+    varies, held_out = cell_range(y) > 0, tuner.folds.held_out
     paths = jnp.where(varies[None], trend.path(tuner.x), 0)
     if of_leaders:
-        left_out += paths[judged] - paths[tuner.folds.leader[judged]]
+        left_out += paths[held_out] - paths[tuner.folds.leader[held_out]]
     return varies, y - paths, jnp.where(varies[None], left_out, 0)
 
 
@@ -248,14 +250,16 @@ def _errors(
     trend: Array | None,
 ) -> tuple[Array, Array]:
     folds = runs.tuner.folds
-    real = folds.real[folds.judged, None, None]
+    real = folds.real[folds.held_out, None, None]
     mean = krige(weights, values) + (0 if trend is None else trend)
-    errors = (runs.y[folds.judged] - scales.inverse(scale, mean)) / runs.unit[None, None]
+    errors = (runs.y[folds.held_out] - scales.inverse(scale, mean)) / runs.unit[None, None]
     errors = jnp.where(real & (cell_range(runs.y)[None] > 0), errors, 0)
     share = jnp.ones(())
     if trend is not None:
         outputs = scales.forward(scale, runs.y)
         unit = (column_spread(outputs, folds.real) * runs.muting)[None, None]
         left = jnp.mean(jnp.var(values / unit, axis=0, where=folds.real[:, None, None]))
-        share = left / (jnp.mean(((outputs[folds.judged] - mean) / unit) ** 2, where=real) + 1e-300)
+        share = left / (
+            jnp.mean(((outputs[folds.held_out] - mean) / unit) ** 2, where=real) + 1e-300
+        )
     return _tamed(errors), jnp.clip(jnp.nan_to_num(share), _LEAST_REMAINDER_SHARE, 1)

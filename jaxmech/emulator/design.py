@@ -1,5 +1,7 @@
 """The region of inputs that the training runs span."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -24,10 +26,11 @@ class Design(eqx.Module):
 
     @classmethod
     def of(
-        cls, x: Array, real: Real, names: Names | None, used: tuple[int, ...], levels: Levels | None
+        cls, x: Array, real: Any, names: Names | None, used: tuple[int, ...], levels: Levels | None
     ) -> "Design":
         """Of runs at `x`, where only the `real` ones count."""
-        return cls(*_extent(x, real), names, used, levels)
+        warp, constant = _extent(x, real)
+        return cls(warp, constant, names, used, levels)
 
     @property
     def sources(self) -> tuple[int, ...]:

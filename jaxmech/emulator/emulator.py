@@ -27,6 +27,7 @@ from jaxmech.emulator.lags.space import interpolate
 from jaxmech.emulator.models import memories
 from jaxmech.emulator.plan import Plan
 from jaxmech.emulator.planning.runs import require_domain
+from jaxmech.emulator.planning.selection import select
 from jaxmech.emulator.planning.updating import plan_update
 from jaxmech.emulator.predictor import Forced, Predictor, Sensors
 from jaxmech.emulator.reading import Given, cell_shares, read_rows
@@ -104,7 +105,7 @@ class Emulator(Predictor):
         """The lag model, and the field with its draws. `predict` needs neither."""
         if self._lags is not None:
             return self._lags, self._field
-        if (made := self.__dict__.get("_made")) is None:
+        if (made := getattr(self, "_made", None)) is None:
             field, places = self._field, self.coordinates[self.plan.kept.modelled]
             lags, paths = _fit_lags(
                 self._settings, field.row_variance.krigings[0], *self._lagged(), places
@@ -112,7 +113,7 @@ class Emulator(Predictor):
             made = lags, dataclasses.replace(field, draws=field.draws or BlendedDraws(paths))
             if not checks.holds_tracer(made):  # it follows from the fields, so it may be remembered
                 report.require_finite(paths.spread, paths.factor)
-                self.__dict__["_made"] = made
+                object.__setattr__(self, "_made", made)
         return made
 
     def _for_draws(self) -> Sensors:
@@ -138,9 +139,16 @@ class Emulator(Predictor):
         if self._forced is None or self._run_series is None:
             return self._with_lags()[0].model.filter(self._lagged()[1])
         response: Any = self._forced.response or self._field
-        x, y = self._design.modelled(self.inputs), scales.forward(response.scale, self._y)
+        order, y = (
+            np.argsort(np.argsort(self.plan.kept.rows)),
+            scales.forward(response.scale, self._validation.y),
+        )
+        x, u = (
+            self._design.modelled(self.inputs[order]),
+            self._run_series[order % len(self._run_series)],
+        )
         scaling, spread = response.members[0].trend.scaling, response.errors.spread
-        return memories.filtered(*scaling.encoded(x, self._run_series, y, spread))
+        return memories.filtered(*scaling.encoded(x, u, y, spread))
 
     def forecast_from_known_lags(self, x: Any, y: Any) -> Prediction:
         """The paper's one-step forecast: each time of new runs, given their true earlier times.
@@ -190,6 +198,12 @@ class Emulator(Predictor):
         this emulator's series, if it has one, or under their own `forcing`. `plan` is that of an
         earlier result of such a call, to be repeated under `jit` or `vmap`.
         """
+        return self._with_runs(x, y, trusted, forcing, plan, afresh=False)
+
+    def _with_runs(
+        self, x: Any, y: Any, trusted: Any, forcing: Any, plan: Any, afresh: bool
+    ) -> "Emulator":
+        """As `update`; `afresh`, the models are selected and tuned again."""
         x, y, series, emulator = self._read_runs(x, y, forcing)
         design, old, shares = self._design, self._run_series, cell_shares(self.labels, self.space)
         if emulator.times != self.plan.kept.shape[2]:
@@ -209,10 +223,12 @@ class Emulator(Predictor):
         settings = eqx.tree_at(
             lambda s: s.lags, self._settings, self._settings.lags.for_runs(len(study.runs.x))
         )
-        members = dict(zip(self.plan.candidates, self._field.members, strict=False))
-        trainer = None if plan.published else Trainer(plan, study, settings.kernel, members)
         forced, places = self._forced, Places(self.coordinates, self._place_names, None)
+        members = dict(zip(self.plan.candidates, self._field.members, strict=False))
         weights = self._field.weights, (forced and forced.response or self._field).weights
+        members, weights = ({}, (None, None)) if afresh else (members, weights)
+        trainer = None if plan.request.published else Trainer(plan, study, settings.kernel, members)
+        plan = select(plan, trainer, False) if afresh and trainer else plan
         given = Given(
             runs,
             self.space,
@@ -324,7 +340,7 @@ def _one_step(predictor: Predictor, lags: LagPosterior, y: Array, x: Array, know
     trend = field.trend(x)
     mean, std, dof = lags.model.forecast(y, x, scales.forward(field.scale, known) - trend)
     centre = scales.within_bounds(field.scale, mean + trend)
-    return *predictor._margins(centre, std, jnp.clip(dof, 3, 1e4)), dof
+    return predictor._margins(centre, std, jnp.clip(dof, 3, 1e4)), dof
 
 
 @loop_jit

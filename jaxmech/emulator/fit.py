@@ -1,28 +1,24 @@
 """`fit` and `fit_published`: the shell that reads the arguments, plans, and trains."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmech import checks, dlm
-from jaxmech.data.tidy import Kept
 from jaxmech.emulator import arguments, report
 from jaxmech.emulator.arguments import LagArguments, Settings
 from jaxmech.emulator.candidates import Trainer
 from jaxmech.emulator.emulator import Emulator, trained
 from jaxmech.emulator.lags.model import Lags
-from jaxmech.emulator.models.base import Dynamics
 from jaxmech.emulator.models.custom import Regressors
-from jaxmech.emulator.plan import Candidate, Plan, Policy
+from jaxmech.emulator.plan import Plan, Policy, Request
+from jaxmech.emulator.planning import selection
 from jaxmech.emulator.planning.runs import following, plan_study
-from jaxmech.emulator.planning.selection import Choices, forcing_by_shape, select
 from jaxmech.emulator.reading import Given, read_rows
 from jaxmech.emulator.study import Study
 from jaxmech.gp.tuning import KernelSettings
 from jaxmech.kernels import Exponential, Matern, SquaredExponential
-from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.scales import Identity
 
 _VAGUE_SCALE = 0.01  # of the column covariance's prior, on data of unit variance
@@ -104,31 +100,24 @@ def fit(
     transform, kernel = arguments.read_transform(transform), Matern() if kernel is None else kernel
     lag_arguments = LagArguments(columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
     learns = getattr(kernel, "range", None) is None
-    choices = Choices(dynamics, pinned, learns, learns and transform is None)
-    asked = _by_shape(given, plan, lags, transform, bool(warp), False, named)
+    request = Request(lags, dynamics, pinned, learns, bool(warp), transform, tuple(sorted(named)))
     if isinstance(plan, Plan):
-        _require_same_models(plan, asked, None if regressors is None else choices)
+        _require_same_request(plan.request, request, regressors is not None)
     # A user's own function is laid out for every input and cell.
     keep_all = lag_arguments.is_laid_out or any(isinstance(d, Regressors) for d in dynamics or ())
-    plan, study, selects = _planned(given, plan, asked, (kernel, nugget), trusted, keep_all)
-    shape, inputs = study.runs.y.shape, given.runs.x.shape[1]
-    kinds = choices.kinds(shape[2])
-    kernel = arguments.read_kernel(kernel, inputs, study.design.sources)
+    plan, study, selects = _planned(given, plan, request, (kernel, nugget), trusted, keep_all)
+    selection.require_pinned(plan, study)
+    kernel = arguments.read_kernel(kernel, given.runs.x.shape[1], study.design.sources)
+    models = (
+        len(plan.forcing.responses) if plan.forcing else 4 if dynamics is None else len(dynamics)
+    )
     settings = Settings(
-        *lag_arguments.read(plan.lags, shape, given.space, len(kinds) + 7 * bool(plan.forcing)),
-        KernelSettings(kernel, arguments.read_nugget(nugget), plan.warp),
+        *lag_arguments.read(plan.request.lags, study.runs.y.shape, given.space, models),
+        KernelSettings(kernel, arguments.read_nugget(nugget), plan.request.warp),
     )
     trainer = Trainer(plan, study, settings.kernel, {})
-    stages = len(kinds) + 2 + (len(plan.forcing.responses) if plan.forcing else 0)
-    with progress_bar(stages, "fit", progress) as bar:
-        if selects:
-            plan = select(plan, trainer, choices, bar)
-        elif plan is asked and plan.candidates:
-            size = shape[0], study.x.shape[1], *shape[1:]
-            responses = plan.forcing.responses if plan.forcing else ()
-            candidates = *choices.by_shape(size, plan.policy), *map(Candidate, responses)
-            plan = dataclasses.replace(plan, candidates=candidates)
-        emulator = trained(given, plan, settings, study, trainer)
+    plan = selection.select(plan, trainer, progress) if selects else plan
+    emulator = trained(given, plan, settings, study, trainer)
     report.warn_if_useless(plan, emulator._field, emulator._validation)
     return emulator
 
@@ -166,10 +155,10 @@ def fit_published(
 
     given = Given.read(x, y, columns, coordinates, None)
     lag_arguments = LagArguments(columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
-    asked = _by_shape(given, plan, regressors, Identity(), False, True, set())
+    request = Request(regressors, transform=Identity(), published=True)
     if isinstance(plan, Plan):
-        _require_same_models(plan, asked, Choices((), False, False, False))
-    plan, study, _ = _planned(given, plan, asked, kernel, (), lag_arguments.is_laid_out)
+        _require_same_request(plan.request, request, True)
+    plan, study, _ = _planned(given, plan, request, kernel, (), lag_arguments.is_laid_out)
     if kernel.range is None:
         farthest = jnp.linalg.norm(study.x[:, None] - study.x[None], axis=-1).max()
         kernel = kernel.with_range((farthest / 6) ** (1 / power))
@@ -181,53 +170,34 @@ def fit_published(
     return trained(given, plan, settings, study, None)
 
 
-def _by_shape(
-    given: Given, plan: Any, lags: Lags, transform: Any, warp: bool, published: bool, named: set
-) -> Plan:
-    """The plan that reads no value, with plain kriging standing in for the candidates."""
-    if not isinstance(plan, Plan | Policy | None):
-        raise TypeError(f"`plan` must be an emulator's `plan`, but is a {type(plan).__name__}.")
-    policy, (x, y, series, *_) = plan if isinstance(plan, Policy) else Policy(), given.runs
-    forcing = None if series is None else forcing_by_shape(series, policy)
-    candidates = (Candidate(),) if forcing is None or forcing.shared else ()
-    settings = lags, transform, warp, published, tuple(sorted(named))
-    return Plan(
-        Kept.everything(x, y), *settings, len(x), candidates, forcing=forcing, policy=policy
-    )
-
-
 def _planned(
-    given: Given, plan: Any, by_shape: Plan, pins: Any, trusted: Any, keep_all: bool
+    given: Given, plan: Any, request: Request, pins: Any, trusted: Any, keep_all: bool
 ) -> tuple[Plan, Study, bool]:
     """The plan so far, the runs as it lays them out, and whether models are yet to be selected."""
-    trusted = read_rows(trusted, len(given.runs.x))
+    runs, trusted = given.runs, read_rows(trusted, len(given.runs.x))
     if isinstance(plan, Plan):
-        return plan, following(plan, given.runs), False
-    if checks.is_traced(given.runs, pins):
-        return by_shape, Study.of(by_shape, given.runs), False
-    return *plan_study(by_shape, given.runs, trusted, keep_all), True
+        return plan, following(plan, runs), False
+    if not isinstance(plan, Policy | None):
+        raise TypeError(f"`plan` must be an emulator's `plan`, but is a {type(plan).__name__}.")
+    plan = selection.by_shape(request, plan or Policy(), runs)
+    if checks.is_traced(runs, pins):
+        return plan, Study.of(plan, runs), False
+    return *plan_study(plan, runs, trusted, keep_all), True
 
 
-def _require_same_models(plan: Plan, asked: Plan, choices: Choices | None) -> None:
-    """What the call asks for must be what the plan was made for, or else be left to it."""
-    kinds = {own.dynamics for own in plan.candidates}
-    learnt = {kind for kind in kinds if isinstance(kind, Dynamics)}
-    differs = dict.fromkeys(set(plan.given) - set(asked.given), True) | {
-        "forcing": (plan.forcing is None) != (asked.forcing is None),
-        "transform": asked.transform not in (None, plan.transform),
-        "warp": plan.warp and not asked.warp,
-        "regressors": choices is not None
-        and (
-            asked.lags != plan.lags
-            or not learnt <= set(choices.dynamics or ())
-            or (choices.pinned and None in kinds)
-        ),
+def _require_same_request(planned: Request, asked: Request, has_regressors: bool) -> None:
+    """What a call asks for must be what its plan was made for, or else be left to the plan."""
+    if planned.published != asked.published:
+        maker = "fit_published" if planned.published else "fit"
+        raise ValueError(f"`plan` was made by `{maker}`. Pass it to that.")
+    models = [(own.lags, own.dynamics, own.pinned) for own in (planned, asked)]
+    differs = dict.fromkeys(set(planned.given) - set(asked.given), True) | {
+        "forcing": ("forcing" in planned.given) != ("forcing" in asked.given),
+        "transform": asked.transform not in (None, planned.transform),
+        "warp": planned.warp and not asked.warp,
+        "regressors": has_regressors and models[0] != models[1],
     }
-    if plan.published != asked.published:
-        raise ValueError(
-            f"`plan` was made by `{'fit_published' if plan.published else 'fit'}`. Pass it to that."
-        )
-    if names := [name for name in differs if differs[name]]:
+    if names := sorted(name for name in differs if differs[name]):
         raise ValueError(
             f"`plan` was made with other {names}. Pass what the call that made it was given, or "
             "leave `plan` out."

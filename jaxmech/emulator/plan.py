@@ -78,22 +78,34 @@ class ForcingPlan:
     responses: tuple[Response, ...]
 
 
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the arguments of `fit` ask for. Those that hold numbers are only named, as `given`.
+
+    `dynamics` is None for the defaults, which are screened. If `pinned`, one kind serves alone.
+    """
+
+    lags: Lags
+    dynamics: tuple[Dynamics, ...] | None = ()
+    pinned: bool = False
+    learns_kernel: bool = False
+    warp: bool = False
+    transform: Transform | None = None
+    given: tuple[str, ...] = ()
+    published: bool = False
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Plan:
     """What `fit` decided. It is static and hashable, and `fit(..., plan=plan)` repeats it.
 
     `groups` and `sites` number each kept run's near-duplicates and replicates. A plan from shapes
     alone has no `groups`, and only replicates that differ have `sites`. The runs are padded to
-    `size`. `levels` are the codes of each category that the runs have. `given` names the arguments
-    of `fit` that hold numbers, which a plan cannot.
+    `size`. `levels` are the codes of each category that the runs have.
     """
 
+    request: Request
     kept: Kept
-    lags: Lags
-    transform: Transform | None
-    warp: bool
-    published: bool
-    given: tuple[str, ...]
     size: int
     candidates: tuple[Candidate, ...]
     groups: tuple[int, ...] | None = None
@@ -114,7 +126,7 @@ class Plan:
     @property
     def regressors(self) -> str:
         """The kinds of model in use, in a few words."""
-        kinds = [self.lags if own.dynamics is None else own.dynamics for own in self.candidates]
+        kinds = [own.dynamics or self.request.lags for own in self.candidates]
         kinds = kinds or (self.forcing.responses if self.forcing else ())
         return " + ".join(dict.fromkeys(map(repr, kinds)))
 
@@ -131,7 +143,9 @@ class Plan:
             noise = "; replicates give the run-to-run noise" * (self.sites is not None)
             lines.append(f"held out in {len(set(self.groups))} groups of near-duplicates{noise}")
         if self.candidates:
-            lines.append("models: " + "; ".join(own.name(self.lags) for own in self.candidates))
+            lines.append(
+                "models: " + "; ".join(own.name(self.request.lags) for own in self.candidates)
+            )
         if self.forcing is not None:
             later = f", validated after time {later - 1}" if (later := self.forcing.later) else ""
             responses = "; ".join(map(repr, self.forcing.responses))

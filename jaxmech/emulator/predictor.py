@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -123,9 +123,9 @@ class Predictor(AbstractEmulator):
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
         given = self._read(x, arrays=3)
-        *margins, far = self._over_inputs(_moments, given.x)
+        margins, far = self._over_inputs(_moments, given.x)
         self._warn_if_far(given.x, far)
-        return self._prediction(*margins, self._model.errors.dof, given.runs)
+        return self._prediction(margins, self._model.errors.dof, given.runs)
 
     def sample(
         self, key: KeyLike, x: Any, n: Any, *, mesh: Mesh | None = None
@@ -175,7 +175,7 @@ class Predictor(AbstractEmulator):
                 "intervals are widened, but only more runs there can make them trustworthy."
             )
 
-    def under(self, forcing: Any) -> Self:
+    def under(self, forcing: Any) -> Any:
         """The emulator of runs under a new series, (T, k), of any length and with the runs' step.
 
         They start as the training runs did, so a projection's series must include the past.
@@ -188,7 +188,7 @@ class Predictor(AbstractEmulator):
             )
         return self._under(read.values[0], labels)
 
-    def _under(self, series: Array, labels: Labels | None) -> Self:
+    def _under(self, series: Array, labels: Labels | None) -> Any:
         assert self._forced is not None
         forced = dataclasses.replace(self._forced, series=series)
         return dataclasses.replace(self, _forced=forced, labels=labels)
@@ -212,7 +212,7 @@ class Predictor(AbstractEmulator):
             labels = dataclasses.replace(labels, axes=(time, *labels.axes[1:]), extras=extras)
         return read, labels
 
-    def _read_runs(self, x: Any, y: Any, forcing: Any) -> tuple[Array, Array, Any, Self]:
+    def _read_runs(self, x: Any, y: Any, forcing: Any) -> tuple[Array, Array, Any, "Predictor"]:
         """More runs, any series that they come with, and the emulator under the first of those."""
         inputs, series, emulator = self._read_inputs(x), None, self
         if forcing is not None:
@@ -224,14 +224,14 @@ class Predictor(AbstractEmulator):
         return x, y, series, emulator
 
     def cross_validate(self, level: float = 0.95) -> Scores:
-        """Scores of free-running predictions of the training runs, each left out with its twins.
+        """Scores of free-running predictions of the training runs, each left out with its near-duplicates.
 
         The hyperparameters, weights and intervals that serve a run come from the other folds. Of
         more than 100 runs, 100 are left out; the scores' `rows` say which. A run is left out with
         its series; if the runs have a few series between them, only their later times count.
         """
         rows, truth, margins, varies = _left_out(self._bare(), self._validated)
-        prediction = self._prediction(*margins, self._field.errors.dof)
+        prediction = self._prediction(margins, self._field.errors.dof)
         return scores.score(truth, prediction, varies, rows, level)
 
     def score(self, x: Any, y: Any, level: float = 0.95, *, forcing: Any = None) -> Scores:
@@ -247,9 +247,9 @@ class Predictor(AbstractEmulator):
         if series is None or len(series) == 1:
             prediction = emulator.predict(x)
         else:
-            *margins, far = _under_each(emulator._bare(), x, series[rows])
+            margins, far = _under_each(emulator._bare(), x, series[rows])
             self._warn_if_far(x, far)
-            prediction = emulator._prediction(*margins, emulator._model.errors.dof)
+            prediction = emulator._prediction(margins, emulator._model.errors.dof)
         return scores.score(
             y, prediction, _varying(emulator._bare(), self._validated.y), rows, level
         )
@@ -263,8 +263,9 @@ class Predictor(AbstractEmulator):
     def _bare(self, field: Field | None = None) -> "Sensors":
         """Without what a prediction does not need, so that other fits reuse its programs."""
         forced = self._forced and dataclasses.replace(self._forced, time=None)
-        parts = self._design, field or self._field, self._readout, self.space
-        return Sensors(*parts, None, None, forced, None)
+        return Sensors(
+            self._design, field or self._field, self._readout, self.space, None, None, forced
+        )
 
     def _for_draws(self) -> "Sensors":
         return self._bare()
@@ -317,10 +318,8 @@ class Predictor(AbstractEmulator):
         std = Curve(scale, spread).std(mean, dof) + 0 * mean
         return self._shaped(mean), self._shaped(std), spread
 
-    def _prediction(
-        self, mean: Array, std: Array, spread: Array | None, dof: Array, runs: Axis | None = None
-    ) -> Prediction:
-        scale = self._scale
+    def _prediction(self, margins: tuple, dof: Array, runs: Axis | None = None) -> Prediction:
+        (mean, std, spread), scale = margins, self._scale
         curve = None if scale is None or spread is None else Curve(scale, spread)
         return Prediction(mean, std, dof, self.labels, curve, runs)
 
@@ -417,14 +416,14 @@ def _mean(predictor: Predictor, x: Array) -> Array:
     return predictor._shaped(predictor._read_out(mean))
 
 
-def _moments(predictor: Predictor, x: Array) -> tuple[Array, Array, Array | None, Array]:
+def _moments(predictor: Predictor, x: Array) -> tuple[tuple, Array]:
     model = predictor._model
     margins = predictor._margins(*model.moments(*_inputs(predictor, x)), model.errors.dof)
-    return *margins, predictor._design.far(x)
+    return margins, predictor._design.far(x)
 
 
 def _uncertainty(predictor: Predictor, x: Array) -> Array:
-    return jnp.nanmean(_moments(predictor, x)[1].reshape(len(x), -1) ** 2, axis=1)
+    return jnp.nanmean(_moments(predictor, x)[0][1].reshape(len(x), -1) ** 2, axis=1)
 
 
 @quick_jit
@@ -499,7 +498,7 @@ def _varying(predictor: Predictor, y: Array) -> Array:
 
 @quick_jit
 def _left_out(predictor: Predictor, validation: Validation) -> tuple:
-    """The judged runs' rows and outputs, their predicted margins, and the cells that vary."""
+    """The held-out runs' rows and outputs, their predicted margins, and the cells that vary."""
     (rows, *parts), field, first = validation.in_given_order(), predictor._field, validation.first
     truth, errors, std = (part[:, first:] for part in parts)
     margins = predictor._margins(scales.forward(field.scale, truth) - errors, std, field.errors.dof)

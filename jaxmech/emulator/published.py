@@ -59,11 +59,11 @@ def learn(
     model = ErrorModel(gains, patterns, jnp.ones(0), unit, paths.field_spread**2, one, None, None)
 
     weights, variance = kriging.left_out(folds)
-    errors = outputs[folds.judged] - krige(weights, outputs) - drift.given(weights)
+    errors = outputs[folds.held_out] - krige(weights, outputs) - drift.given(weights)
     std = root(variance + kriging.nugget)[:, None, None] * paths.field_spread[None]
     errors, std = ((part / unit[None, None]).astype(jnp.float32) for part in (errors, std))
 
     member = Member(None, None, drift, None, kriging, outputs)
     draws = PosteriorDraws(lags.model, y, paths, jnp.arange(width))
     field = Field((member,), jnp.ones(1), None, row_variance, model, draws)
-    return field, lags, Validation(outputs, jnp.asarray(rows), folds.judged, errors, std, unit)
+    return field, lags, Validation(outputs, jnp.asarray(rows), folds.held_out, errors, std, unit)

@@ -29,9 +29,9 @@ def warn_if_useless(plan: Plan, field: Field, validation: Validation) -> None:
     """Say so if, on runs that were left out, the average of the other runs does as well."""
     first, groups = validation.first, np.array(plan.groups or range(len(validation.y)))
     values = np.asarray(scales.compiled_forward(field.scale, validation.y))[:, first:]
-    judged = np.asarray(validation.runs)[: len(values)]
-    others = groups[judged, None] != groups[None]
-    misses = values[judged] - np.tensordot(others / others.sum(axis=1, keepdims=True), values, 1)
+    held_out = np.asarray(validation.runs)[: len(values)]
+    others = groups[held_out, None] != groups[None]
+    misses = values[held_out] - np.tensordot(others / others.sum(axis=1, keepdims=True), values, 1)
     baseline = np.linalg.norm(misses / np.asarray(validation.unit))
     error = np.linalg.norm(np.nan_to_num(np.asarray(validation.errors)[:, first:]))
     if baseline > 1e-6 and error > _USELESS * baseline:
@@ -68,7 +68,7 @@ def _scale(plan: Plan, field: Field) -> list[str]:
     if isinstance(scale, scales.Bounded):
         count = int(np.sum(np.asarray(scale.low) == 0))
         return [f"  outputs: {count} of {len(scale.low)} are never negative"] * bool(count)
-    return [] if scale is None else [f"  outputs: modelled under {plan.transform!r}"]
+    return [] if scale is None else [f"  outputs: modelled under {plan.request.transform!r}"]
 
 
 def describe(
@@ -85,7 +85,9 @@ def describe(
         for value in [rates[np.equal(design.sources, j)].max() ** -0.5 for j in sorted(design.used)]
     )
     later = f" after time {validation.first}" if validation.first else ""
-    intervals = "the published model's own" if plan.published else f"fitted to left-out runs{later}"
+    intervals = (
+        "the published model's own" if plan.request.published else f"fitted to left-out runs{later}"
+    )
     return [
         f"  regressors: {plan.regressors}",
         *(f"  {line}" for line in plan.reasons),

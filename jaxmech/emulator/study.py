@@ -86,9 +86,9 @@ class Study(NamedTuple):
 
         x, y = padded or (x, y)
         design = Design.of(x, np.arange(plan.size) < len(runs.x), runs.names, kept.inputs, levels)
-        if plan.transform is None:
+        if plan.request.transform is None:
             scale = scales.floor_at_zero(y) if plan.has_floor else None
-        elif (scale := plan.transform.scale(y)) is not None:
+        elif (scale := plan.request.transform.scale(y)) is not None:
             y = scales.compiled_forward(scale, y)
         return cls(runs, design, readout, _modelled(design, x), y, scale)
 
@@ -106,14 +106,15 @@ class Study(NamedTuple):
     def forced(self, plan: Plan) -> Forced:
         assert plan.forcing is not None and self.runs.series is not None
         series, later, kept = self.runs.series, plan.forcing.later, plan.kept
-        known, times = ~np.delete(kept.masked, kept.empty, 1).any(axis=1), np.arange(kept.shape[2])
+        times = np.arange(kept.shape[2])
+        known = ~np.isin(times, np.array(kept.gaps) // kept.shape[3])
         split = known & (times < (later or len(times))), known & (times >= (later or 0))
         distinct = series[np.array(plan.forcing.distinct, int)]
         return Forced(series, distinct, self.runs.shares, known, *split)
 
 
 def leaders(plan: Plan, folds: Folds, padded: bool) -> tuple[np.ndarray, Folds]:
-    """One run of each group, and folds over those in which each stands for its judged twins."""
+    """One run of each group, and folds over those in which each stands for its held-out near-duplicates."""
     if plan.groups is None:
         return np.arange(plan.size), folds
     group = np.array(plan.groups)
@@ -121,7 +122,7 @@ def leaders(plan: Plan, folds: Folds, padded: bool) -> tuple[np.ndarray, Folds]:
     size = plan.size if padded and plan.size > len(group) else len(runs)
     place = np.pad(place, (0, plan.size - len(group)), constant_values=len(runs) % size)
     group = Folds.of(group[runs], size).group
-    return np.pad(runs, (0, size - len(runs))), Folds(group, jnp.asarray(place)[folds.judged])
+    return np.pad(runs, (0, size - len(runs))), Folds(group, jnp.asarray(place)[folds.held_out])
 
 
 def replicated(sites: Any) -> tuple[np.ndarray, np.ndarray]:

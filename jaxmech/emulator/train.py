@@ -63,7 +63,9 @@ def _under_own_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, V
         views, _shares(weights, shares), folds, bool(plan.sites)
     )
     left_out = LeftOut(misses, gaps, distances)
-    model, std = fit_errors(left_out, study.y, unit, folds, plan.sites and replicated(plan.sites))
+    model, std = fit_errors(
+        left_out, study.y, unit, folds, replicated(plan.sites) if plan.sites else None
+    )
     members = tuple(own.member for own in trained)
     field = Field(members, weights, study.scale, row_variance, model, None)
     return field, _validation(plan, trainer, misses, std, unit, 0)
@@ -93,7 +95,7 @@ def _validation(
     if plan.kept.gaps:  # where values were only filled in
         errors = jnp.where(plan.kept.masked[None][..., plan.kept.modelled], jnp.nan, errors)
     rows = jnp.asarray(np.array(plan.kept.rows))
-    return Validation(trainer.study.runs.y, rows, trainer.folds.judged, errors, std, unit, first)
+    return Validation(trainer.study.runs.y, rows, trainer.folds.held_out, errors, std, unit, first)
 
 
 @quick_jit
@@ -113,11 +115,11 @@ def _stacked(
     errors: list[Array], by_fold: Array, kept: Any, y: Array, unit: Array, folds: Folds, scale: Any
 ) -> tuple[Array, Array, Array]:
     """The weights; the stack's errors and its members' squared gaps, under each fold's own."""
-    weights = by_fold[folds.fold(folds.count)[folds.judged]].T[:, :, None, None]
+    weights = by_fold[folds.fold(folds.count)[folds.held_out]].T[:, :, None, None]
     total = sum(w * error for w, error in zip(weights, errors, strict=True))
     gaps = sum(w * (error - total) ** 2 for w, error in zip(weights, errors, strict=True))
     if isinstance(scale, Bounded):
-        room = (y[folds.judged] - scale.low[None, None]) / unit[None, None]
+        room = (y[folds.held_out] - scale.low[None, None]) / unit[None, None]
         total = jnp.minimum(total, jnp.maximum(room, 0))
     final = by_fold[-1] if kept is None else kept
     return final, jnp.asarray(total, jnp.float32), jnp.asarray(gaps, jnp.float32)

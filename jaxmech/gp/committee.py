@@ -13,8 +13,8 @@ from jaxmech.gp.kriging import AbstractKriging, Kriging
 
 
 def from_own_fold(folds: Folds, by_fold: Float[Array, "folds n *rest"]) -> Float[Array, "n *rest"]:
-    """Each judged run's entry from the fold that never saw it."""
-    return by_fold[folds.fold(len(by_fold))[folds.judged], np.arange(len(folds.judged))]
+    """Each held-out run's entry from the fold that never saw it."""
+    return by_fold[folds.fold(len(by_fold))[folds.held_out], np.arange(len(folds.held_out))]
 
 
 class Committee(AbstractKriging):

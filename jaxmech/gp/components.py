@@ -34,8 +34,8 @@ class ComponentKriging(AbstractKriging):
     def tuned(cls, tuner: Tuner, products: Float[Array, "N N"]) -> "ComponentKriging":
         """From the `gram` of the values to be kriged."""
         scores, blends, rest, each = _split(products, tuner.folds)
-        evidence = [ONE_COLUMN._replace(columns=POOLED.columns)] + [ONE_COLUMN] * len(each)
-        committees = tuner.committees([rest, *each], evidence)
+        search = [ONE_COLUMN._replace(columns=POOLED.columns)] + [ONE_COLUMN] * len(each)
+        committees = tuner.committees([rest, *each], search)
         members = _concatenated(jnp, [committee.members for committee in committees])
         return cls(members, committees[1], scores, blends)
 

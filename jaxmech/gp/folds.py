@@ -15,18 +15,18 @@ from jaxmech.data.tidy import FEWEST_RUNS
 from jaxmech.gp.warp import Warp
 
 _FOLDS, _FOLDS_OF_MANY_RUNS, _MANY_RUNS = 5, 2, 500
-_MOST_JUDGED_RUNS = 100
+_MOST_HELD_OUT_RUNS = 100
 
 
 class Folds(eqx.Module):
-    """The group of near-twins that each run belongs to. Groups are dealt to the folds in turn.
+    """The group of near-duplicates that each run belongs to. Groups are dealt to the folds in turn.
 
     A run is judged with its whole group left out, under hyperparameters that were tuned without its
     whole fold. Padding, which comes last, has the group -1.
     """
 
     group: Int[Array, " N"]
-    judged: Int[Array, " n"]  # the runs whose errors are taken
+    held_out: Int[Array, " n"]  # the runs whose errors are taken
 
     @property
     def real(self) -> Bool[Array, " N"]:
@@ -61,12 +61,12 @@ class Folds(eqx.Module):
     def of(cls, group: np.ndarray, size: int) -> "Folds":
         """For runs in these groups, and padding up to `size`."""
         group = np.pad(group, (0, size - len(group)), constant_values=-1)
-        return cls(*jax.device_put((group, spread_subset(size, _MOST_JUDGED_RUNS))))
+        return cls(*jax.device_put((group, spread_subset(size, _MOST_HELD_OUT_RUNS))))
 
 
 def padded_count(runs: int) -> int:
     """The next of a few sizes. None is a round number, to which people like to add a run."""
-    return runs if runs > _MOST_JUDGED_RUNS else min(runs | 7, _MOST_JUDGED_RUNS)
+    return runs if runs > _MOST_HELD_OUT_RUNS else min(runs | 7, _MOST_HELD_OUT_RUNS)
 
 
 def _first_linked(linked: Bool[Array, "N N"]) -> Int[Array, " N"]:
@@ -96,13 +96,13 @@ def near_duplicates(
     # One run in each ball of this radius fills the unit cube.
     spacing = jnp.exp((gammaln(d / 2 + 1) - jnp.log(real.sum())) / d) / np.sqrt(np.pi)
     radii = jnp.stack([near * spacing, jnp.asarray(same * np.sqrt(d))])
-    twins, site = jax.lax.map(lambda radius: _first_linked(gaps <= radius), jnp.sort(radii)[::-1])
+    near-duplicates, site = jax.lax.map(lambda radius: _first_linked(gaps <= radius), jnp.sort(radii)[::-1])
     # A design of a few tight clusters, or one dense chain, would leave nothing to train on.
-    crowded = (jnp.sum(real & (twins == runs)) < FEWEST_RUNS) | (
-        jnp.bincount(twins, length=count).max() > real.sum() / 2
+    crowded = (jnp.sum(real & (near-duplicates == runs)) < FEWEST_RUNS) | (
+        jnp.bincount(near-duplicates, length=count).max() > real.sum() / 2
     )
-    first = jnp.where(crowded, site, twins)
+    first = jnp.where(crowded, site, near-duplicates)
     kept = jnp.full(count, -1).at[first].max(earlier)[first]
     fresh = earlier.max() + jnp.cumsum((first == runs) & (kept < 0))[first]
-    judged = jnp.asarray(spread_subset(count, _MOST_JUDGED_RUNS))
-    return Folds(jnp.where(real, jnp.where(kept < 0, fresh, kept), -1), judged), site
+    held_out = jnp.asarray(spread_subset(count, _MOST_HELD_OUT_RUNS))
+    return Folds(jnp.where(real, jnp.where(kept < 0, fresh, kept), -1), held_out), site

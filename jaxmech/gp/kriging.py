@@ -40,7 +40,7 @@ class AbstractKriging(eqx.Module):
 
     @abc.abstractmethod
     def left_out(self, folds: Folds) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
-        """For each judged run, the weights and the variance that the other groups give it."""
+        """For each held-out run, the weights and the variance that the other groups give it."""
 
     @abc.abstractmethod
     def refitted(
@@ -87,7 +87,7 @@ class Kriging(AbstractKriging):
         directions: Any = None,
         real: Real = None,
     ) -> "Kriging":
-        """Kriging from the runs at `x`, with given hyperparameters. Fillers get no weight."""
+        """Kriging from the runs at `x`, with given hyperparameters. Padding gets no weight."""
         points, nugget = coordinates(warp, directions, x), jnp.asarray(nugget, dtype=float)
         covariance = linalg.plus(kernel.matrix(points), nugget)
         if real is None:
@@ -153,7 +153,7 @@ class Kriging(AbstractKriging):
     def left_out(self, folds: Folds) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
         """With the precision P, a group's errors are P_gg^-1 (P y)_g, of covariance P_gg^-1."""
         projected = self.whitener - jnp.outer(self.mean_gain, self.mean_gain @ self.whitener)
-        precision, runs = linalg.inner(projected, projected), folds.judged
+        precision, runs = linalg.inner(projected, projected), folds.held_out
         own = jax.nn.one_hot(runs, len(precision))
         within = mask_covariance(jnp.where(folds.together, precision, 0), folds.real)
         covariance = linalg.solve_positive(within, own.T).T

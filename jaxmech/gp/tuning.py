@@ -28,10 +28,10 @@ from jaxmech.kernels import Matern, StationaryKernel
 
 _MOST_TUNING_RUNS = 200
 _DIRECTIONS = 2
-_SAME_OUTPUTS = 1e-7  # of the variance; the smallest nugget cannot tell such twins apart
+_SAME_OUTPUTS = 1e-7  # of the variance; the smallest nugget cannot tell such near-duplicates apart
 
 
-class Evidence(NamedTuple):
+class Search(NamedTuple):
     """How many independent columns the values count as, the directions' prior sd, and a budget."""
 
     columns: Any
@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     evaluations: Any
 
 
-POOLED, ONE_COLUMN = Evidence(1.5, 1.0, 100.0), Evidence(1.0, 0.0, 50.0)
+POOLED, ONE_COLUMN = Search(1.5, 1.0, 100.0), Search(1.0, 0.0, 50.0)
 
 
 class KernelSettings(eqx.Module):
@@ -68,18 +68,16 @@ class Tuner(eqx.Module):
         """A measure of distance from the runs, with nothing learnt."""
         return _plain(self)
 
-    def committee(self, products: Float[Array, "..."], evidence: Evidence = POOLED) -> Committee:
+    def committee(self, products: Float[Array, "..."], search: Search = POOLED) -> Committee:
         """Kriging for values with this `gram`, or with one such matrix for each fold."""
-        return self.committees([products], [evidence])[0]
+        return self.committees([products], [search])[0]
 
-    def committees(
-        self, products: Sequence[Array], evidence: Sequence[Evidence]
-    ) -> list[Committee]:
+    def committees(self, products: Sequence[Array], search: Sequence[Search]) -> list[Committee]:
         """Several at once."""
         shape = self.folds.count, len(self.x), len(self.x)
         tasks = [
-            (self, jnp.broadcast_to(own, shape), Evidence(*np.array(numbers, float)))
-            for own, numbers in zip(products, evidence, strict=True)
+            (self, jnp.broadcast_to(own, shape), Search(*np.array(numbers, float)))
+            for own, numbers in zip(products, search, strict=True)
         ]
         return _committee.side_by_side(tasks)
 
@@ -122,7 +120,7 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
     gaps = own + own[leader] - 2 * products[jnp.arange(count), leader]
     share = folds.real / folds.real.sum()
     variance = share @ own - share @ products @ share
-    # Counted as data, such a twin would pass for proof of a small variance, and so of short ranges.
+    # Counted as data, such a near-duplicate would pass for proof of a small variance, and so of short ranges.
     copies = (leader != jnp.arange(count)) & (gaps <= _SAME_OUTPUTS * variance)
     usable = folds.training[fold] & ~copies
     size = min(count - count // folds.count, _MOST_TUNING_RUNS)
@@ -133,7 +131,7 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
 
 
 @functools.partial(quick_jit, work=lambda _, products, *__: 40 * products.size)
-def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evidence) -> Committee:
+def _committee(tuner: Tuner, products: Float[Array, "folds N N"], search: Search) -> Committee:
     x, folds, settings = tuner.x, tuner.folds, tuner.settings
     straight, d, kernel = Warp.straight(x), x.shape[1], settings.kernel
     pinned = None if kernel.range is None else jnp.broadcast_to(kernel.range, (d,)) / straight.span
@@ -149,7 +147,7 @@ def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evid
         if pinned is not None:
             return warp, kernel.with_range(pinned), nugget, None
         ranges = jnp.append(jnp.exp(free.common_range + free.ranges), jnp.ones(_DIRECTIONS))
-        return warp, kernel.with_range(ranges), nugget, evidence.directions * free.directions
+        return warp, kernel.with_range(ranges), nugget, search.directions * free.directions
 
     def tune(task: tuple[Array, Array]) -> tuple[Kriging, Array]:
         fold, products = task
@@ -167,7 +165,7 @@ def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evid
             covariance = linalg.plus(kernel.correlation(squares), nugget)
             scores = jax.tree.map(lambda v, m, sd: (v - m) / sd, free, _PRIOR_MEAN, _PRIOR_SD)
             prior = sum(jnp.sum(score**2) for score in scores) / 2
-            return evidence.columns * pooled_deviance(covariance, columns, used) + prior
+            return search.columns * pooled_deviance(covariance, columns, used) + prior
 
         # Zero is a saddle. Noise that is seen through the design follows any reordering of inputs.
         rows, count = fold * folds.real.sum() + jnp.arange(len(x)), folds.real.sum()
@@ -175,9 +173,9 @@ def _committee(tuner: Tuner, products: Float[Array, "folds N N"], evidence: Evid
             (straight.position(x) - 0.5).T @ (noise[rows] * folds.real[:, None]) / count**0.5
         )
         start = _Free(jnp.zeros(()), jnp.full(d, 0.7), first_bend, directions, jnp.asarray(-2.0))
-        best = minimize(objective, start, evidence.evaluations)[0]
+        best = minimize(objective, start, search.evaluations)[0]
         member = OrdinaryKriging.over(x, *hyperparameters(best), folds.real)
         logs = jnp.log(member.left_out(folds)[1] + member.nugget + 1e-300)
-        return member, jnp.exp(-logs.mean(where=folds.real[folds.judged]))
+        return member, jnp.exp(-logs.mean(where=folds.real[folds.held_out]))
 
     return Committee(*jax.lax.map(tune, (jnp.arange(len(products)), products)))

@@ -89,8 +89,10 @@ _SCHEMA = {
     "response_trend": "emulator.models.response.ResponseTrend: kriging filters scaling start "
     "shares_start series",
     "forced_scaling": "emulator.models.scaling.Scaling: warp centre mixing mean basis",
-    "plan": "emulator.plan.Plan: kept lags transform warp published given size candidates groups "
+    "plan": "emulator.plan.Plan: request kept size candidates groups "
     "sites levels has_floor varying_start forcing policy dropped reasons",
+    "request": "emulator.plan.Request: lags dynamics pinned learns_kernel warp transform given "
+    "published",
     "candidate": "emulator.plan.Candidate: dynamics power by_component",
     "forcing_plan": "emulator.plan.ForcingPlan: shared later distinct components responses",
     "policy": "emulator.plan.Policy: near_duplicate replicate least_noise most_padded "

@@ -16,7 +16,7 @@ _RESPONSES = [
 ]
 
 
-def _listed(flags: np.ndarray) -> list[int]:
+def _listed(flags: Any) -> list[int]:
     return np.flatnonzero(flags).tolist()
 
 
@@ -74,14 +74,21 @@ class Emulators(Rewriter):
         given |= {"columns": recipe["spatial"], "G": lags["G"], "W": lags["W"]}
         x = self._first(old["inputs"], 2)[places.reshape(-1, len(y))[0]]
         sites = (x[:, None] == x[None]).all(axis=2).argmax(axis=1).tolist()
+        request = node("Request", lags=lags["lags"], transform=node("Identity"), published=True)
+        if not published:
+            request = node(
+                "Request",
+                learns_kernel=given["kernel"] is None,
+                warp=pins["warp"],
+                given=sorted(name for name in given if given[name]),
+                pinned=recipe["pinned"] and bool(recipe["dynamics"]),
+                **{key: recipe[key] for key in ("dynamics", "transform")},
+                lags=lags["lags"],
+            )
         plan = node(
             "Plan",
             kept=self._kept(rows, int(self._first(_rows, 1)[-1]), masked, old, dropped),
-            lags=lags["lags"],
-            transform=node("Identity") if published else recipe["transform"],
-            warp=pins["warp"],
-            published=published,
-            given=[] if published else sorted(name for name in given if given[name]),
+            request=request,
             size=len(y),
             candidates=[self._candidate(**member["fields"]) for member in field["members"]],
             groups=self._first(learnt["groups"], 1).tolist(),
@@ -113,6 +120,7 @@ class Emulators(Rewriter):
         every = len(model["committees"]) == len(_RESPONSES)
         kinds = _RESPONSES if every else [_RESPONSES[k] for k in _listed(weights)]
         masked, rows = np.isnan(self._first(runs["y"], 3)[0]), self._get(runs["rows"])
+        asked = dict(dynamics=None, learns_kernel=True, warp=True, given=["forcing"])
         forcing = node(
             "ForcingPlan",
             shared=shared,
@@ -124,11 +132,12 @@ class Emulators(Rewriter):
         plan = node(
             "Plan",
             kept=self._kept(runs["rows"], int(rows.max()) + 1, masked, old, []),
-            lags=node("Lags", order=2),
-            transform=self._transform(model["scale"]),
-            warp=True,
-            published=False,
-            given=["forcing"],
+            request=node(
+                "Request",
+                lags=node("Lags", order=2),
+                transform=self._transform(model["scale"]),
+                **asked,
+            ),
             size=count,
             candidates=[],
             forcing=forcing,

@@ -88,7 +88,7 @@ def test_refinement_keeps_its_budget_survives_a_failure_and_closes_in(network_em
     assert len(calls) == 7 and len(seen) == 3 and len(refined.emulator.inputs) == 15
     assert np.isnan(refined.outputs[::6]).all() and np.isfinite(refined.outputs[1:6]).all()
     draws = refined.posterior.inputs
-    assert (np.abs(draws.mean(axis=(0, 1)) - truth) < 2 * draws.std(axis=(0, 1))).all()
+    np.testing.assert_allclose(draws.mean(axis=(0, 1)), truth, atol=0.01)
     assert draws.std(axis=(0, 1)).max() < 0.05  # the prior's is 0.29
     before, after = (
         e.mean(truth)[0] - NETWORK(truth) for e in (network_emulator, refined.emulator)

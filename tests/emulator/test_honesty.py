@@ -9,7 +9,7 @@ import jaxmech as jm
 from bench.systems_general import blended
 from jaxmech.emulator.error.validation import LeftOut, fit_errors
 from jaxmech.gp.components import ComponentKriging
-from jaxmech.gp.folds import Folds
+from jaxmech.gp.folds import near_duplicates
 from jaxmech.gp.tuning import gram
 from tests.emulator import toy
 from tests.emulator.toy import X_NEW, Y_NEW, X, Y
@@ -41,7 +41,7 @@ def test_a_fold_that_errs_more_than_the_others_is_not_covered():
 
     def spread(errors):
         left_out = LeftOut(errors, 0 * errors, jnp.ones(20))
-        return fit_errors(left_out, y, jnp.full(6, 1e-9), folds, None)[1].std[:, 1:]
+        return fit_errors(left_out, y, jnp.full(6, 1e-9), folds, None)[1][:, 1:]
 
     before, after = spread(errors), spread(errors.at[2::5].multiply(10))
     np.testing.assert_allclose(after[2::5], before[2::5], rtol=1e-4)
@@ -60,7 +60,7 @@ def test_many_inputs_and_few_runs():
 def test_near_twins_leave_together(rounded):
     x = np.vstack([toy.design(10), rounded(toy.design(10))])
     emulator = toy.quick_fit(x, toy.wave(x))
-    groups = emulator._learnt.groups[emulator._given_order]
+    groups = emulator.plan.given_groups
     np.testing.assert_array_equal(groups[:10], groups[10:])
     assert_honest(emulator, X_NEW, Y_NEW)
     assert "run-to-run" not in repr(emulator)
@@ -68,11 +68,12 @@ def test_near_twins_leave_together(rounded):
 
 def test_twins_are_found_under_a_trace_and_a_dense_chain_is_not_one_group():
     positions = jnp.asarray(np.vstack([X[:10], X[:10] + 1e-3]) - 1)
-    folds = jax.jit(Folds.of)(positions)
+    find = jax.jit(lambda x: near_duplicates(x, jnp.full(20, -1), jnp.ones(20, bool), 0.15, 1e-4))
+    folds, sites = find(positions)
     np.testing.assert_array_equal(folds.group, np.tile(np.arange(10), 2))
-    np.testing.assert_array_equal(folds.site, np.arange(20))
-    chain = jnp.outer(jnp.arange(20) / 1000, jnp.ones(2))
-    np.testing.assert_array_equal(jax.jit(Folds.of)(chain).group, np.arange(20))
+    np.testing.assert_array_equal(sites, np.arange(20))
+    chain = jnp.outer(jnp.append(jnp.arange(19) / 1000, 1), jnp.ones(2))
+    np.testing.assert_array_equal(find(chain)[0].group, np.arange(20))
 
 
 def test_an_emulator_that_is_no_better_than_the_average_run_says_so():
@@ -93,7 +94,7 @@ def test_no_kernel_is_warped_when_warps_are_off():
     skewed = np.exp(2 * X)
     emulator = jm.fit(skewed, Y, regressors=jm.FlowMap(), warp=False, transform=jm.Identity())
     is_warp = lambda node: type(node).__name__ == "Warp"
-    warps = filter(is_warp, jax.tree.leaves(emulator._learnt, is_leaf=is_warp))
+    warps = filter(is_warp, jax.tree.leaves(emulator._field, is_leaf=is_warp))
     powers = [warp.power for warp in warps]
     assert len(powers) > 3 and all((power == 1).all() for power in powers)
     assert (emulator._design.warp.power < 1).all()

@@ -99,7 +99,7 @@ def test_update_adds_runs_and_keeps_the_kernel():
     ranges = (e._field.members[0].kriging.members.kernel.range for e in (more, fewer))
     np.testing.assert_array_equal(*ranges)
     # Each run stays in the fold whose hyperparameters never saw it.
-    groups = [e._learnt.groups[e._given_order] for e in (more, fewer)]
+    groups = [e.plan.given_groups for e in (more, fewer)]
     np.testing.assert_array_equal(groups[0], np.append(groups[1], 20))
     errors = [toy.rmse(e.mean(X_NEW)[:1], Y_NEW[:1]) for e in (fewer, more)]
     assert errors[1] < errors[0] / 20

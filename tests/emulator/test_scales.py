@@ -38,8 +38,8 @@ def test_the_scale_is_learnt():
     y, y_new = np.exp(5 * Y), np.exp(5 * Y_NEW)
     learnt, plain = toy.quick_fit(y=y), toy.quick_fit(y=y, transform=jm.Identity())
     assert learnt.score(X_NEW, y_new).rmse < 0.7 * plain.score(X_NEW, y_new).rmse
-    choice = learnt._learnt.choice
-    assert choice.names[np.argmax(choice.weights)].endswith(("square root", "logarithm"))
+    tried = toy.tried(learnt)
+    assert max(tried, key=lambda name: tried[name][1]).endswith(("square root", "logarithm"))
 
 
 @pytest.mark.parametrize(

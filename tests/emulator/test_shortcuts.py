@@ -11,38 +11,36 @@ import pytest
 import jaxmech as jm
 from jaxmech.calibration.mcmc import driver
 from jaxmech.emulator.joined import JoinedField, joined
-from jaxmech.emulator.models import pilot
 from jaxmech.emulator.models.member import Member
-from jaxmech.emulator.study import Study
+from jaxmech.emulator.plan import Policy
+from jaxmech.emulator.planning import pilot, screening
 from jaxmech.gp.components import ComponentKriging
 from jaxmech.gp.tuning import POOLED, gram
 from tests.compilations import compilations
 from tests.emulator import toy
 
 
-def test_fillers_change_no_prediction_and_no_score(monkeypatch):
+def test_padding_changes_no_prediction_and_no_score():
     # With the kernel pinned, no search stands between rounding and the mean.
     pins = dict(kernel=jm.Matern(range=[1.0, 2.0]), nugget=1e-6)
-    filled = toy.quick_fit(**pins)
-    monkeypatch.setattr(Study, "filled", lambda study: study)
-    plain = toy.quick_fit(**pins)
-    assert jax.tree.map(np.shape, filled) == jax.tree.map(np.shape, plain)
-    ours, theirs = filled.predict(toy.X_NEW), plain.predict(toy.X_NEW)
+    padded, plain = toy.quick_fit(**pins), toy.quick_fit(**pins, plan=Policy(most_padded=0))
+    assert (padded.plan.size, plain.plan.size) == (23, 20)
+    ours, theirs = padded.predict(toy.X_NEW), plain.predict(toy.X_NEW)
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
     np.testing.assert_allclose(ours.std, theirs.std, rtol=0.02)
-    np.testing.assert_allclose(filled.cross_validate().rmse, plain.cross_validate().rmse, 1e-5)
-    np.testing.assert_allclose(filled.columns.D, plain.columns.D, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(padded.cross_validate().rmse, plain.cross_validate().rmse, 1e-5)
+    np.testing.assert_allclose(padded.columns.D, plain.columns.D, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.slow
 def test_one_more_run_compiles_none_of_the_long_programs():
-    long = {f"jit({name})" for name in ("_committee", "fit_errors", "fit_lags")}
+    long = {f"jit({name})" for name in ("_committee", "fit_errors")}
     x = toy.design(11)
     with compilations() as first:
         toy.quick_fit(x[:10], toy.wave(x[:10], [0, 1, 2, 3, 4]))
     with compilations() as second:
         toy.quick_fit(x, toy.wave(x, [0, 1, 2, 3, 4]))
-    assert "jit(fit_lags)" in first and not long & set(second)
+    assert "jit(fit_errors)" in first and not long & set(second)
 
 
 @pytest.mark.slow
@@ -94,7 +92,8 @@ def test_a_pilot_tells_dynamics_that_can_be_learnt_from_noise(noisy):
     if noisy:
         y = kriged + rng.normal(size=y.shape)
     trial = pilot.Pilot(x - 1, y, np.arange(24), np.arange(24), kriged)
-    assert jm.FlowMap().has_hope(trial, 3.0) == jm.RateLaw().has_hope(trial, 3.0) == (not noisy)
+    for kind in jm.FlowMap(), jm.RateLaw():
+        assert screening.promises(kind, trial, 3.0, Policy()) == (not noisy)
 
 
 def test_a_pilots_ranges_ignore_an_inert_coordinate():

@@ -1,6 +1,7 @@
 """Cheap simulators in NumPy. Tests share their shapes, because each new shape compiles."""
 
 import functools
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,13 @@ clean = functools.cache(quick_fit)
 def tuner(x, warp=True):
     """For runs that each stand alone, run i in fold i mod 5."""
     each = jnp.arange(len(x))
-    return Tuner(jnp.asarray(x), Folds(each, each, each), KernelSettings(jm.Matern(), None, warp))
+    return Tuner(jnp.asarray(x), Folds(each, each), KernelSettings(jm.Matern(), None, warp))
+
+
+def tried(emulator):
+    """Each candidate's error and weight, by its name in the printed plan."""
+    rows = re.findall(r"^ +(\S.*?) +error (\S+) +weight (\S+)$", repr(emulator.plan), re.MULTILINE)
+    return {name: (float(error), float(weight)) for name, error, weight in rows}
 
 
 def rmse(a, b):

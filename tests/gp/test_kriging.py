@@ -43,7 +43,7 @@ def bordered(x, new, span):
 def test_weights_variances_and_left_out_runs_match_the_lagrange_system(runs, d, count):
     x, new = toy.design(runs, 0, d), toy.design(count, 1, d)
     each = jnp.arange(runs)
-    folds = Folds(each.at[3].set(2), each, each)  # runs 2 and 3 leave together
+    folds = Folds(each.at[3].set(2), each)  # runs 2 and 3 leave together
     weights, variance, covariance, left_weights, left_variance = kriged(x, new, folds)
     expected = bordered(x, new, np.ptp(x, axis=0))
     np.testing.assert_allclose(weights, expected[0], atol=1e-8)

@@ -12,7 +12,7 @@ from jaxmech.gp.kriging import AbstractKriging
 
 
 class View(NamedTuple):
-    """A kriging's view of distance: its variance at each judged run, left out, and its nugget."""
+    """A kriging's view of distance: its variance at each held-out run, left out, and its nugget."""
 
     kriging: AbstractKriging
     variance: Float[Array, " n"]
@@ -20,7 +20,7 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, kriging: AbstractKriging, folds: Folds) -> tuple["View", Float[Array, "n N"]]:
-        """With the weights that predict each judged run."""
+        """With the weights that predict each held-out run."""
         weights, variance, nugget = _left_out(kriging, folds)
         return cls(kriging.for_variance(), variance, nugget), weights
 
@@ -33,7 +33,7 @@ def _left_out(kriging: AbstractKriging, folds: Folds) -> tuple[Array, Array, Arr
 @quick_jit
 def _pooled(views: list[tuple], shares: Any, folds: Folds, has_replicates: bool) -> tuple:
     variances, nuggets = (jnp.stack(parts) for parts in zip(*views, strict=True))
-    real, logs = folds.real[folds.judged], jnp.log(variances + nuggets[:, None] + 1e-300)
+    real, logs = folds.real[folds.held_out], jnp.log(variances + nuggets[:, None] + 1e-300)
     weights = jnp.stack(shares) / jnp.exp(logs.mean(axis=1, where=real[None]))
     variance, nugget = weights @ variances, weights @ nuggets
     stochastic = 2 * jnp.sum(real & (variance < nugget)) > real.sum()

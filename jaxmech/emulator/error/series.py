@@ -149,13 +149,13 @@ class SeriesDraws(ErrorDraws):
 def fit_series_errors(
     left_out: LeftOut, y: Array, unit: Array, folds: Folds, forced: Any
 ) -> tuple[SeriesError, SeriesDraws, Float[Array, "n T S"]]:
-    """The law that all the judged runs give, its draws, and each run's sd without its fold.
+    """The law that all the held-out runs give, its draws, and each run's sd without its fold.
 
     Errors at the `known` times of the `forced` runs fit the law, and `tested` ones its width.
     """
-    judged, u, (count, times, outputs) = folds.judged, forced.series, left_out.errors.shape
+    held_out, u, (count, times, outputs) = folds.held_out, forced.series, left_out.errors.shape
     base = jnp.where(scales.never_negative(y), 0, y.mean(axis=(0, 1)))
-    sizes = (
+    level, change = (
         positive(jnp.abs(a).mean(axis=(0, 1))) for a in (y - base[None, None], jnp.diff(y, axis=1))
     )
     spread, support = (
@@ -163,15 +163,23 @@ def fit_series_errors(
         Support.of(u, forced.distinct),
     )
     blank = SeriesError(
-        jnp.ones(outputs), jnp.zeros(6), base, *sizes, spread, cell_range(y)[0] == 0, support, u[0]
+        jnp.ones(outputs),
+        jnp.zeros(6),
+        base,
+        level,
+        change,
+        spread,
+        cell_range(y)[0] == 0,
+        support,
+        u[0],
     )
 
     def setting(distance: Array, series: Array) -> Setting:
         return blank._setting(distance, support.exposure(series)._replace(new=1.0 * forced.tested))
 
-    settings = jax.vmap(setting)(left_out.row_variance, u[jnp.minimum(judged, len(u) - 1)])
+    settings = jax.vmap(setting)(left_out.row_variance, u[jnp.minimum(held_out, len(u) - 1)])
     signed = left_out.errors * unit[None, None]
-    errors, means = jnp.abs(signed), y[judged] - signed
+    errors, means = jnp.abs(signed), y[held_out] - signed
     counted = forced.known[:, None] & (spread > 0)[None] & blank._unknown(times)
     columns = spread_subset(outputs, max(_FITTED_VALUES // (count * times), 8))
     logs = jax.vmap(blank.select(columns)._logs)(means[..., columns], settings)
@@ -189,9 +197,9 @@ def fit_series_errors(
         widening = jnp.nan_to_num(jnp.nanquantile(ratios, _NOMINAL), nan=1)
         return dataclasses.replace(law, profile=profile * widening / half_width(_NOMINAL, law.dof))
 
-    laws = jax.lax.map(fit, folds.training[:, judged])
+    laws = jax.lax.map(fit, folds.training[:, held_out])
     of_fold = lambda fold: jax.tree.map(lambda leaf: leaf[fold], laws)
-    runs = folds.fold(folds.count)[judged], means, settings
+    runs = folds.fold(folds.count)[held_out], means, settings
     std = jax.vmap(lambda fold, *run: of_fold(fold)._fitted_std(*run) * blank._unknown(times))(
         *runs
     )

@@ -54,7 +54,7 @@ class Validation(eqx.Module):
 
 
 class LeftOut(NamedTuple):
-    """The stack's errors on the judged runs and its members' squared gaps, in `unit`s."""
+    """The stack's errors on the held-out runs and its members' squared gaps, in `unit`s."""
 
     errors: Float[Array, "n T S"]
     gaps: Float[Array, "n T S"]
@@ -62,7 +62,7 @@ class LeftOut(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """The judged runs at some cells, in units: what the gains are fitted to."""
+    """The held-out runs at some cells, in units: what the gains are fitted to."""
 
     errors: Float[Array, "n cells"]
     profile: Float[Array, "n cells"]
@@ -90,12 +90,12 @@ def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Ar
 def fit_errors(
     left_out: LeftOut, y: Array, unit: Array, folds: Folds, replicated: tuple | None
 ) -> tuple[ErrorModel, Float[Array, "n T S"]]:
-    """The error model that all the judged runs give, and each one's sd without its fold."""
-    replicates = replicated and Replicates.among(y, *replicated)
-    errors, judged, count = left_out.errors, folds.judged, len(folds.judged)
-    means, flat = y[judged] - errors * unit[None, None], Level.flat(y, folds.real)
+    """The error model that all the held-out runs give, and each one's sd without its fold."""
+    replicates = None if replicated is None else Replicates.among(y, *replicated)
+    errors, held_out, count = left_out.errors, folds.held_out, len(folds.held_out)
+    means, flat = y[held_out] - errors * unit[None, None], Level.flat(y, folds.real)
     varies, follows = varying(y, folds.real), scales.never_negative(y)
-    cells, apart = _cells(varies, errors), ~folds.together[judged][:, judged]
+    cells, apart = _cells(varies, errors), ~folds.together[held_out][:, held_out]
     cell_unit, empty = unit[cells % len(unit)][None], jnp.zeros((0, *y.shape[1:]), jnp.float32)
 
     def at_cells(values: Array) -> Array:
@@ -105,7 +105,7 @@ def fit_errors(
     slopes, gaps = (at_cells(slope(means)) / cell_unit) ** 2, at_cells(left_out.gaps)
 
     def fit(training: Bool[Array, " N"]) -> ErrorModel:
-        used = training[judged]
+        used = training[held_out]
         level = flat.fitted(few_errors, few_means, used, cells, follows)
         factor = _factor_at(level, few_means, cells)
         # Each run gets a like say in the shape of the error, however large its own.
@@ -152,12 +152,12 @@ def fit_errors(
         std = model.std(Forecast(row_variance[None], jnp.zeros(1), mean[None], [gap]))[0]
         return (std / unit[None]).astype(jnp.float32)
 
-    runs = folds.fold(folds.count)[judged], left_out.row_variance, means, left_out.gaps
+    runs = folds.fold(folds.count)[held_out], left_out.row_variance, means, left_out.gaps
     model = jax.tree.map(lambda leaf: leaf[-1], models)
     patterns = (errors / jnp.sqrt(jax.vmap(model.level.factor)(means))).astype(jnp.float32)
     noise: RunNoise | None = replicates and replicates.with_patterns(model.noise)
     # A draw blends the patterns of the padding too, which are zero.
-    sizes = model.sizes * jnp.sqrt(folds.real[judged].mean())
+    sizes = model.sizes * jnp.sqrt(folds.real[held_out].mean())
     model = dataclasses.replace(model, patterns=patterns, sizes=sizes, noise=noise)
     return model, jax.lax.map(spread, runs)
 

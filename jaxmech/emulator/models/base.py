@@ -77,7 +77,7 @@ class Dynamics(eqx.Module):
 
     # Whether the outputs may be put on a learnt scale first.
     takes_any_scale: ClassVar[bool] = True
-    takes_fillers: ClassVar[bool] = False
+    takes_padding: ClassVar[bool] = False
 
     def obstacle(self, runs: int, times: int, outputs: int, inputs: int) -> str | None:
         """Why these regressors cannot serve data of this size, if they cannot."""
@@ -91,7 +91,7 @@ class Dynamics(eqx.Module):
         tuned: Trend | None = None,
         varying_start: bool = True,
     ) -> tuple[Trend, Float[Array, "n T S"]]:
-        """The trend, and its free-running path for each judged run with that run left out.
+        """The trend, and its free-running path for each held-out run with that run left out.
 
         The hyperparameters of a `tuned` trend are kept, or serve as a start.
         """

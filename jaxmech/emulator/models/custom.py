@@ -132,5 +132,5 @@ def _learn(
     def left_out(run: Array, first: Array) -> Array:
         return trend.run(without(run) * units, tuner.x[run], first)
 
-    judged = tuner.folds.judged, trend.start.left_out(tuner.folds)
-    return trend, jax.lax.map(lambda arguments: left_out(*arguments), judged)
+    held_out = tuner.folds.held_out, trend.start.left_out(tuner.folds)
+    return trend, jax.lax.map(lambda arguments: left_out(*arguments), held_out)

@@ -221,7 +221,7 @@ def _learn(
     metric: Metric,
     half: Any,
 ) -> tuple[FlowTrend, Array]:
-    """The trend, and the left-out states of the judged runs in a `half`; zero for the others."""
+    """The trend, and the left-out states of the held-out runs in a `half`; zero for the others."""
     (runs, times, _), x, folds, states = y.shape, tuner.x, tuner.folds, axes.states(y)
     lags, increments = base.lagged(states, settings.order), jnp.diff(states, axis=1)
     chosen = spread_subset(runs * (times - 1), settings.basis_size)
@@ -264,4 +264,4 @@ def _learn(
         nothing = lambda *_: jnp.zeros_like(states[0])
         return jax.lax.cond(folds.fold(2)[item[0]] == half, left_out, nothing, *item)
 
-    return trend, jax.lax.map(judge, (folds.judged, trend.start.left_out(folds)))
+    return trend, jax.lax.map(judge, (folds.held_out, trend.start.left_out(folds)))

@@ -65,7 +65,7 @@ class Fronts(base.Dynamics):
     front, a switch. Kriging at a fixed time would average early and late runs into a blur.
     """
 
-    takes_fillers: ClassVar[bool] = True
+    takes_padding: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         return "Fronts()"
@@ -88,11 +88,11 @@ class Fronts(base.Dynamics):
             krigings = [refitted(k, tuner, y) for k in (tuned.kriging, tuned.delays, tuned.shapes)]
             return _complete(aligned, tuner.folds, *krigings)
         # Learnt directions fit the few features of aligned curves too closely.
-        evidence = [POOLED._replace(directions=0.0)]
-        timing, delays, shapes = tuner.committees(products, 3 * evidence)
+        search = [POOLED._replace(directions=0.0)]
+        timing, delays, shapes = tuner.committees(products, 3 * search)
         # Only once the slow runs are filled in can the cells that they do not reach have a say.
         draft = _complete(sample, tuner.folds, timing, delays, shapes)[0]
-        delays, shapes = tuner.committees(_completed_products(sample, draft), 2 * evidence)
+        delays, shapes = tuner.committees(_completed_products(sample, draft), 2 * search)
         return _complete(aligned, tuner.folds, timing, delays, shapes)
 
 
@@ -159,7 +159,9 @@ def _complete(
                 return _fill_in(covariance[jnp.ix_(order, order)], values[order], seen[order])
 
             filled, left_out = jax.lax.map(fill, stack)
-            return filled.mean(axis=0)[back], from_own_fold(folds, left_out[:, back[folds.judged]])
+            return filled.mean(axis=0)[back], from_own_fold(
+                folds, left_out[:, back[folds.held_out]]
+            )
 
         delay = jnp.log(arrival + CLOCK_OFFSET) - pace
         delay, left_out_delay = by_committee(delay_covs, delay[:, None], (arrival < times)[:, None])

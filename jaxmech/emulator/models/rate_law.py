@@ -213,10 +213,10 @@ def _learn(
     flat, errors, regressors = best_fit(linearise, starts, free_first)
     law = eqx.tree_at(lambda law: (law.coefficients, law.curvature), law, unpack(flat))
 
-    def without(judged: Array) -> tuple[Array, Array]:
-        kept = jnp.repeat(jnp.asarray(run) != judged, outputs)
+    def without(held_out: Array) -> tuple[Array, Array]:
+        kept = jnp.repeat(jnp.asarray(run) != held_out, outputs)
         return unpack(flat + newton_step(regressors * kept[:, None], errors, 1e-9))
 
-    judged = tuner.folds.judged
-    others = jax.lax.map(without, judged)
-    return law, jax.vmap(law.run)(*others, law.affine(x)[judged], law.start.left_out(tuner.folds))
+    held_out = tuner.folds.held_out
+    others = jax.lax.map(without, held_out)
+    return law, jax.vmap(law.run)(*others, law.affine(x)[held_out], law.start.left_out(tuner.folds))

@@ -40,7 +40,7 @@ class TrainingSet(NamedTuple):
     folds: Folds
 
     def left_out(self, of_fold: Callable[[Array], Filter]) -> Float[Array, "n T K"]:
-        folds, runs = self.folds, self.folds.judged
+        folds, runs = self.folds, self.folds.held_out
         each = folds.fold(folds.count)[runs], self.x[runs], self.drive[runs]
         return jax.vmap(lambda fold, x, drive: of_fold(fold).run(x, drive))(*each)
 
@@ -50,7 +50,7 @@ class Response(eqx.Module):
 
     @abc.abstractmethod
     def learn(self, runs: TrainingSet, goes_on: bool) -> tuple[Filter, Float[Array, "n T K"]]:
-        """A stack of filters to be averaged, and the judged runs' components, each left out.
+        """A stack of filters to be averaged, and the held-out runs' components, each left out.
 
         If it `goes_on`, the folds lack later times that the whole fit has.
         """

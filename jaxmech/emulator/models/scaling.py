@@ -42,7 +42,7 @@ class Scaling(eqx.Module):
         """Runs in these coordinates, by least squares in units of the outputs' `spread`."""
         unit, drive = jnp.where(spread > 0, spread, jnp.inf)[None], jax.vmap(self.drive)(u)
         components = ((y - self.mean[None, None]) / unit[None]) @ jnp.linalg.pinv(self.basis / unit)
-        return self.inputs(x), jnp.broadcast_to(drive, (len(y), *drive.shape[1:])), components
+        return self.inputs(x), drive, components
 
     def select(self, columns: np.ndarray) -> "Scaling":
         return dataclasses.replace(self, mean=self.mean[columns], basis=self.basis[:, columns])

@@ -11,7 +11,7 @@ from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.gp.folds import Folds
 
-_JUDGED_OUTPUTS = 2000
+_HELD_OUT_OUTPUTS = 2000
 _RIDGE = 0.1  # of the diagonal, which spreads the weight over candidates that are about equal
 
 
@@ -52,7 +52,7 @@ def weigh(
 
     The `dynamic` candidates get none if their errors are `unfair`, or if they gain too little.
     """
-    outputs = spread_subset(errors[0].shape[2], _JUDGED_OUTPUTS)
+    outputs = spread_subset(errors[0].shape[2], _HELD_OUT_OUTPUTS)
     stacked = jnp.stack([e[..., outputs].reshape(len(e), -1) for e in errors], axis=1).astype(float)
     products = stacked @ stacked.mT / stacked.shape[2]
     lags = jnp.where(dynamic.all(), True, ~dynamic)
@@ -66,5 +66,5 @@ def weigh(
         typical = with_dynamics.sum() < (1 - least_gain) * without.sum()
         return both[(typical & (with_dynamics @ with_dynamics < without @ without)).astype(int)]
 
-    weights = jax.vmap(choose)(folds.training[:, folds.judged])
-    return weights, jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.judged].sum())
+    weights = jax.vmap(choose)(folds.training[:, folds.held_out])
+    return weights, jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.held_out].sum())

@@ -74,7 +74,7 @@ def _size(errors: np.ndarray) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
-    """Runs at `positions` in the unit cube, of which those in `judged` have `kriged` predictions.
+    """Runs at `positions` in the unit cube, of which those in `held_out` have `kriged` predictions.
 
     The outputs are in units of their spread between runs.
     """
@@ -82,13 +82,13 @@ class Pilot:
     positions: Float[np.ndarray, "N d"]
     y: Float[np.ndarray, "N T S"]
     group: Int[np.ndarray, " N"]
-    judged: Int[np.ndarray, " n"]
+    held_out: Int[np.ndarray, " n"]
     kriged: Float[np.ndarray, "n T S"]
 
     @property
     def _folds(self) -> list[np.ndarray]:
-        """Of the judged runs, those that are left out together."""
-        held = spread_subset(len(self.judged), _HELD_RUNS)
+        """Of the held-out runs, those that are left out together."""
+        held = spread_subset(len(self.held_out), _HELD_RUNS)
         return [held[k::_FOLDS] for k in range(min(_FOLDS, len(held)))]
 
     def unexplained_rates(self, terms: list[tuple[int, ...]]) -> float:
@@ -128,7 +128,7 @@ class Pilot:
         ranges, noise = _tuned(*transitions(np.arange(len(y)), _TUNING_TRANSITIONS))
 
         def left_out(fold: np.ndarray) -> tuple[np.ndarray, float]:
-            held = self.judged[fold]
+            held = self.held_out[fold]
             others = np.flatnonzero(~np.isin(self.group, self.group[held]))
             if not len(others):  # a few large groups, of which the pilot can say nothing
                 return self.kriged[fold], 0.0
@@ -147,7 +147,7 @@ class Pilot:
 
         paths, shares = zip(*map(left_out, self._folds), strict=True)
         paths, held = np.concatenate(paths), np.concatenate(self._folds)
-        own, kriged = (each - y[self.judged[held]] for each in (paths, self.kriged[held]))
+        own, kriged = (each - y[self.held_out[held]] for each in (paths, self.kriged[held]))
         errors = [_size(kriged + weight * (own - kriged)) for weight in _WEIGHTS]
         return Flow(
             errors[-1],

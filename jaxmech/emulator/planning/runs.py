@@ -34,7 +34,7 @@ def plan_study(
         groups = np.append(earlier.given_groups, np.full(len(given.x), -1))[list(plan.kept.rows)]
         groups = np.pad(groups, (0, plan.size - len(groups)), constant_values=-1)
     plan = _plan_folds(plan, study, groups)
-    return plan, study if plan.has_floor or plan.transform else study._replace(scale=None)
+    return plan, study if plan.has_floor or plan.request.transform else study._replace(scale=None)
 
 
 def following(plan: Plan, given: Runs) -> Study:
@@ -76,8 +76,8 @@ def shares_one_series(series: Any) -> bool:
 
 @checks.on_values
 def require_domain(plan: Plan, y: Array) -> None:
-    if plan.transform is not None:
-        plan.transform.require_domain(y)
+    if plan.request.transform is not None:
+        plan.request.transform.require_domain(y)
 
 
 def _plan_runs(
@@ -95,7 +95,11 @@ def _plan_runs(
         for j, own in enumerate(given.levels)
     )
     pads = len(rows) >= _FEWEST_PADDED and y.size <= plan.policy.most_padded
-    size = padded_count(len(rows)) if pads and not (plan.forcing or plan.published) else len(rows)
+    size = (
+        padded_count(len(rows))
+        if pads and not (plan.forcing or plan.request.published)
+        else len(rows)
+    )
     return dataclasses.replace(plan, kept=kept, levels=levels, size=size, dropped=tuple(notes))
 
 
@@ -117,7 +121,7 @@ def _plan_folds(plan: Plan, study: Study, earlier: Any) -> Plan:
     return dataclasses.replace(
         plan,
         groups=tuple(groups.tolist()),
-        sites=tuple(sites.tolist()) if noisy and plan.candidates else None,
+        sites=tuple(sites.tolist()) if noisy and (forcing is None or forcing.shared) else None,
         has_floor=study.scale is not None and bool(np.isfinite(np.asarray(study.scale.low)).any()),
         varying_start=bool(np.ptp(y[:, 0], axis=0).any()),
         forcing=forcing,

@@ -31,15 +31,15 @@ def pilot_beside(rival: Member, runs: Training) -> Pilot:
     """The runs on the scale of some kriging, beside what that predicts for them."""
     assert rival.kriging is not None
     folds, columns = runs.tuner.folds, spread_subset(runs.y.shape[2], _PILOT_OUTPUTS)
-    group, judged = np.asarray(folds.group), np.asarray(folds.judged)
+    group, held_out = np.asarray(folds.group), np.asarray(folds.held_out)
     real = group >= 0
     y = np.asarray(rival.values)[..., columns][real]
     spread = np.sqrt(y.var(axis=0).mean(axis=0))
     spread = np.maximum(spread, 1e-3 * y.std(axis=(0, 1))) * np.asarray(runs.muting)[columns]
     y /= np.where(spread > 0, spread, 1)
-    weights = np.asarray(View.of(rival.kriging, folds)[1])[real[judged]][:, real]
+    weights = np.asarray(View.of(rival.kriging, folds)[1])[real[held_out]][:, real]
     positions = np.asarray(_positions(runs.tuner))[real]
-    return Pilot(positions, y, group[real], judged[real[judged]], np.tensordot(weights, y, 1))
+    return Pilot(positions, y, group[real], held_out[real[held_out]], np.tensordot(weights, y, 1))
 
 
 def promises(kind: Dynamics, pilot: Pilot, allowance: float, policy: Policy) -> bool:

@@ -34,7 +34,6 @@ def plan_update(old: Plan, plan: Any, runs: Runs, trusted: list[int]) -> tuple[P
                 "The new runs in `x` and `y` vary an input or an output that was constant when "
                 "this emulator was fitted, and so was left out of it. Call `fit` on all the runs."
             )
-        plan = dataclasses.replace(plan, varying_start=old.varying_start)
     return _renumbered(plan, rows[list(plan.kept.rows)], total, old.levels), study
 
 

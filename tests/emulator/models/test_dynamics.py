@@ -64,7 +64,9 @@ def test_a_flow_maps_left_out_path_is_that_of_a_fit_without_the_run():
 
 
 def stack(errors, dynamic=(False, True, True), unfair=False):
-    return weigh(errors, np.array(dynamic), jnp.asarray(unfair), toy.tuner(X[:20]).folds)[0]
+    return weigh(
+        errors, np.array(dynamic), jnp.asarray(unfair), toy.tuner(X[:20]).folds, 0.1, 0.05
+    )[0]
 
 
 def test_stacking_averages_equals_and_keeps_linear_lags_against_a_slight_gain():
@@ -98,20 +100,20 @@ def test_the_default_finds_a_rate_law_and_says_so():
 def test_a_flow_map_with_a_bounded_basis_beats_kriging():
     y = competition(X)
     emulator = jm.fit(X, y, regressors=[jm.FlowMap(basis_size=200)])
-    choice = emulator._learnt.choice
-    maps = np.char.startswith(choice.names, "FlowMap")
-    assert choice.errors[maps].min() < choice.errors[0] / 2 and choice.weights[maps].sum() > 0.5
+    tried = toy.tried(emulator)
+    lags, maps = tried["Lags(2)"][0], np.array([tried[n] for n in tried if n.startswith("FlowMap")])
+    assert maps[:, 0].min() < lags / 2 and maps[:, 1].sum() > 0.5
     assert emulator._field.members[-1].trend.trends[0].centres.shape[0] == 200
     error = emulator.score(X_NEW, competition(X_NEW)).rmse
-    assert error < choice.errors[0] * np.sqrt(y.var(axis=0).mean()) / 2
+    assert error < lags * np.sqrt(y.var(axis=0).mean()) / 2
 
 
 @pytest.mark.slow
 def test_aligned_fronts_beat_kriging_and_serve_the_whole_face():
     y, y_new = front(X), front(X_NEW)
     emulator = jm.fit(X, y, regressors=[jm.Fronts()])
-    choice, scores = emulator._learnt.choice, emulator.score(X_NEW, y_new)
-    assert choice.errors[-1] < choice.errors[0] / 3
+    (lags, *_, fronts), scores = toy.tried(emulator).values(), emulator.score(X_NEW, y_new)
+    assert fronts[0] < lags[0] / 3
     assert scores.rmse < 0.01 and scores.coverage > 0.85
     cut = emulator.at_cells([29, 3]).mean(X_NEW)
     np.testing.assert_allclose(cut, emulator.predict(X_NEW).mean[..., [29, 3]], atol=1e-10)
@@ -123,8 +125,8 @@ def test_fronts_align_runs_whose_peaks_differ_widely():
         return x[:, :1, None] ** 4 / 16 * front(x[:, ::-1])
 
     emulator = jm.fit(X, pulses(X), regressors=[jm.Fronts()])
-    lags, *_, fronts = emulator._learnt.choice.errors
-    assert fronts < lags / 2
+    lags, *_, fronts = toy.tried(emulator).values()
+    assert fronts[0] < lags[0] / 2
 
 
 def forced(x):

@@ -10,12 +10,15 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jaxmech as jm
-from jaxmech.emulator.forced import memories
-from jaxmech.emulator.forced.errors import DOF, ErrorLaw, with_shape
-from jaxmech.emulator.forced.hidden_state import HiddenState
-from jaxmech.emulator.forced.response import Lessons
-from jaxmech.emulator.forced.splits import Split
-from jaxmech.emulator.study import Study
+from jaxmech.emulator.error.series import DOF, shaped_like
+from jaxmech.emulator.models import memories
+from jaxmech.emulator.models.hidden_state import HiddenState
+from jaxmech.emulator.models.response import TrainingSet
+from jaxmech.emulator.plan import Policy, Request
+from jaxmech.emulator.planning.runs import plan_study
+from jaxmech.emulator.planning.selection import by_shape
+from jaxmech.emulator.study import Runs
+from jaxmech.gp.folds import Folds
 
 KEY, RUNS, TIMES = jax.random.key(0), 20, 40
 PRIOR = jm.Prior(leak=jm.Uniform(0.1, 0.4), gain=jm.Uniform(1, 2))
@@ -53,7 +56,10 @@ def emulator():
     )
     with pytest.warns(jm.JaxmechWarning, match="masked in every run"):
         return jm.fit(
-            dict(zip(PRIOR.names, X.T, strict=True)), y, forcing=u.isel(run=slice(None, None, -1))
+            dict(zip(PRIOR.names, X.T, strict=True)),
+            y,
+            forcing=u.isel(run=slice(None, None, -1)),
+            columns=jm.Matern(),
         )
 
 
@@ -166,7 +172,7 @@ def test_one_draw_at_each_of_many_equal_inputs_holds_the_whole_error(emulator):
 
 @pytest.mark.slow
 def test_with_one_series_the_later_times_are_left_out_and_a_new_one_is_less_sure(shared):
-    assert len(shared.cross_validate().by_time.rmse) == 12 and "after time 27" in repr(shared)
+    assert "validated after time 27" in repr(shared.plan)
     own = shared.score(NEW_X, tanks(NEW_X, U[0]))
     with pytest.warns(jm.JaxmechWarning, match="stronger than any"):
         new = shared.score(NEW_X, tanks(NEW_X, NEW_U), forcing=NEW_U)
@@ -174,21 +180,92 @@ def test_with_one_series_the_later_times_are_left_out_and_a_new_one_is_less_sure
     assert own.coverage > 0.85 and new.coverage > 0.85
 
 
+@pytest.mark.slow
+def test_knowing_the_one_series_is_no_worse_than_not_and_the_two_can_be_compared(shared):
+    with pytest.warns(jm.JaxmechWarning, match="masked in every run"):
+        plain = jm.fit(X, tanks(X, U[0]))
+    truth = tanks(NEW_X, U[0])
+    assert shared.score(NEW_X, truth).rmse < 1.05 * plain.score(NEW_X, truth).rmse
+    table = jm.compare({"forced": shared, "plain": plain})
+    assert table.scores[0].rmse < 1.05 * table.scores[1].rmse
+
+
+@pytest.mark.slow
+def test_a_scenario_is_the_runs_own_emulator_for_as_long_as_it_is_their_series(shared):
+    series, own = np.vstack([U[0, :25], U[1, 25:]]), shared.predict(NEW_X)
+    scenario = shared.under(series)["level"]
+    found, draws = scenario.predict(NEW_X), scenario.sample(KEY, NEW_X[:2], 4000)
+    np.testing.assert_allclose(found.mean[:, :25], own.mean[:, :25, 0], atol=1e-10)
+    np.testing.assert_allclose(found.std[:, :25], own.std[:, :25, 0], rtol=0.02)
+    assert scenario.score(NEW_X, tanks(NEW_X, series)[..., 0]).coverage > 0.85
+    np.testing.assert_allclose(draws.std(axis=0)[:, 1:], found.std[:2, 1:], rtol=0.15)
+
+
+def test_it_is_carried_between_cells_and_over_a_mesh(emulator):
+    scenario = emulator.under(NEW_U[0, :30])
+    whole, there = scenario.predict(NEW_X), scenario.at_coordinates([1.0, 0.5]).predict(NEW_X)
+    np.testing.assert_allclose(there.mean[..., 0], whole.mean[..., 1], atol=1e-6)
+    np.testing.assert_allclose(there.mean[..., 1], whole.mean[..., :2].mean(axis=2), atol=1e-6)
+    mesh = jax.make_mesh((2,), ("devices",))
+    draws = [scenario.sample(KEY, NEW_X[:2], 4, mesh=own) for own in (None, mesh)]
+    np.testing.assert_allclose(*draws, atol=1e-12)
+    assert jm.compare([emulator]).scores[0].rmse == emulator.cross_validate().rmse
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
+def test_runs_are_added_under_their_own_series_or_by_refinement(emulator, shared):
+    more = emulator.update(NEW_X, tanks(NEW_X, NEW_U), forcing=NEW_U)
+    x, u = draw(5, 50)
+    before, after = (e.score(x, tanks(x, u), forcing=u).rmse for e in (emulator, more))
+    assert len(more.inputs) == 2 * RUNS and after < before
+    np.testing.assert_array_equal(more._field.weights, emulator._field.weights)
+    with pytest.raises(ValueError, match="has 30 times, but the runs so far have 40"):
+        emulator.update(x[:1], tanks(x[:1], u[0, :30]), forcing=u[0, :30])
+
+    truth, simulator = (
+        np.array([[0.25, 1.5]]),
+        lambda x, u: tanks(np.array(x)[None], np.array(u))[0],
+    )
+    z = tanks(truth, U[0])[0] + 0.05 * np.random.default_rng(0).normal(size=(TIMES, 3))
+    settings = dict(budget=2, bias=None, noise=jm.KnownNoise(0.05**2), draws=500)
+    refined = jm.refine_with_simulator(KEY, shared, z, PRIOR, simulator, **settings)
+    np.testing.assert_allclose(refined.outputs, tanks(np.array(refined.inputs), U[0]))
+    assert len(refined.emulator.inputs) == RUNS + 2 and refined.emulator.plan.forcing.shared
+    np.testing.assert_allclose(refined.posterior.inputs.mean(axis=(0, 1)), truth[0], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_its_plan_gives_the_same_components_responses_and_folds_under_jit(shared):
+    again = jax.jit(lambda y, u: jm.fit(X, y, forcing=u, plan=shared.plan))(tanks(X, U[0]), U[0])
+    assert jax.tree.structure(again) == jax.tree.structure(shared)
+    spread = tanks(NEW_X, U[0])[..., :2].std(axis=0).mean()
+    found, expected = (e.under(U[0, ::-1]).mean(NEW_X) for e in (again, shared))
+    np.testing.assert_allclose(found, expected, atol=1e-3 * spread)
+    np.testing.assert_allclose(again.mean(NEW_X), shared.mean(NEW_X), atol=1e-3 * spread)
+
+
 def test_runs_leave_with_their_series_and_twins():
-    study = Study.of(jnp.array(X), jnp.array(U), jnp.zeros((2, 1)))
-    pairs = Split.of(study, jnp.array(U[np.arange(RUNS) // 2]))
-    assert pairs.later is None and (pairs.folds.group[::2] == pairs.folds.group[1::2]).all()
-    few = Split.of(study, jnp.array(U[np.arange(RUNS) % 3]))
-    weights = few.weights(np.ones(TIMES, bool))
-    assert len(few.series) == 3 and not weights[:-1, :, 28:].any() and weights[-1].all()
+    def planned(series):
+        runs = Runs(jnp.array(X), jnp.array(U), jnp.array(series), None, None, np.ones(2))
+        return plan_study(by_shape(Request(jm.Lags()), Policy(), runs), runs, [], False)
+
+    pairs, _ = planned(U[np.arange(RUNS) // 2])
+    assert pairs.forcing.later is None
+    assert (pairs.given_groups[::2] == pairs.given_groups[1::2]).all()
+    few, study = planned(U[np.arange(RUNS) % 3])
+    forced = study.forced(few)
+    assert len(forced.distinct) == 3 and forced.known.all()
+    assert not forced.earlier[28:].any() and not forced.tested[:28].any()
 
 
 def test_the_memories_are_the_mean_of_the_dynamic_linear_model():
     x, y = jnp.array(X[:6] - 1), jnp.array(U[:6, :9])
     drive, judged = jnp.array(np.random.default_rng(0).normal(size=(6, 9, 3))), jnp.zeros(1, int)
-    fitted = memories.learn(Lessons(x, drive, y, jnp.ones((2, 6, 9)), judged, judged))
+    runs = TrainingSet(x, drive, y, jnp.ones((2, 6, 9)), Folds(jnp.zeros(6, int), judged))
+    fitted, _ = memories.FadingMemories(0.1).learn(runs, False)
     states = jm.dlm.smoothed_mean(memories.filtered(x, drive, y))
-    np.testing.assert_allclose(states[-1], fitted.committee.coefficients[1, 0], atol=1e-8)
+    np.testing.assert_allclose(states[-1], fitted.coefficients[0], atol=1e-8)
 
 
 def test_the_carried_jacobian_is_the_derivative_of_the_roll_out():
@@ -204,11 +281,8 @@ def test_draws_take_the_correlations_of_the_left_out_errors():
     times = np.arange(60)
     covariance = np.kron(0.8 ** np.abs(times[:, None] - times), [[1, -0.6], [-0.6, 1]])
     scores = np.random.default_rng(0).multivariate_normal(np.zeros(120), covariance, 400)
-    law = with_shape(
-        ErrorLaw(jnp.ones(2), jnp.zeros(6), *[jnp.ones(2)] * 4, jnp.ones((1, 2))),
-        jnp.array(scores).reshape(400, 60, 2),
-    )
-    draws = jax.jit(jax.vmap(lambda key: law.draw(key, 5)))(jax.random.split(KEY, 20_000))
+    law = shaped_like(jnp.array(scores).reshape(400, 60, 2))
+    draws = jax.jit(jax.vmap(law.path))(jax.random.normal(KEY, (20_000, 6, 6, 2)))
     np.testing.assert_allclose(
         np.corrcoef(draws.reshape(-1, 10).T), covariance[:10, :10], atol=0.07
     )
