@@ -7,7 +7,6 @@ cells and ten leading vectors.
 
 import functools
 import warnings
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ jax.config.update("jax_enable_x64", True)
 
 import jaxmech as jm  # noqa: E402
 from bench import report  # noqa: E402
-from jaxmech.calibration.model import spectrum  # noqa: E402
+from jaxmech.calibration.decisions import Policy  # noqa: E402
 
 SIZE, TIMES, NOISE = 20, 8, 0.1
 PLACES = np.indices((SIZE, SIZE)).reshape(2, -1).T
@@ -47,8 +46,7 @@ def main():
             jm.calibrate, jax.random.key(0), plume, data(reach), PRIOR, noise=noise, draws=3000
         )
         exact, found = run(bias=jm.Bias(exact=True)).summary(), {"one basis": run().summary()}
-        with mock.patch.object(spectrum, "MOST_FACTORED", SIZE**2 // 10):
-            found["patches"] = run().summary()
+        found["patches"] = run(plan=Policy(most_factored=SIZE**2 // 10)).summary()
         for name, own in found.items():
             pairs = zip((own.mean - exact.mean) / exact.sd, own.sd / exact.sd, strict=True)
             rows.append([str(reach), name, *(f"{a:+.2f}, {b:.2f}" for a, b in pairs)])

@@ -128,6 +128,26 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
     return count
 
 
+def refuse(flags: Any, message: str) -> None:
+    """Stop if any flag is known to be set."""
+    if found(flags):
+        raise ValueError(message)
+
+
+def require_positive(value: Any, name: str, *, zero: bool = False) -> Array | np.ndarray:
+    """One checked number. It stays in NumPy so that it can be made before float64 is on."""
+    try:
+        number = jnp.asarray(value, float) if holds_tracer(value) else np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must be a number, but is {value!r}.") from None
+    allowed = (number < np.inf) & ((number >= 0) if zero else (number > 0))
+    sign = "zero or positive" if zero else "positive"
+    refuse(~allowed, f"`{name}` must be finite and {sign}, but is {value!r}.")
+    if number.ndim:
+        raise ValueError(f"`{name}` must be one number, but has shape {number.shape}.")
+    return number
+
+
 def require_key(key: Any) -> None:
     """Stop, with the line that mends it, unless `key` is a JAX random key of either style."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())

@@ -49,22 +49,9 @@ def spread_subset(total: int, most: int) -> np.ndarray:
     return edges[:-1] + (within * np.diff(edges)).astype(int)
 
 
-def split_rows(tree: Any, count: int) -> list:
-    """So many trees, each with an equal share of every leading axis. It compiles nothing."""
-    if count == 1:
-        return [tree]
-    share = lambda k: lambda leaf: jax.device_put(np.split(np.asarray(leaf), count)[k])
-    return [jax.tree.map(share(k), tree) for k in range(count)]
-
-
 def concatenated(xp: Any, trees: Sequence) -> Any:
     """One tree of all the trees' rows, by `xp`, which is NumPy or `jax.numpy`."""
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
-
-
-def join_rows(trees: list) -> Any:
-    """The inverse of `split_rows`."""
-    return trees[0] if len(trees) == 1 else jax.device_put(concatenated(np, trees))
 
 
 def in_order(array: Array, columns: Any) -> Array:

@@ -1,11 +1,11 @@
 """Calibration: the posterior of a simulator's inputs, given field data."""
 
 from jaxmech.calibration.calibrate import calibrate, calibrate_jointly
-from jaxmech.calibration.mcmc.kernels import NUTS, RandomWalk
-from jaxmech.calibration.model.bias import Bias
-from jaxmech.calibration.model.counts import Counts
-from jaxmech.calibration.model.experiment import Experiment
-from jaxmech.calibration.model.noise import KnownNoise, Noise
+from jaxmech.calibration.inference.samplers import NUTS, RandomWalk
+from jaxmech.calibration.likelihood.bias import Bias
+from jaxmech.calibration.likelihood.counts import Counts
+from jaxmech.calibration.likelihood.experiment import Experiment
+from jaxmech.calibration.likelihood.noise import KnownNoise, Noise
 from jaxmech.calibration.results.posterior import Posterior
 from jaxmech.calibration.results.summary import Summary
 

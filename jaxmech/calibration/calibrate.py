@@ -2,25 +2,28 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxmech import checks
 from jaxmech._numerics.variates import two_keys
-from jaxmech.calibration.mcmc.adaptation import start
-from jaxmech.calibration.mcmc.driver import chain_mesh
-from jaxmech.calibration.mcmc.kernels import AbstractSampler, RandomWalk
-from jaxmech.calibration.model.bias import Bias
-from jaxmech.calibration.model.experiment import Experiment, prepare
-from jaxmech.calibration.model.joint import match_experiments
-from jaxmech.calibration.model.noise import Noise
-from jaxmech.calibration.model.problem import Problem
-from jaxmech.calibration.results.check import gather_evidence
-from jaxmech.calibration.results.draws import default_keep, require_room
-from jaxmech.calibration.results.early_stop import draw_until_mixed
-from jaxmech.calibration.results.posterior import Posterior
+from jaxmech.calibration.decisions import Plan, Policy
+from jaxmech.calibration.inference.adaptation import start
+from jaxmech.calibration.inference.driver import chain_mesh
+from jaxmech.calibration.inference.runners import EagerRunner, Runner
+from jaxmech.calibration.inference.samplers import AbstractSampler, RandomWalk
+from jaxmech.calibration.joint import match_experiments
+from jaxmech.calibration.likelihood.bias import Bias
+from jaxmech.calibration.likelihood.experiment import Experiment, Matched, assemble
+from jaxmech.calibration.likelihood.noise import Noise
+from jaxmech.calibration.likelihood.problem import Problem
+from jaxmech.calibration.plan import planned, with_held_inputs
+from jaxmech.calibration.results.draws import default_keep, draw, require_room
+from jaxmech.calibration.results.posterior import Posterior, pieces
 from jaxmech.checks import KeyLike
-from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike
+from jaxmech.surrogate.base import EmulatorLike
 from jaxmech.surrogate.matching import InputMap, match_inputs
 
 
@@ -43,11 +46,14 @@ def calibrate(
     keep: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    plan: Any = None,
+    until_mixed: bool = False,
 ) -> Posterior:
     """Sample the posterior of the inputs under z = emulator(inputs) + bias + noise.
 
-    The emulator's own error is carried along, and the field data do not change the emulator. Under
-    `jit` or `vmap` there are no checks of values, no warnings and no progress bar.
+    This is the model of Kennedy and O'Hagan (2001), in the dynamic form of Banerjee, Chen,
+    Frankenburg and Zhou. The emulator's own error is carried along, and the field data do not
+    change the emulator. Under `jit` or `vmap` there are no warnings and no progress bar.
 
     Args:
         key: a JAX random key.
@@ -57,10 +63,8 @@ def calibrate(
             as a measurement.
         prior: a `Prior`, matched to the emulator's inputs by name, or by order if they have none.
         chains: the number of chains.
-        draws: draws from each chain, after warm-up. Beyond 2,000 measurements the chains stop once
-            they have mixed, and their draws are repeated to fill this number.
-        warmup: iterations of each chain that adapt the sampler and are thrown away. Beyond 20,000
-            measurements fewer are made, down to a quarter.
+        draws: draws from each chain, after warm-up.
+        warmup: iterations of each chain that adapt the sampler and are thrown away.
         bias: a `Bias`, or None for no discrepancy between simulator and field.
         noise: a `Noise` to learn its variance, a `KnownNoise`, or `Counts`.
         fixed: inputs to hold, as in `{"rate": 0.5}`.
@@ -74,16 +78,33 @@ def calibrate(
             as fit in 64 MB.
         mesh: devices over which to split the chains.
         progress: whether to show a bar. By default, in a terminal or a notebook.
+        plan: an earlier `posterior.plan`, whose decisions are repeated, so that a call under `jit`
+            or `vmap` gives the eager numbers. Data that do not suit it raise an error, or if they
+            are traced give NaN. Given only a plan's `policy`, a new plan is made under that.
+        until_mixed: stop once the chains have mixed, and return fewer than `draws`.
     """
     run = _Run(
-        key, chains, draws, warmup, sampler, search, error_rank, keep, mesh, progress
+        key,
+        chains,
+        draws,
+        warmup,
+        sampler,
+        search,
+        error_rank,
+        keep,
+        mesh,
+        progress,
+        plan,
+        until_mixed,
     ).checked()
     experiment = Experiment(
         emulator, z, fixed=fixed, bias=bias, noise=noise, coordinates=coordinates
     )
-    emulator, inputs = match_inputs(emulator, prior, fixed, learning=True)
+    (experiment,) = with_held_inputs([experiment], plan)
+    emulator, inputs = match_inputs(emulator, prior, experiment.fixed, learning=True)
     inputs.warn_if_reordered("posterior.inputs", "posterior.by_name()")
-    return run.sample(inputs, [(experiment, emulator, inputs, tuple(range(len(inputs.free))))], 0)
+    takes = tuple(range(len(inputs.free)))
+    return run.sample(inputs, [Matched(experiment, emulator, inputs, takes)], 0)
 
 
 def calibrate_jointly(
@@ -101,6 +122,8 @@ def calibrate_jointly(
     keep: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
+    plan: Any = None,
+    until_mixed: bool = False,
 ) -> Posterior:
     """Sample the posterior of inputs that several `Experiment`s share.
 
@@ -109,8 +132,25 @@ def calibrate_jointly(
     and the other arguments are those of `calibrate`.
     """
     run = _Run(
-        key, chains, draws, warmup, sampler, search, error_rank, keep, mesh, progress
+        key,
+        chains,
+        draws,
+        warmup,
+        sampler,
+        search,
+        error_rank,
+        keep,
+        mesh,
+        progress,
+        plan,
+        until_mixed,
     ).checked()
+    listed = isinstance(experiments, list | tuple) and len(experiments)
+    if not listed or not all(isinstance(each, Experiment) for each in experiments):
+        raise TypeError(
+            f"`experiments` must be a list of Experiment(emulator, z), but is {experiments!r:.60}."
+        )
+    experiments = with_held_inputs(list(experiments), plan)
     return run.sample(*match_experiments(experiments, prior, fixed), None)
 
 
@@ -127,6 +167,8 @@ class _Run(NamedTuple):
     keep: int | None
     mesh: Mesh | None
     progress: bool | None
+    plan: Any
+    until_mixed: bool
 
     def checked(self) -> "_Run":
         checks.require_float64("calibrate")
@@ -138,42 +180,54 @@ class _Run(NamedTuple):
         counts: Any = {n: checks.require_count(getattr(self, n), n, least[n]) for n in least}
         return self._replace(**counts, mesh=chain_mesh(self.mesh, counts["chains"]))
 
-    def sample(
-        self,
-        inputs: InputMap,
-        matched: list[tuple[Experiment, AbstractEmulator, InputMap, tuple[int, ...]]],
-        shown: int | None,
-    ) -> Posterior:
-        eager = not checks.is_traced(self.key, matched)
-        parts, layouts, sources = zip(
-            *(prepare(*each, self.error_rank, eager) for each in matched), strict=True
+    def sample(self, inputs: InputMap, matched: list[Matched], shown: int | None) -> Posterior:
+        given = self.plan if isinstance(self.plan, Plan) else None
+        policy: Any = given.policy if given else self.plan or Policy()
+        pairs = zip(matched, given.experiments if given else [None] * len(matched), strict=True)
+        plans, measured = zip(*(planned(each, own, policy) for each, own in pairs), strict=True)
+        parts = (
+            assemble(*each, self.error_rank) for each in zip(matched, measured, plans, strict=True)
         )
-        problem, emulators = (
-            Problem(inputs, parts, self.sampler),
-            tuple(each[1] for each in matched),
-        )
-        eager &= not checks.is_traced(sources, problem)
-        entries = max(problem.size, sum(layout.data.size for layout in layouts))
-        keep = self.keep or default_keep(self.chains, entries)
-        require_room(problem, layouts, self.chains, self.draws, min(keep, self.draws))
+        problem = Problem(inputs, tuple(parts), self.sampler, policy)
+        forms = tuple(own.reading.form for own in measured)
+        emulators = tuple(each.emulator for each in matched)
+        sources = tuple(own.source for own in measured)
 
-        key_start, key_draw = two_keys(self.key)
-        problem, state = start(key_start, sources, problem, self.chains, self.search)
-        if eager and np.isnan(np.asarray(state[1].mode_shares)[0]):
+        traced = checks.is_traced(self.key, matched, sources, problem)
+        if traced and self.until_mixed:
             raise ValueError(
-                f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} "
-                "prior draws. Check that the prior covers inputs at which it works."
+                "`until_mixed` cannot be traced, since the number of draws would hang on their "
+                "values. Under jit or vmap, leave it out and choose `draws`."
             )
-        problem, drawn, state = draw_until_mixed(
-            *(key_draw, emulators, sources, problem, layouts, state),
-            warmup=self.warmup,
-            draws=self.draws,
-            keep=keep,
-            mesh=self.mesh,
-            show_progress=self.progress,
+        runner = Runner() if traced else EagerRunner(self.progress)
+        entries = max(problem.size, sum(form.data.size for form in forms))
+        keep = self.keep or default_keep(self.chains, entries)
+        require_room(problem, forms, self.chains, self.draws, min(keep, self.draws))
+
+        key_start, key = two_keys(self.key)
+        problem, state = start(key_start, sources, problem, self.chains, self.search, runner)
+        failed = jnp.isnan(state[1].mode_shares)
+        checks.refuse(
+            failed,
+            f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} prior draws. "
+            "Check that the prior covers inputs at which it works.",
         )
-        evidence = gather_evidence(sources, problem, *state)
-        posterior = Posterior(problem, layouts, drawn, state, evidence, keep, shown)
-        if eager:
+        first, *more = pieces(self.draws, keep * self.sampler.steps, self.until_mixed)
+        how: Any = {"mesh": self.mesh, "runner": runner}
+        begun = key, emulators, sources, problem, forms, state
+        problem, drawn, state = draw(*begun, warmup=self.warmup, draws=first, keep=keep, **how)
+        if traced:
+            faults = [own.faults for own in measured if given]
+            drawn, state = _spoilt((drawn, state), [failed, faults])
+        posterior = Posterior(problem, forms, drawn, state, None, keep, shown, Plan(plans, policy))
+        posterior = posterior._continued(key, emulators, sources, more, 0, **how)
+        if not traced:
             posterior._warn(emulators)
         return posterior
+
+
+def _spoilt(tree: Any, faults: Any) -> Any:
+    """All NaN if there is any fault, since a traced call cannot raise an error."""
+    wrong = jnp.stack([jnp.any(flags) for flags in jax.tree.leaves(faults)]).any()
+    spoil = lambda leaf: jnp.where(wrong, jnp.nan, leaf) if eqx.is_inexact_array(leaf) else leaf
+    return jax.tree.map(spoil, tree)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmech.calibration.model.links import LogLink
+from jaxmech.calibration.likelihood.links import LogLink
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 from jaxmech.plot.maps import Maps
@@ -190,10 +190,10 @@ def _draw_noise(ax: Axes, panel: Panel, level: float) -> None:
     (result,), group = panel.posterior._results(), panel.series[0].group
     if group < 0:  # never measured
         return ax.set_axis_off()
-    law, sheet = result.part.models[-1].noise, result.part.models[-1].sheet
-    times = canvas.time_axis(ax, result.layout.labels, sheet.times)
+    law, sheet = result.part.models[-1].noise, result.part.models[-1].layout
+    times = canvas.time_axis(ax, result.form.labels, sheet.times)
     variance = np.asarray(result.noise_variance)
-    variance = variance[..., group] if result.layout.variables else variance
+    variance = variance[..., group] if result.form.variables else variance
     name, values, _ = law.reported(canvas.central(variance, level))
     # With no measurement, as is usual at the start, the variance only repeats its prior.
     measured = np.array(sheet.by_time(sheet.by_group(sheet.observed), sheet.times))[:, group] > 0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmech.calibration.model.table import Table
+from jaxmech.calibration.likelihood.table import Table
 from jaxmech.data.labels import Labels
 from jaxmech.plot import canvas
 
@@ -80,8 +80,8 @@ def panels(posterior: Any, cells: Any, names: Sequence[str] | None) -> list[Pane
     """One for each experiment, and within it for each variable that has its own noise level."""
     require_single(posterior)
     joint, found = posterior._shown is None, []
-    for k in range(len(posterior._layouts)) if joint else [posterior._shown]:
-        layout, own = posterior._layouts[k], dataclasses.replace(posterior, _shown=k)
+    for k in range(len(posterior._forms)) if joint else [posterior._shown]:
+        layout, own = posterior._forms[k], dataclasses.replace(posterior, _shown=k)
         read = _in_table if isinstance(layout, Table) else _on_grid
         time_name, series = read(layout, cells, names)
         for group in list(dict.fromkeys(s.group for s in series))[:_MOST_PANELS]:

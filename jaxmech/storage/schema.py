@@ -119,41 +119,49 @@ _SCHEMA = {
     "sqrt": "surrogate.scales.Sqrt:",
     "logit": "surrogate.scales.Logit: low high",
     # Posteriors
-    "chain": "calibration.mcmc.chains.Chain: position means log_step nuisance divergences",
-    "tuning": "calibration.mcmc.chains.Tuning: errors geometry mode_shares",
-    "geometry": "calibration.mcmc.kernels.Geometry: scale modes count",
-    "random_walk": "calibration.mcmc.kernels.RandomWalk: steps leaps",
-    "nuts": "calibration.mcmc.kernels.NUTS: max_doublings steps",
-    "bias": "calibration.model.bias.Bias: kernel rho initial modular exact",
-    "counts": "calibration.model.counts.Counts:",
-    "negative_binomial": "calibration.model.counts.NegativeBinomial: counts typical link",
-    "emulator_error": "calibration.model.emulator_error.EmulatorError: loadings remainder",
-    "gaussian_noise": "calibration.model.gaussian_noise.GaussianNoise: link shape rate level_sd "
-    "learnt error_bars bias_scale dof",
-    "grid": "calibration.model.grid.Grid: data labels variables coordinates group cells used "
+    "chain": "calibration.inference.chains.Chain: position means log_step nuisance divergences",
+    "tuning": "calibration.inference.chains.Tuning: errors geometry mode_shares",
+    "geometry": "calibration.inference.samplers.Geometry: scale modes count",
+    "random_walk": "calibration.inference.samplers.RandomWalk: steps leaps",
+    "nuts": "calibration.inference.samplers.NUTS: max_doublings steps",
+    "bias": "calibration.likelihood.bias.Bias: kernel rho initial modular exact",
+    "counts": "calibration.likelihood.counts.Counts:",
+    "negative_binomial": "calibration.likelihood.counts.NegativeBinomial: counts typical link",
+    "emulator_error": "calibration.likelihood.emulator_error.EmulatorError: loadings remainder",
+    "gaussian_noise": "calibration.likelihood.gaussian_noise.GaussianNoise: link shape rate "
+    "level_sd learnt error_bars bias_scale dof",
+    "grid": "calibration.likelihood.grid.Grid: data labels variables coordinates group cells used "
     "run_size",
-    "residual_model": "calibration.model.likelihood.ResidualModel: bias noise sheet dense "
-    "has_holes spectrum",
-    "nuisance": "calibration.model.likelihood.Nuisance: noise rho_position holes normals log_step",
-    "identity_link": "calibration.model.links.IdentityLink:",
-    "log_link": "calibration.model.links.LogLink: floor",
-    "root_link": "calibration.model.links.RootLink:",
-    "noise": "calibration.model.noise.Noise: shape rate per_time discount per_output relative dof",
-    "known_noise": "calibration.model.noise.KnownNoise: variance",
-    "noise_state": "calibration.model.noise_law.NoiseState: variance level weights",
-    "problem": "calibration.model.problem.Problem: inputs parts sampler",
-    "part": "calibration.model.problem.Part: inputs takes data models error_rank",
-    "sheet": "calibration.model.sheet.Sheet: observed stored elapsed site coordinates group times "
-    "groups",
-    "spectrum": "calibration.model.spectrum.Spectrum: stages log_variances centre",
-    "spectrum_stage": "calibration.model.spectrum.Stage: members vectors source",
-    "table": "calibration.model.table.Table: observations labels variables stencil slot site "
+    "residual_model": "calibration.likelihood.residuals.ResidualModel: bias noise layout solver "
+    "spectrum",
+    "nuisance": "calibration.likelihood.residuals.Nuisance: noise rho_position imputed normals "
+    "log_step",
+    "identity_link": "calibration.likelihood.links.IdentityLink:",
+    "log_link": "calibration.likelihood.links.LogLink: floor",
+    "root_link": "calibration.likelihood.links.RootLink:",
+    "noise": "calibration.likelihood.noise.Noise: shape rate per_time discount per_output "
+    "relative dof",
+    "known_noise": "calibration.likelihood.noise.KnownNoise: variance",
+    "noise_state": "calibration.likelihood.noise_law.NoiseState: variance level weights",
+    "problem": "calibration.likelihood.problem.Problem: inputs parts sampler policy",
+    "part": "calibration.likelihood.problem.Part: inputs takes data models error_rank",
+    "observation_layout": "calibration.likelihood.layout.ObservationLayout: observed stored "
+    "elapsed site coordinates group times groups",
+    "spectrum": "calibration.likelihood.spectrum.Spectrum: stages log_variances centre",
+    "spectrum_stage": "calibration.likelihood.spectrum.Stage: members vectors source",
+    "table": "calibration.likelihood.table.Table: observations labels variables stencil slot site "
     "stored group run_size",
-    "evidence": "calibration.results.check.Evidence: squares products widening",
+    "fit_statistics": "calibration.results.check.FitStatistics: squares products widening",
     "draws": "calibration.results.draws.Draws: positions inputs sweep kept parts",
     "part_draws": "calibration.results.draws.PartDraws: variance rho field bias",
-    "posterior": "calibration.results.posterior.Posterior: _problem _layouts _draws _state "
-    "_evidence _keep _shown",
+    "posterior": "calibration.results.posterior.Posterior: _problem _forms _draws _state "
+    "_statistics _keep _shown _plan",
+    "calibration_plan": "calibration.decisions.Plan: experiments policy",
+    "experiment_plan": "calibration.decisions.ExperimentPlan: setting used cells true_codes held "
+    "learns_noise even_error_bars solver",
+    "solver": "calibration.decisions.Solver: dense imputes patches leading",
+    "calibration_policy": "calibration.decisions.Policy: many large most_imputed "
+    "most_imputed_at_a_site fewest_sites_to_impute most_factored_for_each_rho most_factored patch",
 }
 
 

@@ -14,11 +14,16 @@ _KINDS: dict[str, str] = {
     "Field": "stack",
     "Experience": "support",
     # Posteriors
+    "Sheet": "observation_layout",
+    "Evidence": "fit_statistics",
 }
 _KEYS: dict[str, dict[str, str]] = {
     # Emulators
     "Sensors": {"_field": "stack"},
     # Posteriors
+    "ResidualModel": {"sheet": "layout"},
+    "Nuisance": {"holes": "imputed"},
+    "Posterior": {"_layouts": "forms", "_evidence": "statistics"},
 }
 
 
@@ -42,3 +47,9 @@ class _Migration(Emulators):
         return node("Constraint", **fields)
 
     # Posteriors
+
+    def ResidualModel(self, dense: bool, has_holes: bool, **fields: Any) -> Node:
+        """A basis has no need of its patches once warm-up is over."""
+        return node(
+            "ResidualModel", solver=node("Solver", dense=dense, imputes=has_holes), **fields
+        )

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmech as jm
 from jaxmech._numerics import lapack, linalg, units
-from jaxmech.calibration.model import problem
+from jaxmech.calibration.decisions import Policy
 from jaxmech.emulator.models import fronts
 from jaxmech.simulators.compiled import default_chunk_size
 from tests.calibration.reference import PRIOR, Linear
@@ -53,8 +53,8 @@ def test_both_forms_agree(monkeypatch):
 
 @pytest.mark.slow
 def test_a_large_fields_chains_make_the_same_draws_in_turn_and_together(monkeypatch):
-    monkeypatch.setattr(problem, "LARGE", 10)
     model, settings = Linear(jnp.asarray(RUNS[:5, :3, :2])), dict(draws=50, warmup=50, search=8)
+    settings["plan"] = Policy(large=10)
 
     def compute():
         with pytest.warns(jm.JaxmechWarning, match="have not mixed"):

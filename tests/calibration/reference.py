@@ -5,19 +5,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.kernels import grid_coordinates
 from jaxmech.priors import Normal, Prior
 
 PRIOR = Prior(a=Normal(0, 1), b=Normal(1, 2))
 
 
-def sheet_of(observed, group=None):
+def layout_of(observed, group=None):
     """Of a row for each stored time, and locations 0, 1, ... on a line."""
     times, locations = np.shape(observed)
     group = np.zeros(locations, int) if group is None else group
     rows, sites = (jnp.arange(times), jnp.ones(times)), grid_coordinates((locations,))
-    return Sheet(
+    return ObservationLayout(
         jnp.array(observed), *rows, None, sites, jnp.array(group), times, int(max(group)) + 1
     )
 

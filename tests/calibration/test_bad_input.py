@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from jaxmech.calibration import Bias, KnownNoise, Noise, RandomWalk, Summary, calibrate
-from jaxmech.calibration.mcmc.chains import Tuning
-from jaxmech.calibration.mcmc.kernels import Geometry
-from jaxmech.calibration.model.experiment import _filter_for
-from jaxmech.calibration.model.grid import read_grid
+from jaxmech.calibration.inference.chains import Tuning
+from jaxmech.calibration.inference.samplers import Geometry
+from jaxmech.calibration.likelihood.grid import lay_out_grid, read_data
 from jaxmech.calibration.results import diagnostics
 from jaxmech.checks import JaxmechWarning
 from jaxmech.data.labelled import unpack
@@ -16,7 +15,7 @@ from jaxmech.priors import LogNormal, Normal, Prior
 from jaxmech.simulators import NetworkSpread
 from jaxmech.surrogate import matching
 from jaxmech.surrogate.base import as_emulator
-from tests.calibration.reference import PRIOR, Linear, LinearEmulator, sheet_of
+from tests.calibration.reference import PRIOR, Linear, LinearEmulator
 
 Z = np.arange(12.0).reshape(4, 3)
 
@@ -112,7 +111,9 @@ def test_labelled_data_are_aligned_and_only_observed_cells_are_used():
     z = whole.sel(site=["r", "p"], year=[2, 4]).T
 
     def read(z, coordinates=None):
-        return read_grid(labelled, z, coordinates, False).layout
+        data = read_data(labelled, z, coordinates)
+        used = np.flatnonzero(~np.isnan(data.values).all(axis=0))
+        return lay_out_grid(labelled, data, used, False).form
 
     grid = read(z)
     expected = np.where(np.outer([0, 1, 0, 1], [1, 0, 1]), Z, np.nan)
@@ -126,16 +127,6 @@ def test_labelled_data_are_aligned_and_only_observed_cells_are_used():
     at_sensors = read(z.rename(site="sensor"), [2.0, 0.0])
     np.testing.assert_array_equal(at_sensors.data, expected[:, [2, 0]])
     assert at_sensors.cells.tolist() == [2, 0]
-
-
-def test_holes_are_filled_only_while_they_are_few():
-    observed = np.ones((10, 10), bool)
-    observed[3] = False
-    assert _filter_for(sheet_of(observed), True) == (False, False)
-    observed[5, 5] = False
-    assert _filter_for(sheet_of(observed), True) == (False, True)
-    observed[1:, 0] = False
-    assert _filter_for(sheet_of(observed), True) == (True, False)
 
 
 def test_chains_in_different_modes_are_told_from_chains_that_agree():

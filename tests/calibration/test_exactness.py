@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from blackjax.mcmc import random_walk
 from scipy import stats
 
 from bench import calibration_ranks as proof
-from jaxmech._numerics.variates import GAMMA_NORMALS, gamma
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, RandomWalk, calibrate
-from jaxmech.calibration.mcmc.kernels import Geometry, Target
+from jaxmech.calibration.inference.samplers import Geometry, Target
 from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
 from tests.calibration.reference import (
@@ -23,14 +23,6 @@ from tests.calibration.reference import (
 )
 
 KEY = jax.random.key(0)
-
-
-def test_gamma_variates_follow_the_gamma_law():
-    shapes = np.repeat([0.05, 0.7, 1.0, 3.0, 500.0], 20_000)
-    normals = np.random.default_rng(0).normal(size=(len(shapes), GAMMA_NORMALS))
-    draws = jax.jit(gamma)(jnp.array(normals), jnp.array(shapes))
-    for quantiles in stats.gamma.cdf(draws, shapes).reshape(5, -1):
-        assert stats.kstest(quantiles, "uniform").pvalue > 0.002
 
 
 @pytest.mark.slow
@@ -116,6 +108,26 @@ def test_steps_and_leaps_each_leave_a_skewed_target_as_it_is(leaps):
     assert_moments(
         moved.positions, *[[v] for v in (stats.skewnorm(4).mean(), stats.skewnorm(4).std())], 0.05
     )
+
+
+def test_blackjax_makes_the_random_walks_metropolis_step(monkeypatch):
+    class Flat(Target):
+        def emulate(self, position):
+            return position
+
+        def log_likelihood(self, position, mean):
+            return jnp.zeros(())
+
+    def positions():
+        target, geometry = Flat(), Geometry(jnp.eye(1), jnp.zeros((1, 1)), jnp.array(1))
+        start = target.at(jnp.ones(1))
+        move = lambda: RandomWalk(20).move(KEY, target, start, jnp.ones(()), geometry)
+        return jax.jit(move)().positions
+
+    assert (positions() != 1).any()
+    never = lambda key, state, *_, **__: (state, random_walk.RWInfo(0.0, False, state))
+    monkeypatch.setattr(random_walk, "build_rmh", lambda: never)
+    assert (positions() == 1).all()
 
 
 def test_discounted_variances_match_quadrature(drifting):

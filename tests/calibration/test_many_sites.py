@@ -1,5 +1,7 @@
 """A bias over many sites, in one basis for every rho."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,16 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import jaxmech as jm
-from jaxmech.calibration.model import bias as bias_module
-from jaxmech.calibration.model.spectrum import Spectrum
-from tests.calibration.reference import PRIOR, LinearEmulator, assert_moments, bias_covariance
+from jaxmech.calibration.decisions import Policy, Solver
+from jaxmech.calibration.likelihood.spectrum import spectrum_at
+from jaxmech.calibration.plan import _patches
+from tests.calibration.reference import (
+    PRIOR,
+    LinearEmulator,
+    assert_moments,
+    bias_covariance,
+    layout_of,
+)
 
 
 @settings(max_examples=3)
@@ -24,7 +33,15 @@ def test_the_basis_is_orthonormal_keeps_groups_and_has_exact_variances(sites, gr
     places, group = rng.random((sites, 2)), rng.permutation(np.arange(sites) % groups)
     if coarse < sites:  # one site lies alone in its group
         group[0] = groups
-    spectrum = Spectrum.of(jm.Bias(rho=jm.LogNormal(1, 1)), places, group, coarse, -0.2)
+    bias, policy = (
+        jm.Bias(rho=jm.LogNormal(1, 1)),
+        Policy(most_factored_for_each_rho=0, most_factored=coarse),
+    )
+    layout = dataclasses.replace(
+        layout_of(np.ones((1, sites), bool), group), coordinates=jnp.asarray(places)
+    )
+    solver = Solver(False, False, *_patches(bias, layout, policy))
+    spectrum = spectrum_at(bias, layout.coordinates, solver, jnp.asarray(-0.2))
     basis, same = np.asarray(spectrum.rotate(jnp.eye(sites))), group[:, None] == group[None]
     np.testing.assert_allclose(basis.T @ basis, np.eye(sites), atol=1e-10)
     np.testing.assert_allclose(spectrum.rotate_back(jnp.eye(sites)), basis.T, atol=1e-12)
@@ -76,7 +93,7 @@ def test_inputs_noise_and_rho_match_quadrature_of_the_exact_model():
     assert_moments(draws, mean, np.sqrt(square - mean**2), tolerance=0.2)
 
 
-def test_among_many_sites_the_neighbours_give_an_unobserved_bias(monkeypatch):
+def test_among_many_sites_the_neighbours_give_an_unobserved_bias():
     # On a line the exponential kernel is Markov, so that the neighbours are all that matters.
     bias, rng = jm.Bias(rho=0.3), np.random.default_rng(0)
     known = jnp.arange(60.0)[:, None], jnp.zeros(60, int)
@@ -88,5 +105,4 @@ def test_among_many_sites_the_neighbours_give_an_unobserved_bias(monkeypatch):
         jnp.ones((3, 1)),
     )
     expected = bias.extend(*given, known, wanted)
-    monkeypatch.setattr(bias_module, "MOST_FACTORED", 50)
-    np.testing.assert_allclose(bias.extend(*given, known, wanted), expected, atol=1e-6)
+    np.testing.assert_allclose(bias.extend(*given, known, wanted, 50), expected, atol=1e-6)

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxmech.calibration import Bias
-from jaxmech.calibration.model.emulator_error import EmulatorError, mimicry
-from jaxmech.calibration.model.gaussian_noise import GaussianNoise
-from jaxmech.calibration.model.likelihood import Basis, ResidualModel
-from jaxmech.calibration.model.links import IdentityLink
+from jaxmech.calibration.decisions import Solver
+from jaxmech.calibration.likelihood.emulator_error import EmulatorError, jacobian_projection
+from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
+from jaxmech.calibration.likelihood.links import IdentityLink
+from jaxmech.calibration.likelihood.residuals import Basis, ResidualModel
 from jaxmech.kernels import grid_coordinates
-from tests.calibration.reference import bias_covariance, exponential, sheet_of
+from tests.calibration.reference import bias_covariance, exponential, layout_of
 
 FILTERS = ["none", "spectral", "dense", "packed"]
 
@@ -27,16 +28,16 @@ def make_case(kind, times, locations, rank, groups=1):
     if kind == "spectral":
         observed, remainder = observed[:, group], remainder[:, group]
     observed[1], observed[-1] = False, True
-    sheet, site = sheet_of(observed, group), np.tile(np.arange(locations), (times, 1))
+    layout, site = layout_of(observed, group), np.tile(np.arange(locations), (times, 1))
     if kind == "packed":  # any site may stand in any column, at a time between the stored ones
         site, elapsed = rng.integers(0, locations, shape), np.r_[1, rng.random(times - 1)]
-        sheet = dataclasses.replace(sheet, site=jnp.array(site), elapsed=jnp.array(elapsed))
-    variance = jnp.array(rng.uniform(0.2, 1, (times, sheet.groups)))
+        layout = dataclasses.replace(layout, site=jnp.array(site), elapsed=jnp.array(elapsed))
+    variance = jnp.array(rng.uniform(0.2, 1, (times, layout.groups)))
     law = GaussianNoise(IdentityLink(), jnp.ones((times, 1)), variance, *[None] * 5)
     bias = None if kind == "none" else Bias(rho=0.7, initial=0.5)
-    model = ResidualModel(bias, law, sheet, kind in ("dense", "packed"), False)
+    model = ResidualModel(bias, law, layout, Solver(kind in ("dense", "packed")))
 
-    steps = np.asarray(variance * sheet.elapsed[:, None])
+    steps = np.asarray(variance * layout.elapsed[:, None])
     within = [exponential(locations, 0.7) * np.outer(group == k, group == k) for k in set(group)]
     of_bias = sum(bias_covariance(steps[:, k], own, 0.5) for k, own in enumerate(within))
     taken = (site + locations * np.arange(times)[:, None]).ravel()
@@ -48,11 +49,11 @@ def make_case(kind, times, locations, rank, groups=1):
         np.diag(np.ravel(variance[:, group])[taken]),
     )
     error = EmulatorError(jnp.moveaxis(loadings, -1, 0), jnp.array(remainder))
-    return model, law.first(sheet), error, rng.normal(size=shape), covariances
+    return model, law.first(layout), error, rng.normal(size=shape), covariances
 
 
 def precision(model, state, error):
-    walk = model.walk(jnp.zeros(()))
+    walk = model.filter(jnp.zeros(()))
     return model.precision(Basis(walk, jax.vmap(walk.rotate)(error.loadings)), state, error)
 
 
@@ -68,7 +69,7 @@ def precision(model, state, error):
 )
 def test_density_and_whitening_are_the_dense_gaussians(kind, times, locations, rank, groups):
     model, state, error, residual, covariances = make_case(kind, times, locations, rank, groups)
-    seen = np.ravel(model.sheet.observed)
+    seen = np.ravel(model.layout.observed)
     covariance = sum(covariances)[np.ix_(seen, seen)]
 
     @jax.jit
@@ -96,7 +97,7 @@ def test_error_and_bias_are_drawn_jointly_over_time(kind):
 
     parts = split(jax.random.split(jax.random.key(0), 40_000))
     draws = np.concatenate([parts.error, parts.bias], axis=1).reshape(40_000, -1)
-    observed = np.asarray(model.sheet.observed)
+    observed = np.asarray(model.layout.observed)
     seen = observed.ravel()
     cross = np.concatenate([of_error, of_bias])[:, seen]
     weights = cross @ np.linalg.inv((of_error + of_bias + of_noise)[np.ix_(seen, seen)])
@@ -129,7 +130,7 @@ def test_mimicry_is_the_least_squares_fit_of_the_slopes_to_the_observed_error():
     errors, slopes = rng.normal(size=(5, 12)), rng.normal(size=(3, 12)) * [[1e6], [1e-3], [0]]
     seen = np.arange(12) % 5 > 0
     arrays = (jnp.array(a).reshape(*a.shape[:-1], 4, 3) for a in (errors, slopes, 1.0 * seen))
-    found = np.reshape(mimicry(*arrays), (5, 12))
+    found = np.reshape(jacobian_projection(*arrays), (5, 12))
     fitted = errors[:, seen] @ np.linalg.pinv(slopes[:2, seen]) @ slopes[:2]
     np.testing.assert_allclose(found, fitted * seen, atol=1e-6)
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxmech as jm
-from jaxmech.calibration.model.grid import read_data
+from jaxmech.calibration.likelihood.grid import read_data
 from jaxmech.data.fields import read_measured
 from jaxmech.data.labelled import unpack
 from tests.data import study

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmech as jm
-from jaxmech.calibration.model.grid import read_data
+from jaxmech.calibration.likelihood.grid import read_data
 from tests.data import study
 from tests.data.study import X_NEW, Y_NEW, X, Y, Z, as_dataset, shuffled
 from tests.emulator import toy

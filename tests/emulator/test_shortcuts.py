@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxmech as jm
-from jaxmech.calibration.mcmc import driver
 from jaxmech.emulator.joined import JoinedField, joined
 from jaxmech.emulator.models.member import Member
 from jaxmech.emulator.plan import Policy
@@ -66,21 +65,6 @@ def test_joined_kernels_weigh_the_runs_as_each_kind_of_kriging_does():
     assert isinstance(joined(field), JoinedField)
     for found in paths(field), eqx.filter_jit(paths)(field):
         np.testing.assert_allclose(found.ravel(), np.ravel(expected), atol=1e-8)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
-def test_chains_in_teams_draw_what_they_do_together(monkeypatch):
-    prior, z = jm.Prior(a=jm.Uniform(1, 2), b=jm.Uniform(1, 2)), toy.Y_NEW[0].copy()
-    z[1:] += 0.05 * np.random.default_rng(0).normal(size=z[1:].shape)
-    found = []
-    for count in 1, 2:
-        monkeypatch.setattr(driver, "threads", lambda count=count: count)
-        settings = dict(bias=None, draws=60, warmup=40, search=64)
-        found.append(jm.calibrate(jax.random.key(0), toy.clean(), z, prior, **settings))
-    assert len(np.unique(found[0].inputs[:, -1, 0])) == 4
-    np.testing.assert_allclose(found[0].inputs, found[1].inputs, rtol=1e-5)
-    np.testing.assert_allclose(found[0].field, found[1].field, atol=1e-5)
 
 
 @pytest.mark.parametrize("noisy", [False, True])

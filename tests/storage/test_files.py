@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 from jaxmech import dlm, storage
-from jaxmech.calibration.mcmc.kernels import AbstractSampler
-from jaxmech.calibration.model.noise import AbstractNoise
+from jaxmech.calibration.inference.samplers import AbstractSampler
+from jaxmech.calibration.likelihood.noise import AbstractNoise
 from jaxmech.checks import JaxmechWarning
 from jaxmech.emulator import Regressors
 from jaxmech.emulator.models.base import Dynamics, Trend

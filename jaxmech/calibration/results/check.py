@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 from scipy import stats
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.gaussian_noise import GaussianNoise
-from jaxmech.calibration.model.likelihood import Basis, of_mode
-from jaxmech.calibration.model.links import IdentityLink
-from jaxmech.calibration.model.problem import Part, Problem, Sources
-from jaxmech.calibration.model.sheet import counts_by_time
+from jaxmech.calibration.inference.chains import Chain, Tuning
+from jaxmech.calibration.likelihood.emulator_error import EmulatorError
+from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
+from jaxmech.calibration.likelihood.layout import counts_by_time
+from jaxmech.calibration.likelihood.links import IdentityLink
+from jaxmech.calibration.likelihood.problem import Part, Problem, Sources
+from jaxmech.calibration.likelihood.residuals import Basis, of_mode
 from jaxmech.surrogate.matching import InputMap
 
 # A misfit must be both unlikely and large, so that much data do not make a trifle of one count.
@@ -28,7 +28,7 @@ _MOST_WIDENING = 2.0
 _UNLIKE_SPREADS, _UNLIKE_RESIDUALS = 30.0, 5.0
 
 
-class Evidence(eqx.Module):
+class FitStatistics(eqx.Module):
     """What the chains' last states show. Under the model, whitened residuals are standard normal.
 
     `squares` and `products` are their means by part and group, alone and with the one before.
@@ -41,13 +41,13 @@ class Evidence(eqx.Module):
 
 
 @functools.partial(quick_jit, work=lambda _, problem, *__: 32 * problem.size)
-def gather_evidence(
+def fit_statistics(
     sources: Sources | None, problem: Problem, chains: Chain, tuning: Tuning
-) -> Evidence:
+) -> FitStatistics:
     whitener = tuning.geometry.whitener
     widens = sources is not None and problem.has_error
 
-    def of_chain(chain: Chain) -> Evidence:
+    def of_chain(chain: Chain) -> FitStatistics:
         mode, p = tuning.geometry.nearest(chain.position, whitener), len(chain.position)
         squares, products, curvatures = [], [], jnp.stack([jnp.eye(p)] * 2)
         for k, part in enumerate(problem.parts):
@@ -56,8 +56,8 @@ def gather_evidence(
                 part.models[-1],
                 chain.nuisance[k][-1],
             )
-            walk, sheet = model.walk(state.rho_position), model.sheet
-            residual = model.residual(part.data, chain.means[k], state.holes)
+            kalman, layout = model.filter(state.rho_position), model.layout
+            residual = model.residual(part.data, chain.means[k], state.imputed)
             fields = residual[None]
             if sources is not None and widens:
                 slopes = part.emulate_nearby(sources[k], chain.position)[1]
@@ -66,10 +66,10 @@ def gather_evidence(
                 )
 
             def whitened(
-                share: Array, model=model, state=state, walk=walk, error=error, fields=fields
+                share: Array, model=model, state=state, kalman=kalman, error=error, fields=fields
             ) -> Array:
                 error = EmulatorError(share * error.loadings, share * error.remainder)
-                basis = Basis(walk, jax.vmap(walk.rotate)(error.loadings))
+                basis = Basis(kalman, jax.vmap(kalman.rotate)(error.loadings))
                 precision = model.precision(basis, state.noise, error)
                 white = jax.vmap(precision.whiten)(fields)
                 if model.noise.is_gaussian:
@@ -79,16 +79,16 @@ def gather_evidence(
                     noise = model.split(
                         state.normals, noise, precision, state.noise, error
                     ).sums.noise
-                return white.at[0].set(model.noise.standardised(state.noise, model.sheet, noise))
+                return white.at[0].set(model.noise.standardised(state.noise, model.layout, noise))
 
             white = jax.lax.map(whitened, jnp.array([1.0, 0.0][: 1 + widens]))
-            count, first = jnp.maximum(sheet.total(sheet.observed), 1), white[0, 0]
-            squares.append(sheet.total(first**2) / count)
-            products.append(sheet.total(first * sheet.before(first)) / count)
+            count, first = jnp.maximum(layout.total(layout.observed), 1), white[0, 0]
+            squares.append(layout.total(first**2) / count)
+            products.append(layout.total(first * layout.before(first)) / count)
             if widens:
                 curvatures += jnp.einsum("kits,kjts->kij", white[:, 1:], white[:, 1:])
         variances = jax.vmap(lambda c: jnp.diag(jnp.linalg.inv(c)))(curvatures)
-        return Evidence(
+        return FitStatistics(
             tuple(squares),
             tuple(products),
             jnp.sqrt(variances[0] / variances[1]) if widens else None,
@@ -122,7 +122,7 @@ def _misfits(
     part: Part, names: list[str], squares: Any, products: Any
 ) -> tuple[list[str], list[str]]:
     model = part.models[-1]
-    counts, problems, findings = np.asarray(counts_by_time(model.sheet, 1))[0], [], []
+    counts, problems, findings = np.asarray(counts_by_time(model.layout, 1))[0], [], []
     remedy = "allow a bias" if model.bias is None else "look for what the simulator leaves out"
     for name, count, square, product in zip(
         names, counts, np.asarray(squares), np.asarray(products), strict=True
@@ -156,18 +156,18 @@ def _misfits(
 
 def _mixed_units(part: Part, mean: Any) -> bool:
     """Whether columns that share one learnt noise level differ widely in spread and in residual."""
-    noise, sheet = part.models[0].noise, part.models[0].sheet
+    noise, layout = part.models[0].noise, part.models[0].layout
     learns = (
         isinstance(noise, GaussianNoise) and noise.learnt is not None and noise.error_bars is None
     )
     if (
         not learns
         or not isinstance(noise.link, IdentityLink)
-        or sheet.groups > 1
-        or sheet.site is not None
+        or layout.groups > 1
+        or layout.site is not None
     ):
         return False
-    observed = np.asarray(sheet.observed)
+    observed = np.asarray(layout.observed)
     data = np.ma.array(part.data, mask=~observed)[:, observed.sum(axis=0) > 2]
     if data.shape[1] < 2:
         return False
@@ -219,7 +219,7 @@ def verdict(
     problem: Problem,
     variables: list[tuple[str, ...]],
     chains: Chain,
-    evidence: Evidence,
+    statistics: FitStatistics,
     draws: Any,
 ) -> Check:
     """`variables` names each part's groups."""
@@ -227,7 +227,7 @@ def verdict(
     for k, part in enumerate(problem.parts):
         where = f" of experiment {k}" * (len(problem.parts) > 1)
         names = [f"the data{f' on {name}' * bool(name)}{where}" for name in variables[k] or [""]]
-        found = _misfits(part, names, evidence.squares[k], evidence.products[k])
+        found = _misfits(part, names, statistics.squares[k], statistics.products[k])
         problems, findings = problems + found[0], findings + found[1]
         if _mixed_units(part, np.asarray(chains.means[k])[0]):
             problems.append(
@@ -238,11 +238,11 @@ def verdict(
             )
     positions, x = (np.asarray(a).reshape(-1, a.shape[-1]) for a in (draws.positions, draws.inputs))
     problems += _edges(inputs, positions, x)
-    if evidence.widening is not None:
+    if statistics.widening is not None:
         widening = dict(
             zip(
                 (inputs.prior.names[j] for j in inputs.free),
-                np.asarray(evidence.widening),
+                np.asarray(statistics.widening),
                 strict=True,
             )
         )

@@ -8,14 +8,17 @@ import numpy as np
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.model.problem import Part, Problem
+from jaxmech.calibration.inference.chains import Chain, Tuning
+from jaxmech.calibration.likelihood.problem import Part, Problem
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
+_ENOUGH_ESS, _DRAWS_TO_AN_EFFECTIVE, _ENOUGH_RHAT = 400, 50, 1.02
+# The noise and rho are updated less often, and need only be clear of a warning.
+_OTHERS_ESS, _OTHERS_RHAT = 30, 1.15
 _REAL_SHARE = 0.05
 _FAR_FROM_CENTRE = 1.0  # in log rho
 _MARGIN = 0.1  # of an input's range in the design
@@ -80,6 +83,14 @@ def _mixing(summary: Summary, inputs: int) -> str | None:
         f"{_LEAST_ESS} for {', '.join(poor)}. Go on with `posterior.resume`, raise `draws` or "
         "`warmup`, or try sampler=NUTS()."
     )
+
+
+def has_mixed(summary: Summary, inputs: int, asked: int) -> bool:
+    """Whether chains that were `asked` for so many draws in all may stop. Held rows are NaN."""
+    is_input = np.arange(len(summary.names)) < inputs
+    wanted = max(_ENOUGH_ESS, asked / _DRAWS_TO_AN_EFFECTIVE)
+    apart = summary.rhat > np.where(is_input, _ENOUGH_RHAT, _OTHERS_RHAT)
+    return not np.any(apart | (summary.ess < np.where(is_input, wanted, _OTHERS_ESS)))
 
 
 @functools.partial(quick_jit, work=lambda *_: 0)

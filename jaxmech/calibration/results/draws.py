@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.variates import two_keys
-from jaxmech.calibration.mcmc.chains import Chain, PartRecord, Record, Tuning
-from jaxmech.calibration.mcmc.driver import kept_sweeps, run
-from jaxmech.calibration.model.layout import AbstractLayout
-from jaxmech.calibration.model.problem import (
+from jaxmech.calibration.inference.chains import Chain, PartRecord, Record, Tuning
+from jaxmech.calibration.inference.driver import kept_sweeps, run
+from jaxmech.calibration.inference.runners import Runner
+from jaxmech.calibration.likelihood.forms import AbstractForm
+from jaxmech.calibration.likelihood.problem import (
     BUDGET,
     Part,
     Problem,
@@ -28,7 +29,7 @@ from jaxmech.surrogate.base import AbstractEmulator
 
 _MOST_KEPT = 100
 
-Layouts = tuple[AbstractLayout, ...]
+Forms = tuple[AbstractForm, ...]
 
 
 class PartDraws(eqx.Module):
@@ -72,40 +73,31 @@ class Draws(eqx.Module):
             tuple(map(join_parts, self.parts, later.parts)),
         )
 
-    def stretched(self, draws: int) -> "Draws":
-        """Each draw repeated in place, about equally often, so that there are so many."""
-        if (made := self.inputs.shape[1]) == draws:
-            return self
-        source, kept = np.arange(draws) * made // draws, np.asarray(self.kept)
-        kept = jnp.asarray(np.searchsorted(source, kept, side="right") - 1)
-        by_draw = self.positions[:, source], self.inputs[:, source], self.sweep[source]
-        return Draws(*by_draw, kept, self.parts)
-
 
 def default_keep(chains: int, entries: int) -> int:
     """How many fields of so many entries each chain can keep within the budget."""
     return max(1, min(_MOST_KEPT, BUDGET // (chains * entries)))
 
 
-def require_room(problem: Problem, layouts: Layouts, chains: int, draws: int, keep: int) -> None:
+def require_room(problem: Problem, forms: Forms, chains: int, draws: int, keep: int) -> None:
     """Refuse a calibration whose draws or whose bias filter cannot fit in memory."""
-    sheets = [part.models[0].sheet for part in problem.parts]
+    layouts = [part.models[0].layout for part in problem.parts]
     per_draw = (
         3 * problem.inputs.prior.size
-        + sum(s.times * s.groups for s in sheets) / problem.sampler.steps
+        + sum(s.times * s.groups for s in layouts) / problem.sampler.steps
     )
-    entries = problem.size + sum(layout.data.size for layout in layouts)
+    entries = problem.size + sum(form.data.size for form in forms)
     checks.require_memory(
         8 * chains * (2 * draws * per_draw + 2 * keep * entries),
         f"Storing {draws:,} draws and {keep:,} fields for each of {chains} chains",
         "Lower `draws`, `chains` or `keep`.",
     )
-    for part, sheet in zip(problem.parts, sheets, strict=True):
-        model, sites = part.models[-1], len(sheet.group)
-        if model.bias is not None and model.spectrum is None and sites > sheet.groups:
+    for part, layout in zip(problem.parts, layouts, strict=True):
+        model, sites = part.models[-1], len(layout.group)
+        if model.bias is not None and model.spectrum is None and sites > layout.groups:
             matrices = 12 * chains if model.samples_rho else 6
             checks.require_memory(
-                8 * sites * (matrices * sites + 8 * chains * model.dense * part.data.size),
+                8 * sites * (matrices * sites + 8 * chains * model.solver.dense * part.data.size),
                 f"A bias over {sites:,} observed locations",
                 "Pass bias=None, hold rho with Bias(rho=...), or set more locations of `z` to NaN.",
             )
@@ -114,19 +106,20 @@ def require_room(problem: Problem, layouts: Layouts, chains: int, draws: int, ke
 def _part_draws(
     key: PRNGKeyArray,
     part: Part,
-    layout: AbstractLayout,
+    form: AbstractForm,
     elsewhere: tuple[AbstractEmulator, Array, Any] | None,
     record: PartRecord,
     positions: Float[Array, "chains kept p"],
     sweeps: int,
+    most_factored: int,
 ) -> PartDraws:
     model, link = part.models[-1], part.link
-    (count, kept), bias, sheet = positions.shape[:2], model.bias, model.sheet
+    (count, kept), bias, layout = positions.shape[:2], model.bias, model.layout
 
     def in_units(draw: tuple) -> tuple[Array, Array | None]:
         key, position, variance, rho_position, linked, path = draw
-        field = layout.from_sheet(link.inverse(linked))
-        shift = None if path is None else layout.from_sheet(link.moved_by(linked, path))
+        field = form.from_layout(link.inverse(linked))
+        shift = None if path is None else form.from_layout(link.moved_by(linked, path))
         if elsewhere is None:
             return field, shift
         # The chains spent nothing on the locations that were never observed.
@@ -134,8 +127,9 @@ def _part_draws(
         rest = flat_sample(keys[0], source, part.arguments(position), 1)[0]
         if bias is not None and shift is not None and path is not None:
             path = path if model.noise.bias_scale is None else path / model.noise.bias_scale[None]
-            known = sheet.coordinates, sheet.group
-            path = bias.extend(keys[1], path, rho_position, model.steps(variance), known, sites)
+            known = layout.coordinates, layout.group
+            steps = model.steps(variance)
+            path = bias.extend(keys[1], path, rho_position, steps, known, sites, most_factored)
             shift = shift.at[:, columns].set(link.moved(rest, path) - rest)
         return field.at[:, columns].set(rest), shift
 
@@ -143,8 +137,8 @@ def _part_draws(
     at_kept = positions, record.variance[:, chosen], record.rho_position[:, chosen]
     items = jax.random.split(key, (count, kept)), *at_kept, record.field, record.bias
     items = jax.tree.map(lambda a: a.reshape(count * kept, *a.shape[2:]), items)
-    extended = len(sheet.group) * (bias is not None and elsewhere is not None)
-    fields = map_in_batches(in_units, items, layout.data.size * (1 + extended // sheet.times))
+    extended = len(layout.group) * (bias is not None and elsewhere is not None)
+    fields = map_in_batches(in_units, items, form.data.size * (1 + extended // layout.times))
     fields = jax.tree.map(lambda a: a.reshape(count, kept, *a.shape[1:]), fields)
     rho = (
         None
@@ -156,15 +150,15 @@ def _part_draws(
 
 @quick_jit
 def _collect(
-    key: PRNGKeyArray, problem: Problem, layouts: Layouts, others: tuple, record: Record, draws: int
+    key: PRNGKeyArray, problem: Problem, forms: Forms, others: tuple, record: Record, draws: int
 ) -> Draws:
     steps, (count, kept) = problem.sampler.steps, record.parts[0].field.shape[:2]
     sweeps = math.ceil(draws / steps)
     surplus = sweeps * steps - draws  # dropped from the front, so the last draw is the last state
-    chosen, keys = kept_sweeps(sweeps, kept), jax.random.split(key, len(layouts))
+    chosen, keys = kept_sweeps(sweeps, kept), jax.random.split(key, len(forms))
     parts = tuple(
-        _part_draws(*each, record.positions[:, chosen, -1], sweeps)
-        for each in zip(keys, problem.parts, layouts, others, record.parts, strict=True)
+        _part_draws(*each, record.positions[:, chosen, -1], sweeps, problem.policy.most_factored)
+        for each in zip(keys, problem.parts, forms, others, record.parts, strict=True)
     )
     positions = record.positions[:, :sweeps].reshape(count, sweeps * steps, -1)[:, surplus:]
     sweep, last = np.arange(surplus, sweeps * steps) // steps, (chosen + 1) * steps - 1 - surplus
@@ -182,14 +176,14 @@ def draw(
     emulators: tuple[AbstractEmulator, ...],
     sources: Sources,
     problem: Problem,
-    layouts: Layouts,
+    forms: Forms,
     state: tuple[Chain, Tuning],
     *,
     warmup: int,
     draws: int,
     keep: int,
     mesh: Mesh | None,
-    show_progress: bool | None,
+    runner: Runner,
 ) -> tuple[Problem, Draws, tuple[Chain, Tuning]]:
     """Run the chains. Give the problem as warm-up left it, the draws and the last state."""
     key_run, key_fields = two_keys(key)
@@ -203,9 +197,7 @@ def draw(
         sweeps=sweeps,
         kept=min(keep, sweeps),
         mesh=mesh,
-        show_progress=show_progress,
+        runner=runner,
     )
-    others = tuple(
-        own.elsewhere(emulator) for own, emulator in zip(layouts, emulators, strict=True)
-    )
-    return problem, _collect(key_fields, problem, layouts, others, record, draws), (chains, tuning)
+    others = tuple(own.elsewhere(emulator) for own, emulator in zip(forms, emulators, strict=True))
+    return problem, _collect(key_fields, problem, forms, others, record, draws), (chains, tuning)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmech.calibration.model.layout import AbstractLayout
-from jaxmech.calibration.model.problem import Part
-from jaxmech.calibration.model.sheet import counts_by_time
+from jaxmech.calibration.likelihood.forms import AbstractForm
+from jaxmech.calibration.likelihood.layout import counts_by_time
+from jaxmech.calibration.likelihood.problem import Part
 from jaxmech.calibration.results.draws import Draws, PartDraws
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
@@ -17,7 +17,7 @@ from jaxmech.data.axes import Axis
 
 class ExperimentResult(NamedTuple):
     part: Part
-    layout: AbstractLayout
+    form: AbstractForm
     own: PartDraws
     draws: Draws
 
@@ -31,12 +31,12 @@ class ExperimentResult(NamedTuple):
         return jnp.take(by_sweep, sweep, axis=self._batch + 1)
 
     def _shaped(self, flat: Array) -> Array:
-        return flat.reshape(*flat.shape[:-2], *self.layout.data.shape[self._batch :])
+        return flat.reshape(*flat.shape[:-2], *self.form.data.shape[self._batch :])
 
     @property
     def noise_variance(self) -> Array:
         variance = self.own.variance
-        return self._at_each_draw(variance if self.layout.variables else variance[..., 0])
+        return self._at_each_draw(variance if self.form.variables else variance[..., 0])
 
     @property
     def rho(self) -> Array | None:
@@ -52,44 +52,42 @@ class ExperimentResult(NamedTuple):
 
     def predictive(self, key: Any, bias: bool) -> Array:
         """A variable that was never measured has no noise level, and so gets no noise."""
-        law, (stored, group) = self.part.models[-1].noise, self.layout.stored_and_group
+        law, (stored, group) = self.part.models[-1].noise, self.form.stored_and_group
         mean = self.own.field + (self.own.bias if bias and self.own.bias is not None else 0)
         variance = self.own.variance[:, self.draws.sweep[self.draws.kept]]
         variance = variance[:, :, jnp.minimum(stored, variance.shape[2] - 1), group]
         variance = variance * (group >= 0)[None, None]
         if law.error_bars is not None:
-            bars = self.layout.from_sheet(law.error_bars)[None, None]
+            bars = self.form.from_layout(law.error_bars)[None, None]
             variance = jnp.where(jnp.isnan(bars), variance, bars)
         return self._shaped(law.observe(key, mean, variance))
 
     def summarised(self) -> Iterator[tuple[str, str, np.ndarray, bool]]:
         """Each row's name, its variable if any, its draws, and whether it was held."""
         model, variance = self.part.models[-1], np.asarray(self.own.variance)
-        sheet, sweep = model.sheet, np.asarray(self.draws.sweep)
-        seen = np.asarray(counts_by_time(sheet, variance.shape[2])) > 0
+        layout, sweep = model.layout, np.asarray(self.draws.sweep)
+        seen = np.asarray(counts_by_time(layout, variance.shape[2])) > 0
         seen |= ~seen.any(axis=0)
         name, values, known = model.noise.reported(
             np.exp(np.log(variance).mean(axis=2, where=seen))
         )
-        for k, variable in enumerate(self.layout.variables or [""]):
+        for k, variable in enumerate(self.form.variables or [""]):
             yield name, variable, values[:, sweep, k], bool(known[k])
         if self.own.rho is not None:
             yield "bias_rho", "", np.asarray(self.own.rho)[:, sweep], False
 
     def datasets(self, free: Callable[[str], str]) -> tuple[Any, Any, Any]:
         """The noise and rho, the thinned fields, and the data; under names that are `free`."""
-        layout, each, variance = self.layout, ("chain", "draw"), np.asarray(self.noise_variance)
-        dims = (*each, export.field_dims(layout.labels, 1)[0], "noise_level")[: variance.ndim]
+        form, each, variance = self.form, ("chain", "draw"), np.asarray(self.noise_variance)
+        dims = (*each, export.field_dims(form.labels, 1)[0], "noise_level")[: variance.ndim]
         if variance.shape[2] == 1:
             dims, variance = dims[:2] + dims[3:], variance[:, :, 0]
         noise = {free("noise_variance"): (dims, variance), free("bias_rho"): (each, self.rho)}
-        levels = Axis.of("noise_level", layout.variables or None)
+        levels = Axis.of("noise_level", form.variables or None)
         kept = "chain", "kept_draw"
-        fields = layout.exported(
-            {free("field"): (kept, self.field), free("bias"): (kept, self.bias)}
-        )
+        fields = form.exported({free("field"): (kept, self.field), free("bias"): (kept, self.bias)})
         return (
-            export.to_dataset(noise, layout.labels, levels),
+            export.to_dataset(noise, form.labels, levels),
             fields.assign_coords(kept_draw=np.asarray(self.draws.kept)),
-            layout.exported({free("z"): ((), layout.data)}),
+            form.exported({free("z"): ((), form.data)}),
         )

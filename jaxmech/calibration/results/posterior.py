@@ -13,21 +13,29 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.mcmc.driver import chain_mesh
-from jaxmech.calibration.model.experiment import Experiment
-from jaxmech.calibration.model.problem import Problem, Sources
-from jaxmech.calibration.results.check import Check, Evidence, gather_evidence, verdict
-from jaxmech.calibration.results.diagnostics import warn_of_sampling
-from jaxmech.calibration.results.draws import Draws, Layouts, require_room
-from jaxmech.calibration.results.early_stop import draw_until_mixed
+from jaxmech.calibration.decisions import Plan
+from jaxmech.calibration.inference.chains import Chain, Tuning
+from jaxmech.calibration.inference.driver import chain_mesh
+from jaxmech.calibration.inference.runners import EagerRunner
+from jaxmech.calibration.likelihood.experiment import Experiment, source_of
+from jaxmech.calibration.likelihood.problem import Problem, Sources
+from jaxmech.calibration.results.check import Check, FitStatistics, fit_statistics, verdict
+from jaxmech.calibration.results.diagnostics import has_mixed, warn_of_sampling
+from jaxmech.calibration.results.draws import Draws, Forms, draw, require_room
 from jaxmech.calibration.results.experiment import ExperimentResult
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import KeyLike
 from jaxmech.data import export
-from jaxmech.emulator.joined import joined
 from jaxmech.priors import Prior
 from jaxmech.surrogate.base import AbstractEmulator, as_emulator
+
+_MOST_PIECES, _FEWEST_DRAWS = 16, 300
+
+
+def pieces(draws: int, fewest: int, until_mixed: bool) -> list[int]:
+    """The draws between one judgement of the chains and the next. They add up to `draws`."""
+    count = min(max(draws // max(_FEWEST_DRAWS, fewest), 1), _MOST_PIECES) if until_mixed else 1
+    return [draws // count] * (count - 1) + [draws // count + draws % count]
 
 
 class Posterior(eqx.Module):
@@ -41,15 +49,16 @@ class Posterior(eqx.Module):
     """
 
     _problem: Problem
-    _layouts: Layouts
+    _forms: Forms
     _draws: Draws
     _state: tuple[Chain, Tuning]
-    _evidence: Evidence | None
+    _statistics: FitStatistics | None
     _keep: int = eqx.field(static=True)
     _shown: int | None = eqx.field(static=True)  # the one experiment that it shows, if not all
+    _plan: Plan | None = eqx.field(static=True, default=None)
 
     def _results(self) -> list[ExperimentResult]:
-        each = zip(self._problem.parts, self._layouts, self._draws.parts, strict=True)
+        each = zip(self._problem.parts, self._forms, self._draws.parts, strict=True)
         results = [ExperimentResult(*parts, self._draws) for parts in each]
         return results if self._shown is None else [results[self._shown]]
 
@@ -58,9 +67,19 @@ class Posterior(eqx.Module):
         return found if self._shown is None else found[0]
 
     @property
+    def plan(self) -> Plan:
+        """What was decided from the values, for `calibrate(..., plan=)` under `jit` or `vmap`."""
+        if self._plan is None:
+            raise ValueError(
+                "This posterior was saved before plans were, so it has none. Call `calibrate` once "
+                "on its data, with few `draws`, and take that result's `plan`."
+            )
+        return self._plan
+
+    @property
     def experiments(self) -> tuple["Posterior", ...]:
         """The same draws, with the data, noise, field and bias of each experiment in turn."""
-        return tuple(dataclasses.replace(self, _shown=k) for k in range(len(self._layouts)))
+        return tuple(dataclasses.replace(self, _shown=k) for k in range(len(self._forms)))
 
     @property
     def inputs(self) -> Float[Array, "..."]:
@@ -90,11 +109,11 @@ class Posterior(eqx.Module):
     @property
     def data(self) -> Any:
         """(T, *space), or for `Observations` the values in the order of their rows."""
-        return self._each(lambda result: result.layout.data)
+        return self._each(lambda result: result.form.data)
 
     @property
     def labels(self) -> Any:
-        return self._each(lambda result: result.layout.labels)
+        return self._each(lambda result: result.form.labels)
 
     @property
     def noise_variance(self) -> Any:
@@ -139,7 +158,7 @@ class Posterior(eqx.Module):
         checks.require_key(key)
         self._require_single("`predictive`")
         keys: Any = iter(
-            [key] if self._shown is not None else jax.random.split(key, len(self._layouts))
+            [key] if self._shown is not None else jax.random.split(key, len(self._forms))
         )
         return self._each(lambda result: result.predictive(next(keys), bias))
 
@@ -167,15 +186,35 @@ class Posterior(eqx.Module):
         prior's edge, and whether the emulator's error is what limits it.
         """
         self._require_single("`check`")
-        evidence = self._evidence or gather_evidence(None, self._problem, *self._state)
-        variables = [layout.variables for layout in self._layouts]
-        return verdict(self._problem, variables, self._state[0], evidence, self._draws)
+        statistics = self._statistics or fit_statistics(None, self._problem, *self._state)
+        variables = [form.variables for form in self._forms]
+        return verdict(self._problem, variables, self._state[0], statistics, self._draws)
+
+    def _whole_summary(self) -> Summary:
+        return (dataclasses.replace(self, _shown=None) if self._forms[1:] else self).summary()
 
     def _warn(self, emulators: tuple[AbstractEmulator, ...]) -> None:
-        whole = dataclasses.replace(self, _shown=None) if len(emulators) > 1 else self
-        warn_of_sampling(emulators, self._problem, self._draws, self._state, whole.summary())
+        warn_of_sampling(emulators, self._problem, self._draws, self._state, self._whole_summary())
         for problem in self.check().problems:
             checks.warn(problem)
+
+    def _continued(
+        self, key: Any, emulators: tuple, sources: Sources, more: list[int], least: int, **how: Any
+    ) -> "Posterior":
+        """With `more` pieces of draws, or until mixed after the `least`, and its statistics."""
+        posterior, problem, keep = self, self._problem, self._keep
+        chains, done = self.inputs.shape[:2]
+        for number, draws in enumerate(more):
+            asked = chains * (done + sum(more))
+            if number >= least and has_mixed(posterior._whole_summary(), self.prior.size, asked):
+                break
+            own = jax.random.fold_in(key, posterior.inputs.shape[1])
+            given = own, emulators, sources, problem, self._forms, posterior._state
+            _, later, state = draw(*given, warmup=0, draws=draws, keep=keep, **how)
+            whole = posterior._draws.then(later, keep)
+            posterior = dataclasses.replace(self, _draws=whole, _state=state)
+        statistics = fit_statistics(sources, problem, *posterior._state)
+        return dataclasses.replace(posterior, _statistics=statistics)
 
     def resume(
         self,
@@ -185,11 +224,13 @@ class Posterior(eqx.Module):
         *,
         mesh: Mesh | None = None,
         progress: bool | None = None,
+        until_mixed: bool = False,
     ) -> "Posterior":
         """Go on from the chains' last state, and return the old draws followed by the new.
 
         `emulator` is the emulator or function that was calibrated; after `calibrate_jointly`, the
-        list of experiments or of their emulators. Use a new `key`.
+        list of experiments or of their emulators. Use a new `key`. With `until_mixed`, `draws` is
+        the most that are made.
         """
         checks.require_float64("Posterior.resume")
         checks.require_key(key)
@@ -197,23 +238,12 @@ class Posterior(eqx.Module):
         if checks.is_traced(self):
             raise ValueError("`resume` cannot be traced. Under jit or vmap, raise `draws` instead.")
         draws, (count, done) = checks.require_count(draws, "draws"), self.inputs.shape[:2]
-        problem, layouts, mesh = self._problem, self._layouts, chain_mesh(mesh, count)
-        require_room(problem, layouts, count, done + draws, 2 * self._keep)
+        problem, forms, mesh = self._problem, self._forms, chain_mesh(mesh, count)
+        require_room(problem, forms, count, done + draws, 2 * self._keep)
         emulators, sources = self._same_emulators(emulator)
-        _, later, state = draw_until_mixed(
-            jax.random.fold_in(key, done),
-            *(emulators, sources, problem, layouts, self._state),
-            warmup=0,
-            draws=draws,
-            keep=self._keep,
-            mesh=mesh,
-            show_progress=progress,
-        )
-        whole, evidence = (
-            self._draws.then(later, self._keep),
-            gather_evidence(sources, problem, *state),
-        )
-        posterior = dataclasses.replace(self, _draws=whole, _state=state, _evidence=evidence)
+        more = pieces(draws, self._keep * problem.sampler.steps, until_mixed)
+        runner = EagerRunner(progress)
+        posterior = self._continued(key, emulators, sources, more, 1, mesh=mesh, runner=runner)
         posterior._warn(emulators)
         return posterior
 
@@ -224,17 +254,15 @@ class Posterior(eqx.Module):
             raise ValueError(
                 f"`emulator` lists {len(given)} experiments, but there were {len(parts)}."
             )
-        for model, part, layout in zip(given, parts, self._layouts, strict=True):
+        for model, part, form in zip(given, parts, self._forms, strict=True):
             model = model.emulator if isinstance(model, Experiment) else model
             emulators.append(own := as_emulator(model, part.inputs.names))
-            if (own.times, math.prod(own.space)) != layout.run_size:
+            if (own.times, math.prod(own.space)) != form.run_size:
                 raise ValueError(
                     f"`emulator` has outputs of shape {own._shape}, so it is not the one that this "
                     "posterior was drawn with. Pass that one, or call `calibrate` afresh."
                 )
-        sources = tuple(
-            joined(layout.source(e)) for layout, e in zip(self._layouts, emulators, strict=True)
-        )
+        sources = tuple(source_of(form, e) for form, e in zip(self._forms, emulators, strict=True))
         for now, before in zip(
             _means(sources, self._problem, chains.position), chains.means, strict=True
         ):
@@ -286,7 +314,7 @@ class Posterior(eqx.Module):
         if batch:
             return f"Posteriors in a batch of {tuple(batch)}: {chains} chains of {draws:,} draws"
         models = [part.models[-1] for part in self._problem.parts]
-        count, bias = sum(int(model.sheet.observed.sum()) for model in models), models[0].bias
+        count, bias = sum(int(model.layout.observed.sum()) for model in models), models[0].bias
         which = f", with {'no' if bias is None else 'a modular' if bias.modular else 'a'} bias"
         which = which if len(models) == 1 else f" in {len(models)} experiments"
         return (

@@ -13,7 +13,7 @@ _COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess")
 
 @quick_jit
 def _of_scores(scores: Float[Array, "2 halves draws"]) -> tuple[Array, Array]:
-    from blackjax import diagnostics  # late, for the reason given in `mcmc/kernels.py`
+    from blackjax import diagnostics  # late, for the reason given in `inference/samplers.py`
 
     rhats = diagnostics.potential_scale_reduction(scores, chain_axis=1, sample_axis=2)
     return rhats.max(), diagnostics.effective_sample_size(scores[0])

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, Int, Key
 
 from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech._numerics.platforms import by_platform
-from jaxmech.calibration.mcmc.gibbs import Given, gibbs_update, marginal_update
-from jaxmech.calibration.mcmc.kernels import Geometry, Target
-from jaxmech.calibration.model.emulator_error import EmulatorError
-from jaxmech.calibration.model.kalman import AbstractWalk
-from jaxmech.calibration.model.likelihood import (
+from jaxmech.calibration.inference.gibbs import Given, gibbs_update, marginal_update
+from jaxmech.calibration.inference.samplers import Geometry, Target
+from jaxmech.calibration.likelihood.emulator_error import EmulatorError
+from jaxmech.calibration.likelihood.filters import AbstractFilter
+from jaxmech.calibration.likelihood.problem import Part, Problem, Sources
+from jaxmech.calibration.likelihood.residuals import (
     Basis,
     Factors,
     Nuisance,
@@ -24,7 +25,6 @@ from jaxmech.calibration.model.likelihood import (
     ResidualModel,
     of_mode,
 )
-from jaxmech.calibration.model.problem import Part, Problem, Sources
 
 # By the number of a part and that of its residual model.
 Bases = dict[tuple[int, int], Basis]
@@ -84,6 +84,24 @@ class Stretch(eqx.Module):
     adapts: Int[Array, ""]
 
 
+class Setting(NamedTuple):
+    """What stays as it is through a phase. `shared` are the bases that serve all chains."""
+
+    sources: Sources
+    problem: Problem
+    tuning: Tuning
+    shared: Bases
+    mesh: Mesh | None
+
+
+class Running(NamedTuple):
+    """Every chain's key, state and draws so far."""
+
+    keys: Key[Array, " chains"]
+    chains: Chain
+    record: Record
+
+
 def place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
     """Split the leading axis over the mesh's named axis, or with no name copy to all devices."""
     if mesh is None:
@@ -96,15 +114,15 @@ class _Held(NamedTuple):
 
     state: Nuisance
     basis: Basis
-    walk: AbstractWalk
+    filter: AbstractFilter
     factors: Factors
 
     def precision(self, mode: Array) -> Precision:
-        return Precision(self.walk, of_mode(self.factors, mode))
+        return Precision(self.filter, of_mode(self.factors, mode))
 
 
 class Conditional(Target):
-    """The inputs' posterior given tau^2, rho and the holes, with error and bias integrated out."""
+    """The inputs' posterior given the nuisance values, with error and bias integrated out."""
 
     sources: Sources
     problem: Problem
@@ -120,7 +138,7 @@ class Conditional(Target):
         total = jnp.where(self.problem.inputs.allows(position), 0.0, -jnp.inf)
         for k, (part, held) in enumerate(zip(self.problem.parts, self.held, strict=True)):
             model, error = part.models[0], of_mode(self.tuning.errors[k], mode)
-            residual = model.residual(part.data, mean[k], held.state.holes)
+            residual = model.residual(part.data, mean[k], held.state.imputed)
             total += model.log_likelihood(residual, held.precision(mode), held.state, error)
         return total
 
@@ -129,10 +147,10 @@ def _hold(key: Array, given: Given, state: Nuisance, basis: Basis, gain: Array) 
     state, basis, precision = marginal_update(key, given, state, basis, gain)
     if (modes := len(basis.loadings)) == 1:
         return _Held(
-            state, basis, precision.walk, jax.tree.map(lambda leaf: leaf[None], precision.factors)
+            state, basis, precision.filter, jax.tree.map(lambda leaf: leaf[None], precision.factors)
         )
     under = lambda mode: given._replace(mode=mode).precision(basis, state).factors
-    return _Held(state, basis, precision.walk, jax.lax.map(under, jnp.arange(modes)))
+    return _Held(state, basis, precision.filter, jax.lax.map(under, jnp.arange(modes)))
 
 
 def _finish(
@@ -175,7 +193,9 @@ def _sweep(
 
     def given(k: int, position: Array, means: tuple[Array, ...]) -> Given:
         mode = tuning.geometry.nearest(position, whitener)
-        return Given(parts[k].models[0], parts[k].data, means[k], tuning.errors[k], mode)
+        return Given(
+            parts[k].models[0], parts[k].data, means[k], tuning.errors[k], mode, problem.policy
+        )
 
     held = tuple(
         _hold(own_keys[k, 0], given(k, chain.position, chain.means), states[0], bases[k, 0], gain)
@@ -230,18 +250,13 @@ def shared_bases(problem: Problem, errors: tuple[EmulatorError, ...]) -> Bases:
 
 
 @functools.partial(loop_jit, donates_last=True)
-def advance(
-    given: tuple[
-        Key[Array, " chains"], Sources, Problem, Tuning, Bases, Chain, Stretch, Mesh | None
-    ],
-    record: Record,
-) -> tuple[Key[Array, " chains"], Chain, Record]:
-    """Run a stretch of sweeps, writing into `record` in place.
+def advance(setting: Setting, stretch: Stretch, running: Running) -> Running:
+    """Run a stretch of sweeps, writing into the record in place.
 
     The bounds are traced, so one compiled program serves warm-up and sampling, in any pieces.
     """
-    keys, sources, problem, tuning, shared, chains, stretch, mesh = given
-    keys, chains, record = place((keys, chains, record), mesh, "chains")
+    sources, problem, tuning, shared, mesh = setting
+    keys, chains, record = place(running, mesh, "chains")
     kept = record.parts[0].field.shape[1]
 
     def over_chains(function: Callable, each: Any) -> Any:
@@ -281,4 +296,4 @@ def advance(
     own = jax.vmap(lambda chain: _own_bases(problem, tuning.errors, chain))(chains)
     start = keys, chains, own, record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)
-    return place((keys, chains, record), mesh, "chains")
+    return place(Running(keys, chains, record), mesh, "chains")

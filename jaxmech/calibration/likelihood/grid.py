@@ -1,18 +1,24 @@
 """Field data in the shape of one run, or with a column for each sensor."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.model.layout import AbstractLayout, Indices, Reading, groups_of, places_of
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.bias import typical_log_rho
+from jaxmech.calibration.likelihood.forms import (
+    AbstractForm,
+    Indices,
+    Reading,
+    groups_of,
+    places_of,
+)
+from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data import export, fields
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.axes import Axis
@@ -23,8 +29,8 @@ from jaxmech.data.tables import is_xarray
 from jaxmech.surrogate.base import AbstractEmulator
 
 
-class Grid(AbstractLayout):
-    """The sheet has those columns of the flattened data that are ever observed, the `used` ones.
+class Grid(AbstractForm):
+    """The layout has those columns of the flattened data that are ever observed, the `used` ones.
 
     `cells` are the columns' places in the simulator's flattened output; None if they lie between.
     """
@@ -58,7 +64,7 @@ class Grid(AbstractLayout):
         sites = self.coordinates[unused], jnp.asarray(self.group)[unused]
         return self._at(emulator, unused), jnp.asarray(unused), sites
 
-    def from_sheet(self, values: Float[Array, "T S"]) -> Array:
+    def from_layout(self, values: Float[Array, "T S"]) -> Array:
         if values.shape[1] == len(self.coordinates):
             return values
         return jnp.full((len(values), len(self.coordinates)), jnp.nan).at[:, self.used].set(values)
@@ -89,10 +95,16 @@ def _at_sensors(z: Any, known: Labels | None, places: Places) -> tuple[Labels, P
     return Labels((time, across)), places
 
 
-def read_data(
-    emulator: AbstractEmulator, z: Any, coordinates: Any
-) -> tuple[Float[Array, "T *space"], Labels | None, Array, np.ndarray | None]:
-    """The field data as an array, their labels, their places, and the cells at those."""
+class GridData(NamedTuple):
+    """Field data as an array, their labels, their places, and the cells at those."""
+
+    values: Float[Array, "T *space"]
+    labels: Labels | None
+    points: Float[Array, "C k"]
+    cells: np.ndarray | None
+
+
+def read_data(emulator: AbstractEmulator, z: Any, coordinates: Any) -> GridData:
     shape, labels = (emulator.times, *emulator.space), emulator.labels
     total = math.prod(shape[1:])
     cells = np.arange(total)
@@ -116,26 +128,33 @@ def read_data(
         data = fields.read_measured(z, labels, shape)
     if labels is None and (own := unpack(z, "z")) is not None:
         labels = in_time_order(own).labels if own.values.shape == shape else None
-    return data, labels, jnp.asarray(points, float), cells
+    return GridData(data, labels, jnp.asarray(points, float), cells)
 
 
 @quick_jit
-def _sheet(data: Array, points: Array, used: Any, group: Any, groups: int) -> tuple[Sheet, Array]:
-    values = data.reshape(len(data), -1)[:, used]
-    rows, sites = (jnp.arange(len(data)), jnp.ones(len(data))), (points[used], jnp.asarray(group))
-    return Sheet(~jnp.isnan(values), *rows, None, *sites, len(data), groups), values
+def _laid_out(
+    data: Array, points: Array, used: Any, group: Any, groups: int
+) -> tuple[ObservationLayout, Array, Array]:
+    """The layout, its values, and the typical log rho in the group that has most observed sites."""
+    values = data.reshape(len(data), -1)
+    seen = ~jnp.isnan(values).all(axis=0)
+    members = group == jnp.argmax(jnp.bincount(group[used], 1 * seen[used], length=groups))
+    # With one observed location, rho still says how far its bias reaches: its prior stands.
+    near = members & (seen | (jnp.sum(members & seen) < 2))
+    rows, sites = (jnp.arange(len(data)), jnp.ones(len(data))), (points[used], group[used])
+    layout = ObservationLayout(~jnp.isnan(values[:, used]), *rows, None, *sites, len(data), groups)
+    return layout, values[:, used], typical_log_rho(points, near)
 
 
-def read_grid(emulator: AbstractEmulator, z: Any, coordinates: Any, per_output: bool) -> Reading:
-    data, labels, points, cells = read_data(emulator, z, coordinates)
-    used = np.arange(len(points))
-    if not isinstance(data, Tracer):
-        used = np.flatnonzero(~np.isnan(np.asarray(data).reshape(len(data), -1)).all(axis=0))
+def lay_out_grid(
+    emulator: AbstractEmulator, given: GridData, used: np.ndarray, per_output: bool
+) -> Reading:
+    data, labels, points, cells = given
     by_variable = labels is not None and bool(labels.variables)
     group, names = groups_of(labels, data.shape[1:], used, by_variable, per_output)
     size = len(data), math.prod(emulator.space)
-    layout = Grid(data, labels, names, points, group, cells, used, size)
-    sheet, values = _sheet(data, points, used, group[used], max(len(names), 1))
+    form = Grid(data, labels, names, points, group, cells, used, size)
+    layout, values, log_rho = _laid_out(data, points, used, group, max(len(names), 1))
 
     def read_variance(given: Any) -> Array:
         if isinstance(given, np.ndarray | jax.Array) and given.ndim < 2:
@@ -149,8 +168,5 @@ def read_grid(emulator: AbstractEmulator, z: Any, coordinates: Any, per_output: 
         variance = fields.read_field(given, labels, data.shape, "noise", broadcast=True)
         return fields.fitted_to(variance, data.shape, "noise", True).reshape(len(data), -1)[:, used]
 
-    # With one observed location, rho still says how far its bias reaches: its prior stands.
-    members = group == np.argmax(np.bincount(group[used]))
-    near = used[members[used]] if members[used].sum() > 1 else np.flatnonzero(members)
-    reach = points if len(near) == len(points) else points[near]
-    return Reading(layout, sheet, values, None, reach, read_variance)
+    lone = np.sum(group == np.argmax(np.bincount(group[used]))) == 1
+    return Reading(form, layout, values, None, None if lone else log_rho, read_variance)

@@ -1,30 +1,38 @@
-"""`Observations` laid out on a sheet, to which the emulator is carried."""
+"""`Observations` laid out on a layout, to which the emulator is carried."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmech import checks
-from jaxmech.calibration.model.layout import AbstractLayout, Indices, Reading, groups_of, places_of
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.bias import typical_log_rho
+from jaxmech.calibration.likelihood.forms import (
+    AbstractForm,
+    Indices,
+    Reading,
+    groups_of,
+    places_of,
+)
+from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data import export
 from jaxmech.data.labels import Labels
-from jaxmech.data.locating import Located
+from jaxmech.data.locating import Located, locate
 from jaxmech.data.observations import Observations
+from jaxmech.data.sensors import Places, cells_at, require_near
 from jaxmech.surrogate.base import AbstractEmulator
-from jaxmech.surrogate.carried import Stencil, locate_in
+from jaxmech.surrogate.carried import Stencil
 
-_SPARSEST = 8  # entries of a sheet for each measurement, beyond which its rows are packed
+_SPARSEST = 8  # entries of a layout for each measurement, beyond which its rows are packed
 
 
-class Table(AbstractLayout):
-    """Each row of the `observations` has a `slot` in the flattened sheet, and a `site`."""
+class Table(AbstractForm):
+    """Each row of the `observations` has a `slot` in the flattened layout, and a `site`."""
 
     observations: Observations
     labels: Labels | None
@@ -43,7 +51,7 @@ class Table(AbstractLayout):
     def source(self, emulator: AbstractEmulator) -> AbstractEmulator:
         return self.stencil.carry(emulator)
 
-    def from_sheet(self, values: Float[Array, "T S"]) -> Array:
+    def from_layout(self, values: Float[Array, "T S"]) -> Array:
         return values.ravel()[self.slot][:, None]
 
     @property
@@ -75,9 +83,9 @@ def _sites(located: Located) -> tuple[np.ndarray, np.ndarray]:
     return rows, site.ravel()
 
 
-def _slots(clock: np.ndarray, site: np.ndarray, ties: np.ndarray, biased: bool) -> tuple:
-    """The time of each row of the sheet, each measurement's row and column, and whether packed."""
-    repeat, column = _rank_within(clock, site, then=ties), site
+def _slots(clock: np.ndarray, site: np.ndarray, biased: bool) -> tuple:
+    """The time of each row of the layout, each measurement's row and column, and whether packed."""
+    repeat, column = _rank_within(clock, site, then=np.arange(len(site))), site
     times = len(np.unique(clock))
     packed = len(np.unique(np.stack([clock, repeat]), axis=1).T) * (site.max() + 1)
     if packed := bool(packed > _SPARSEST * len(site) and site.max() >= _SPARSEST):
@@ -90,10 +98,38 @@ def _slots(clock: np.ndarray, site: np.ndarray, ties: np.ndarray, biased: bool) 
     return rows[:, 0], row.ravel()[: len(site)], column, packed
 
 
-def read_table(
-    emulator: AbstractEmulator, table: Observations, per_output: bool, biased: bool
+class TableData(NamedTuple):
+    """A table, where its rows are, and the simulated cells at its `points`, if it gives those."""
+
+    table: Observations
+    located: Located
+    cells: np.ndarray | None
+
+    @property
+    def values(self) -> Any:
+        return self.table.value
+
+    @property
+    def points(self) -> Any:
+        return self.located.points
+
+
+def read_table(emulator: AbstractEmulator, table: Observations) -> TableData:
+    located = locate(table, emulator.labels, emulator._shape, emulator._place_names)
+    if located.points is None:
+        return TableData(table, located, None)
+    with jax.ensure_compile_time_eval():
+        require_near(Places(jnp.asarray(located.points), None, None), emulator._places, "z")
+        return TableData(table, located, cells_at(located.points, emulator._places))
+
+
+def lay_out_table(
+    emulator: AbstractEmulator, given: TableData, per_output: bool, biased: bool
 ) -> Reading:
-    located, labels, count = locate_in(emulator, table), emulator.labels, len(table.value)
+    (table, located, cells), labels, count = given, emulator.labels, len(given.values)
+    if cells is not None:
+        at_cells = located.cells._replace(index=cells[located.cells.index])
+        located = located._replace(cells=at_cells, points=None)
     clock, (firsts, site) = np.round(located.clock, 9), _sites(located)
     index, linear = located.cells.index[firsts], located.cells.linear[firsts]
     main = index[np.arange(len(firsts)), np.argmax(linear, axis=1)]
@@ -110,21 +146,24 @@ def read_table(
         time = "time" if labels is None else labels.time.name
         group, names = np.arange(len(firsts)), tuple(table._place(int(row), time) for row in firsts)
 
-    # Repeats go in the order of their values, so that the order of the rows changes no draw.
-    ties = np.arange(count) if checks.holds_tracer(table.value) else np.asarray(table.value)
-    times, row, column, packed = _slots(clock, site, ties, biased)
+    times, row, column, packed = _slots(clock, site, biased)
     shape = len(times), column.max() + 1
     slot = row * shape[1] + column
     owner = np.full(shape, slot.argmin())
     if not packed:  # an empty entry copies one of its own column's, so that it has the same units
         owner[:] = np.lexsort((slot, column))[np.searchsorted(np.sort(column), np.arange(shape[1]))]
     owner[row, column] = np.arange(count)
+    # Repeats go in the order of their values, so that the order of the rows changes no draw.
+    repeats = np.unique(np.stack([clock, site], axis=1), axis=0, return_inverse=True)[1].ravel()
+    if repeats.max() + 1 < count:
+        by_value = jnp.lexsort((jnp.asarray(table.value), jnp.asarray(repeats)))
+        slot = jnp.asarray(slot).at[by_value].set(slot[np.argsort(repeats, kind="stable")])
 
-    def on_sheet(values: Any) -> Array:
+    def on_layout(values: Any) -> Array:
         return jnp.full(math.prod(shape), jnp.nan).at[slot].set(values).reshape(shape)
 
-    values, stored = on_sheet(table.value), np.ceil(times).astype(int)
-    sheet = Sheet(
+    values, stored = on_layout(table.value), np.ceil(times).astype(int)
+    layout = ObservationLayout(
         ~jnp.isnan(values),
         jnp.asarray(stored),
         jnp.asarray(np.diff(times, prepend=-1)),
@@ -135,18 +174,19 @@ def read_table(
         max(len(names), 1),
     )
     if packed and not biased:  # only the groups matter, and they are far fewer
-        groups = jnp.arange(sheet.groups)
-        sheet = replace(
-            sheet, site=sheet.entry_group, group=groups, coordinates=0.0 * groups[:, None]
+        groups = jnp.arange(layout.groups)
+        layout = replace(
+            layout, site=layout.entry_group, group=groups, coordinates=0.0 * groups[:, None]
         )
     size, stencil = (emulator.times, math.prod(emulator.space)), Stencil.of(located, owner)
-    layout = Table(table, labels, names, stencil, slot, site, stored[row], group[site], size)
+    form = Table(table, labels, names, stencil, slot, site, stored[row], group[site], size)
 
     def read_variance(given: Any) -> Array:
         if not isinstance(given, Mapping) and not np.ndim(given):
             return jnp.full(1, given, float)
-        return on_sheet(table._by_row(given, "noise"))
+        return on_layout(table._by_row(given, "noise"))
 
-    bars = None if table.sd is None else on_sheet(table.sd) ** 2
-    reach = places[np.flatnonzero(group == np.argmax(np.bincount(group)))]
-    return Reading(layout, sheet, values, bars, reach, read_variance)
+    bars = None if table.sd is None else on_layout(table.sd) ** 2
+    largest = group == np.argmax(np.bincount(group))
+    log_rho = typical_log_rho(places, largest) if largest.sum() > 1 else None
+    return Reading(form, layout, values, bars, log_rho, read_variance)

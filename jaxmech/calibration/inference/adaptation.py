@@ -2,20 +2,19 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.variates import two_keys
-from jaxmech.calibration.mcmc.centring import centred_on_optimum
-from jaxmech.calibration.mcmc.chains import Chain, Tuning
-from jaxmech.calibration.mcmc.gibbs import first_nuisance
-from jaxmech.calibration.mcmc.kernels import Geometry
-from jaxmech.calibration.mcmc.modes import (
+from jaxmech.calibration.inference.centring import centred_on_optimum
+from jaxmech.calibration.inference.chains import Chain, Tuning
+from jaxmech.calibration.inference.gibbs import first_nuisance
+from jaxmech.calibration.inference.modes import (
     MAX_MODES,
     Optimum,
     distinct_modes,
@@ -23,19 +22,26 @@ from jaxmech.calibration.mcmc.modes import (
     regions,
     screen,
 )
-from jaxmech.calibration.mcmc.shortlist import shortlist
-from jaxmech.calibration.model.emulator_error import (
+from jaxmech.calibration.inference.runners import Runner
+from jaxmech.calibration.inference.samplers import Geometry
+from jaxmech.calibration.likelihood.emulator_error import (
     ERROR_INPUTS,
     EmulatorError,
     error_paths,
-    mimicry,
+    jacobian_projection,
 )
-from jaxmech.calibration.model.noise_law import NoiseState
-from jaxmech.calibration.model.problem import Part, Problem, Sources, flat_sample, map_in_batches
+from jaxmech.calibration.likelihood.noise_law import NoiseState
+from jaxmech.calibration.likelihood.problem import (
+    Part,
+    Problem,
+    Sources,
+    flat_sample,
+    map_in_batches,
+)
 from jaxmech.surrogate.base import AbstractEmulator
 
-# Laplace's shares are rough, so a mode is leapt to long before a chain is started in it.
-_SHARE_TO_LEAP, _SHARE_TO_START = 1e-3, 0.02
+# Laplace's shares are rough, so a mode is proposed long before a chain is started in it.
+_SHARE_TO_PROPOSE, _SHARE_TO_START = 1e-3, 0.02
 _ONE_HILL = 6.0  # standard deviations, within which modes share one error
 
 
@@ -44,7 +50,7 @@ def _estimate_error(
 ) -> EmulatorError:
     """The emulator's error, averaged over the given positions. The residuals play no part.
 
-    The part that mimics a change of the inputs is made independent of the rest. Otherwise the
+    Its projection on the Jacobian is made independent of the rest. Otherwise the
     likelihood would infer it from the rest and remove it, trusting correlations that a few dozen
     runs cannot pin down, and the intervals would be too narrow.
     """
@@ -60,14 +66,14 @@ def _estimate_error(
     items, cost = (jax.random.split(key, len(positions)), positions), 4 * paths * part.data.size
     errors, slopes = map_in_batches(lambda item: errors_and_slopes(*item), items, cost)
     # Each group counts in units of its own noise and error, whatever it is measured in.
-    sheet, level = model.sheet, jnp.exp(jnp.log(noise.variance).mean(axis=0, keepdims=True))
-    own = sheet.total(jnp.mean(errors**2, axis=(0, 1))) / jnp.maximum(
-        sheet.total(sheet.observed), 1
+    layout, level = model.layout, jnp.exp(jnp.log(noise.variance).mean(axis=0, keepdims=True))
+    own = layout.total(jnp.mean(errors**2, axis=(0, 1))) / jnp.maximum(
+        layout.total(layout.observed), 1
     )
-    variances = model.noise.variances(NoiseState(level, noise.level, None), sheet)
-    weights = model.covered * jax.lax.rsqrt(variances + own[sheet.entry_group])
+    variances = model.noise.variances(NoiseState(level, noise.level, None), layout)
+    weights = model.covered * jax.lax.rsqrt(variances + own[layout.entry_group])
     like_inputs = map_in_batches(
-        lambda two: mimicry(two[0], two[1], weights), (errors, slopes), cost
+        lambda two: jacobian_projection(two[0], two[1], weights), (errors, slopes), cost
     )
     like_inputs, rest = (e.reshape(-1, *weights.shape) for e in (like_inputs, errors - like_inputs))
     reserved = min(2 * len(part.takes), (part.error_rank + 1) // 2)
@@ -103,20 +109,6 @@ def _estimate_errors(
 
 
 @quick_jit
-def _first(stacked: tuple[NoiseState, ...]) -> tuple[NoiseState, ...]:
-    return jax.tree.map(lambda leaf: leaf[0], stacked)
-
-
-def _errors_by_mode(
-    sources: Sources, problem: Problem, key: Array, noises: tuple, positions: Array, count: Array
-) -> tuple[EmulatorError, ...]:
-    """Under the first of the `noises`. A large problem has no room for modes that are not used."""
-    if problem.is_large and not checks.is_traced(count):
-        positions = positions[: max(int(count.addressable_data(0)), 1)]
-    return _estimate_errors(sources, problem, key, _first(noises), positions, count)
-
-
-@quick_jit
 def _start_at_modes(
     problem: Problem, optima: Optimum, region: Array, errors: tuple[EmulatorError, ...], count: int
 ) -> tuple[Chain, Tuning]:
@@ -127,7 +119,7 @@ def _start_at_modes(
     scale = jnp.where(
         jnp.isfinite(scale).all(), scale, jnp.diag(jnp.diag(modes.curvature[0]) ** -0.5)
     )
-    geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_LEAP), 1))
+    geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_PROPOSE), 1))
 
     def start(index):
         index = jnp.where((index < len(shares)) & (shares[index] > _SHARE_TO_START), index, 0)
@@ -152,20 +144,27 @@ def _start_at_modes(
 
 
 @quick_jit
-def _leading(errors: tuple[EmulatorError, ...], count: int) -> tuple[EmulatorError, ...]:
-    return jax.tree.map(lambda leaf: leaf[:count], errors)
+def _rows(stacked: Any, stop: int | None) -> Any:
+    """The leading rows of a stack; with no `stop`, its first row alone."""
+    return jax.tree.map(lambda leaf: leaf[0] if stop is None else leaf[:stop], stacked)
 
 
-def _only_live_modes(tuning: Tuning, problem: Problem) -> Tuning:
-    """A sweep factors the covariance for each mode, so outside a trace the unused ones go."""
-    if checks.is_traced(tuning) or not problem.has_error:
-        return tuning
-    count = max(int(tuning.geometry.count.addressable_data(0)), 1)
-    return dataclasses.replace(tuning, errors=_leading(tuning.errors, count))
+def _errors_by_mode(
+    sources: Sources,
+    problem: Problem,
+    key: Array,
+    noises: tuple,
+    at: Array,
+    count: Array,
+    room: int,
+) -> tuple[EmulatorError, ...]:
+    """Under the first of the `noises`. Only a large problem is worth a program for each `room`."""
+    at = _rows(at, room) if problem.is_large else at
+    return _estimate_errors(sources, problem, key, _rows(noises, None), at, count)
 
 
 def start(
-    key: PRNGKeyArray, sources: Sources, problem: Problem, count: int, search: int
+    key: PRNGKeyArray, sources: Sources, problem: Problem, count: int, search: int, runner: Runner
 ) -> tuple[Problem, tuple[Chain, Tuning]]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     key_screen, key_error = two_keys(key)
@@ -175,20 +174,22 @@ def start(
         EmulatorError.zero(part.data.shape, part.error_rank * alike, MAX_MODES if alike else 1)
         for part in problem.parts
     )
-    positions = shortlist(sources, problem, problem.inputs.positions(key_screen, search))
-    positions, noises = screen(sources, problem, positions)
+    positions, noises = screen(sources, problem, problem.inputs.positions(key_screen, search))
     starts = positions, noises, jnp.zeros((len(positions),), int)
     optima, region = refine(sources, problem, starts, errors, jnp.array(24, int))
     if problem.has_error:
         # Without the emulator's error the modes look too sharp, and all but one too light.
         centres, region, found = regions(optima)
-        errors = _errors_by_mode(sources, problem, key_error, optima.noises, centres, found)
-    problem = centred_on_optimum(problem, optima, region, errors)
+        room = runner.room_for(found, len(centres))
+        errors = _errors_by_mode(sources, problem, key_error, optima.noises, centres, found, room)
+    problem = centred_on_optimum(problem, optima, region, errors, runner)
     if problem.has_error:
         starts = optima.position, optima.noises, region
         optima, region = refine(sources, problem, starts, errors, jnp.array(10, int))
     chains, tuning = _start_at_modes(problem, optima, region, errors, count)
-    return problem, (chains, _only_live_modes(tuning, problem))
+    # A sweep factors the covariance for each mode in the stack.
+    errors = _rows(tuning.errors, runner.room_for(tuning.geometry.count, MAX_MODES))
+    return problem, (chains, dataclasses.replace(tuning, errors=errors))
 
 
 @quick_jit
@@ -250,6 +251,8 @@ def retune(
     errors = tuning.errors
     if problem.has_error:
         noises = tuple(states[0].noise for states in chains.nuisance)
-        errors = _errors_by_mode(sources, problem, key, noises, visited, geometry.count)
-    tuning = _only_live_modes(Tuning(errors, geometry, tuning.mode_shares), problem)
+        room = len(errors[0].remainder)
+        errors = _errors_by_mode(sources, problem, key, noises, visited, geometry.count, room)
+        errors = errors if problem.is_large else _rows(errors, room)
+    tuning = Tuning(errors, geometry, tuning.mode_shares)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.model.emulator_error import ERROR_INPUTS, EmulatorError
-from jaxmech.calibration.model.kalman import AbstractWalk
-from jaxmech.calibration.model.likelihood import Basis, Precision, of_mode
-from jaxmech.calibration.model.noise_law import NoiseState
-from jaxmech.calibration.model.problem import Part, Problem, Sources, map_in_batches
-from jaxmech.calibration.model.spectrum import REACH
+from jaxmech.calibration.likelihood.emulator_error import ERROR_INPUTS, EmulatorError
+from jaxmech.calibration.likelihood.filters import AbstractFilter
+from jaxmech.calibration.likelihood.noise_law import NoiseState
+from jaxmech.calibration.likelihood.problem import Part, Problem, Sources, map_in_batches
+from jaxmech.calibration.likelihood.residuals import Basis, Precision, of_mode
+from jaxmech.calibration.likelihood.spectrum import REACH
 
 MAX_MODES = 4
 _REFINED, _FEWEST_REFINED = 32, 8
@@ -52,9 +52,9 @@ class _Misfit(NamedTuple):
 
     @classmethod
     def at(
-        cls, part: Part, walk: AbstractWalk, noise: NoiseState, error: EmulatorError
+        cls, part: Part, kalman: AbstractFilter, noise: NoiseState, error: EmulatorError
     ) -> "_Misfit":
-        basis = Basis(walk, jax.vmap(walk.rotate)(error.loadings))
+        basis = Basis(kalman, jax.vmap(kalman.rotate)(error.loadings))
         return cls(part, noise, part.models[0].precision(basis, noise, error))
 
     def whiten(self, values: Float[Array, "T S"], mean: Array) -> Float[Array, "T S"]:
@@ -63,26 +63,20 @@ class _Misfit(NamedTuple):
     def judge(self, white: Float[Array, "T S"]) -> tuple[Float[Array, ""], Float[Array, " G"]]:
         """The cost of a whitened residual, and each group's likeliest factor."""
         model = self.part.models[0]
-        sums = (model.sheet.by_group(values).sum(axis=0) for values in (model.covered, white**2))
-        cost, factor = profiled(*model.noise.profile(self.noise), *sums)
-        return cost + self.precision.factors.log_det / 2, factor
+        sums = (model.layout.by_group(values).sum(axis=0) for values in (model.covered, white**2))
+        (shape, rate), (counts, squares) = model.noise.profile(self.noise), sums
+        cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate))
+        cost += counts / 2 * jnp.log(rate / shape)
+        factor = jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
+        return cost.sum() + self.precision.factors.log_det / 2, factor
 
 
-def profiled(
-    shape: Array, rate: Array, counts: Array, squares: Array
-) -> tuple[Float[Array, ""], Float[Array, " G"]]:
-    """The cost of each group's squares under an inverse-gamma factor, and its likeliest value."""
-    cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate))
-    cost += counts / 2 * jnp.log(rate / shape)
-    return cost.sum(), jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
-
-
-def with_prior(problem: Problem, position: Array, cost: Array) -> Float[Array, ""]:
+def _with_prior(problem: Problem, position: Array, cost: Array) -> Float[Array, ""]:
     usable = problem.inputs.allows(position) & ~jnp.isnan(cost)
     return jnp.where(usable, cost + position @ position / 2, jnp.inf)
 
 
-def spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tuple[Array, Array]:
+def _spread_out(positions: Float[Array, "m p"], apart: Float[Array, " n"]) -> tuple[Array, Array]:
     """In turn, the first of the positions that is so far from those before; and whether one was."""
 
     def pick(gaps: Array, least: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -112,17 +106,17 @@ def screen(
     for part in problem.parts:
         model, none = part.models[0], of_mode(EmulatorError.zero(part.data.shape, 0, 1), 0)
         misfits.append(
-            _Misfit.at(part, model.walk(model.first_rho), model.noise.first(model.sheet), none)
+            _Misfit.at(part, model.filter(model.first_rho), model.noise.first(model.layout), none)
         )
 
     def cost(position: Array) -> Array:
         pairs = zip(misfits, problem.emulate(sources, position), strict=True)
         costs = [misfit.judge(misfit.whiten(misfit.part.data, mean))[0] for misfit, mean in pairs]
-        return with_prior(problem, position, jnp.stack(costs).sum())
+        return _with_prior(problem, position, jnp.stack(costs).sum())
 
     positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
     count = min(_REFINED, max(_REFINED_ENTRIES // problem.size, _FEWEST_REFINED), len(positions))
-    positions = positions[spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
+    positions = positions[_spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
     noises = tuple(misfit.noise for misfit in misfits)
     return positions, jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), noises
@@ -135,11 +129,11 @@ def likeliest_rho(
 ) -> Float[Array, ""]:
     """Within reach of the present one, given the first optimum's mean, noise and region."""
     model, (mean, noise, region) = part.models[0], jax.tree.map(lambda leaf: leaf[0], optima)
-    error, first = of_mode(errors, region), model.walk(model.first_rho)
+    error, first = of_mode(errors, region), model.filter(model.first_rho)
     loadings, residual = jax.vmap(first.rotate)(error.loadings), model.residual(part.data, mean)
 
     def cost(position: Array) -> Array:
-        precision = model.precision(Basis(model.walk(position), loadings), noise, error)
+        precision = model.precision(Basis(model.filter(position), loadings), noise, error)
         misfit = _Misfit(part, noise, precision)
         return misfit.judge(precision.whiten(residual))[0] + position**2 / 2
 
@@ -155,7 +149,7 @@ def likeliest_rho(
 def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, ""]]:
     """Copies of the best optima that lie well apart, the nearest to each optimum, and a count."""
     usable = jnp.where(jnp.isfinite(optima.cost)[:, None], optima.position, optima.position[:1])
-    chosen, found = spread_out(usable, jnp.full(MAX_MODES, _APART))
+    chosen, found = _spread_out(usable, jnp.full(MAX_MODES, _APART))
     centres = usable[chosen]
     gaps = jnp.linalg.norm(optima.position[:, None] - centres[None], axis=2)
     copies = jnp.repeat(centres[:, None], ERROR_INPUTS, axis=1)
@@ -175,7 +169,7 @@ def refine(
     The optima come stacked, with the lowest cost first, and with their regions.
     """
     p = starts[0].shape[1]
-    walks = [part.models[0].walk(part.models[0].first_rho) for part in problem.parts]
+    filters = [part.models[0].filter(part.models[0].first_rho) for part in problem.parts]
 
     def examine(misfits: list[_Misfit], position: Array) -> Optimum:
         means, noises, cost, gram = [], [], jnp.zeros(()), jnp.zeros((p + 1, p + 1))
@@ -189,7 +183,7 @@ def refine(
             white = jax.vmap(misfit.whiten, (0, None))(fields, jnp.zeros(()))
             own, factor = misfit.judge(white[0])
             steepness += jnp.sum(white[1:] ** 2)
-            white = (white * jax.lax.rsqrt(factor)[model.sheet.entry_group][None]).reshape(
+            white = (white * jax.lax.rsqrt(factor)[model.layout.entry_group][None]).reshape(
                 p + 1, -1
             )
             cost, gram = cost + own, gram + white @ white.T
@@ -199,7 +193,7 @@ def refine(
         return Optimum(
             position,
             tuple(means),
-            with_prior(problem, position, cost),
+            _with_prior(problem, position, cost),
             *derivatives,
             tuple(noises),
             steepness,
@@ -207,7 +201,7 @@ def refine(
 
     def descend(start: tuple[Array, tuple[NoiseState, ...], Array]) -> Optimum:
         position, noises, region = start
-        misfits = list(map(_Misfit.at, problem.parts, walks, noises, of_mode(errors, region)))
+        misfits = list(map(_Misfit.at, problem.parts, filters, noises, of_mode(errors, region)))
 
         def step(carry):
             turn, best, damping, _ = carry
@@ -232,7 +226,7 @@ def refine(
 
     cost = sum(
         part.data.size
-        * (p + part.error_rank + part.models[0].dense * len(part.models[0].sheet.group))
+        * (p + part.error_rank + part.models[0].solver.dense * len(part.models[0].layout.group))
         for part in problem.parts
     )
     optima = map_in_batches(descend, starts, cost)

@@ -6,28 +6,41 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
-from jaxmech.calibration.model.noise import Number, positive
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.calibration.decisions import Policy
+from jaxmech.calibration.likelihood.layout import ObservationLayout
+from jaxmech.calibration.likelihood.noise import Number
 from jaxmech.kernels import Exponential, Kernel, StationaryKernel
 from jaxmech.priors import LogNormal, Marginal
 
 # Sensors may coincide, and a smooth kernel is singular to rounding.
 _NUGGET = 1e-8
-MOST_FACTORED, _NEIGHBOURS = 1024, 48  # sites
+_NEIGHBOURS = 48  # sites
 
 # Their coordinates and their groups.
 Sites = tuple[Array, Any]
 
 
+@quick_jit
+def typical_log_rho(
+    places: Float[Array, "S k"], counted: Bool[Array | np.ndarray, " S"]
+) -> Float[Array, ""]:
+    """The log of one over half the typical distance between the places that are `counted`."""
+    variance = places.var(axis=0, where=counted[:, None]).sum() / 2
+    apart = jnp.any(counted[:, None] & (places != places[jnp.argmax(counted)][None]))
+    return -jnp.log(jnp.where(apart, variance, 1.0)) / 2
+
+
 class Bias(eqx.Module):
     """The bias u_t = u_(t-1) + N(0, tau_t^2 U), starting from u_0 ~ N(0, initial tau_0^2 U).
 
-    Outputs that have a noise level of their own, such as a Dataset's variables, have independent
-    biases, each on the scale of its own noise.
+    It is the discrepancy of Kennedy and O'Hagan (2001), as a random walk in time. Outputs that have
+    a noise level of their own, such as a Dataset's variables, have independent biases, each on the
+    scale of its own noise.
 
     Args:
         kernel: gives the correlation U between locations; `Exponential()` by default. A kernel
@@ -64,29 +77,24 @@ class Bias(eqx.Module):
         if rho is not None and kernel.range is not None:
             raise ValueError("`rho` is one over the kernel's `range`. Give only one of the two.")
         if isinstance(rho, Marginal):
-            if not checks.is_traced(rho) and rho.from_normal(-6.0) <= 0:
-                raise ValueError(
-                    f"`rho` must be positive, but its prior {rho} allows negative values. Use a "
-                    "LogNormal, or a Uniform on positive numbers."
-                )
+            checks.refuse(
+                rho.from_normal(-6.0) <= 0,
+                f"`rho` must be positive, but its prior {rho} allows negative values. Use a "
+                "LogNormal, or a Uniform on positive numbers.",
+            )
         elif rho is not None:
-            kernel, rho = kernel.with_range(1 / positive(rho, "rho")), None
+            kernel, rho = kernel.with_range(1 / checks.require_positive(rho, "rho")), None
         self.kernel, self.rho = kernel, rho
-        self.initial = positive(initial, "initial", zero=True)
+        self.initial = checks.require_positive(initial, "initial", zero=True)
         self.modular, self.exact = bool(modular), bool(exact)
 
-    def for_data(self, coordinates: Float[Array, "S k"]) -> "Bias":
-        """This bias with its defaults filled in, for the locations of its largest group."""
+    def for_data(self, log_rho: Float[Array, ""] | None) -> "Bias":
+        """This bias with its defaults filled in, from `typical_log_rho`; None for a lone site."""
         if self.rho is not None or self.kernel.range is not None:
             return self
-        xp, reach = jnp if checks.holds_tracer(coordinates) else np, 1.0
-        if isinstance(self.kernel, StationaryKernel):
-            # Half the typical distance.
-            spread = xp.sqrt(xp.asarray(coordinates).var(axis=0).sum() / 2)
-            reach = xp.where(spread > 0, spread, 1.0)
-        if len(coordinates) == 1:
-            return eqx.tree_at(lambda bias: bias.kernel, self, self.kernel.with_range(reach))
-        prior = LogNormal(-xp.log(reach), 1.0)
+        if log_rho is None:
+            return eqx.tree_at(lambda bias: bias.kernel, self, self.kernel.with_range(1.0))
+        prior = LogNormal(log_rho if isinstance(self.kernel, StationaryKernel) else 0.0, 1.0)
         return eqx.tree_at(lambda bias: bias.rho, self, prior, is_leaf=lambda v: v is None)
 
     def kernel_at(self, position: Float[Array, ""]) -> Kernel:
@@ -104,9 +112,11 @@ class Bias(eqx.Module):
         U = jnp.where(group[:, None] == other_group[None], U, 0)
         return U + _NUGGET * jnp.eye(len(U)) if b is None else U
 
-    def steps(self, variance: Float[Array, "n G"], sheet: Sheet) -> Float[Array, "T G"]:
+    def steps(
+        self, variance: Float[Array, "n G"], layout: ObservationLayout
+    ) -> Float[Array, "T G"]:
         """The variances of u_0 and of the step to each later row, from those of a stored step."""
-        return sheet.by_row(variance) * sheet.elapsed.at[0].multiply(self.initial)[:, None]
+        return layout.by_row(variance) * layout.elapsed.at[0].multiply(self.initial)[:, None]
 
     def extend(
         self,
@@ -116,6 +126,7 @@ class Bias(eqx.Module):
         steps: Float[Array, "T G"],
         known: Sites,
         wanted: Sites,
+        most_factored: int = Policy.most_factored,
     ) -> Float[Array, "T m"]:
         """Draw the bias at the `wanted` sites, given its path at the `known` ones.
 
@@ -135,7 +146,7 @@ class Bias(eqx.Module):
             mean, explained = kriged(path[:, near], (known[0][near], known[1][near]), site)
             return mean[:, 0], explained[0]
 
-        if self.exact or path.shape[1] <= MOST_FACTORED:
+        if self.exact or path.shape[1] <= most_factored:
             mean, explained = kriged(path, known, wanted)
         else:
             mean, explained = jax.lax.map(from_neighbours, wanted)

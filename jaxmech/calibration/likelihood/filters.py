@@ -1,6 +1,6 @@
 """Kalman filters that whiten a random-walk bias plus independent noise.
 
-With C the covariance of the two over all rows of a sheet, `whiten` applies a W with W'W = C^-1, at
+With C the covariance of the two over all rows of a layout, `whiten` applies a W with W'W = C^-1, at
 a cost linear in the rows. Entries that are not `covered` count as missing.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
-from jaxmech.calibration.model.spectrum import Spectrum
+from jaxmech.calibration.likelihood.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -24,7 +24,7 @@ else:
 _ENTRIES_AT_ONCE = 16
 
 
-class AbstractWalk(eqx.Module):
+class AbstractFilter(eqx.Module):
     """A random walk whose steps have the correlation `root @ root.T`; with no root, none."""
 
     root: AbstractVar[Float[Array, "sites sites"] | None]
@@ -55,7 +55,7 @@ class AbstractWalk(eqx.Module):
         """The standardised innovations of a field."""
 
 
-class NoWalk(AbstractWalk):
+class NoiseFilter(AbstractFilter):
     """No bias: the noise alone."""
 
     root: None = None
@@ -69,7 +69,7 @@ class NoWalk(AbstractWalk):
         return gains * rotated
 
 
-class SpectralWalk(AbstractWalk):
+class SpectralFilter(AbstractFilter):
     """S scalar filters in the eigenbasis of U. A group's columns share a row's noise and cover."""
 
     root: Float[Array, "S S"] | None
@@ -77,11 +77,11 @@ class SpectralWalk(AbstractWalk):
     eigenvectors: Float[Array, "S S"] | None
 
     @classmethod
-    def independent(cls, sites: int) -> "SpectralWalk":
+    def independent(cls, sites: int) -> "SpectralFilter":
         return cls(None, jnp.ones(sites), None)
 
     @classmethod
-    def of(cls, correlation: Float[Array, "S S"], group: Int[Array, " S"]) -> "SpectralWalk":
+    def of(cls, correlation: Float[Array, "S S"], group: Int[Array, " S"]) -> "SpectralFilter":
         # Set apart by more than their width, the groups' spectra cannot mix, and come in order.
         apart = (len(group) + 1.0) * group
         values, vectors = lapack.eigh(correlation + jnp.diag(apart))
@@ -119,7 +119,7 @@ class SpectralWalk(AbstractWalk):
         return scale * (rotated - forecasts)
 
 
-class FixedBasisWalk(SpectralWalk):
+class FixedBasisFilter(SpectralFilter):
     """The same filters in a basis that does not follow rho."""
 
     spectrum: Spectrum
@@ -131,10 +131,11 @@ class FixedBasisWalk(SpectralWalk):
         return self.spectrum.rotate_back(x)
 
     def correlate(self, shocks: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
-        return self.spectrum.rotate_back(shocks * jnp.sqrt(self.eigenvalues)[None])
+        """By the symmetric root, so that draws do not hang on the signs of eigenvectors."""
+        return self.rotate_back(self.rotate(shocks) * jnp.sqrt(self.eigenvalues)[None])
 
     def to_shocks(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
-        return self.spectrum.rotate(x) * jnp.sqrt(self.eigenvalues)[None]
+        return self.correlate(x)
 
 
 def _seen(values: Array, site: Array | None) -> Array:
@@ -146,7 +147,7 @@ def _in_blocks(values: Float[Array, "T n"] | Array, rows: int) -> Array:
     return jnp.pad(values, ((0, -len(values) % rows), (0, 0))).reshape(-1, rows * values.shape[1])
 
 
-class DenseWalk(AbstractWalk):
+class DenseFilter(AbstractFilter):
     """One filter over all the sites, for any variances and any pattern of measurements.
 
     Narrow rows are taken several at a time, since a step of a loop costs more than their sums do.
@@ -167,7 +168,7 @@ class DenseWalk(AbstractWalk):
         self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
         correlation, (rows, site) = self.root @ self.root.T, self._blocks(noise.shape)
-        # The variance that each site's walk gains from the start of a block to each of its rows.
+        # The variance that each site's filter gains from the start of a block to each of its rows.
         gained = jnp.tri(rows)[None] @ _in_blocks(steps, rows).reshape(-1, rows, len(correlation))
         row = np.arange(rows).repeat(noise.shape[1])
         own = (

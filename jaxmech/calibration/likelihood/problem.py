@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics.batches import in_order
-from jaxmech.calibration.mcmc.kernels import AbstractSampler
-from jaxmech.calibration.model.likelihood import ResidualModel
-from jaxmech.calibration.model.links import AbstractLink
+from jaxmech.calibration.decisions import Policy
+from jaxmech.calibration.inference.samplers import AbstractSampler
+from jaxmech.calibration.likelihood.links import AbstractLink
+from jaxmech.calibration.likelihood.residuals import ResidualModel
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
-# Entries beyond which a draw is costly, and beyond which running counts for more than compiling.
-MANY, LARGE = 2_000, 20_000
 _DIFFERENCE = 1e-4
 
 
@@ -78,6 +77,7 @@ class Problem(eqx.Module):
     inputs: InputMap
     parts: tuple[Part, ...]
     sampler: AbstractSampler
+    policy: Policy = eqx.field(static=True, default=Policy())
 
     @property
     def size(self) -> int:
@@ -85,7 +85,7 @@ class Problem(eqx.Module):
 
     @property
     def is_large(self) -> bool:
-        return self.size > LARGE
+        return self.size > self.policy.large
 
     @property
     def has_error(self) -> bool:

@@ -8,11 +8,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech import checks
-from jaxmech.calibration.model.links import RootLink
-from jaxmech.calibration.model.noise import AbstractNoise
-from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, Measured, NoiseState
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.layout import ObservationLayout
+from jaxmech.calibration.likelihood.links import RootLink
+from jaxmech.calibration.likelihood.noise import AbstractNoise
+from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Faults, Measured, NoiseState
 
 # The dispersion's log-normal prior, which reaches from nearly Poisson to geometric.
 _MEDIAN, _LOG_SD = 0.05, 2.0
@@ -27,18 +26,16 @@ class Counts(AbstractNoise):
 
     per_output = relative = False
 
-    def for_data(self, measured: Measured) -> AbstractNoiseLaw:
+    def for_data(self, measured: Measured) -> tuple[AbstractNoiseLaw, Faults]:
         counts = jnp.nan_to_num(measured.values)
-        if not checks.is_traced(counts):
-            values = np.asarray(counts)
-            if len(odd := values[(values < 0) | (np.abs(values - np.round(values)) > 1e-6)]):
-                raise ValueError(
-                    f"`noise` is Counts(), but `z` holds {odd[0]:g}. Give whole numbers from zero "
-                    "up; for rates or averages use Noise(relative=True)."
-                )
         if measured.error_bars is not None:
             raise ValueError("`noise` is Counts(), which has no use for an `sd`. Drop that column.")
-        return NegativeBinomial(counts, jnp.maximum(measured.typical, 0), RootLink())
+        odd = (
+            "`noise` is Counts(), but `z` holds fractions or negative values. Give whole numbers "
+            "from zero up; for rates or averages use Noise(relative=True)."
+        )
+        law = NegativeBinomial(counts, jnp.maximum(measured.typical, 0), RootLink())
+        return law, {odd: (counts < 0) | (jnp.abs(counts - jnp.round(counts)) > 1e-6)}
 
 
 class NegativeBinomial(AbstractNoiseLaw):
@@ -61,14 +58,14 @@ class NegativeBinomial(AbstractNoiseLaw):
     def has_level(self) -> bool:
         return True
 
-    def first(self, sheet: Sheet) -> NoiseState:
+    def first(self, layout: ObservationLayout) -> NoiseState:
         return NoiseState(
-            jnp.full((1, sheet.groups), _MEDIAN, float), jnp.zeros(sheet.groups), None
+            jnp.full((1, layout.groups), _MEDIAN, float), jnp.zeros(layout.groups), None
         )
 
-    def variances(self, state: NoiseState, sheet: Sheet) -> Float[Array, "T S"]:
+    def variances(self, state: NoiseState, layout: ObservationLayout) -> Float[Array, "T S"]:
         """One over the curvature of the true log density at its peak."""
-        dispersion = sheet.by_entry(sheet.by_row(state.variance))
+        dispersion = layout.by_entry(layout.by_row(state.variance))
         return jnp.where(self.counts > 0, 1 + dispersion * self.counts, 2) / 4
 
     def step_variances(self, variance: Float[Array, "n G"]) -> Float[Array, "n G"]:
@@ -86,19 +83,25 @@ class NegativeBinomial(AbstractNoiseLaw):
     def rescaled(self, state: NoiseState, factor: Float[Array, " G"]) -> NoiseState:
         return NoiseState(jnp.clip(state.variance * factor[None], 1e-4, 2), state.level, None)
 
-    def _moments(self, state: NoiseState, sheet: Sheet, noise: Array) -> tuple[Array, Array]:
+    def _moments(
+        self, state: NoiseState, layout: ObservationLayout, noise: Array
+    ) -> tuple[Array, Array]:
         mean = (self.link.forward(self.counts) - noise) ** 2 + 1e-12
-        return mean, sheet.by_entry(sheet.by_row(state.variance))
+        return mean, layout.by_entry(layout.by_row(state.variance))
 
-    def log_weight(self, state: NoiseState, sheet: Sheet, noise: Array) -> Float[Array, ""]:
-        (mean, dispersion), z = self._moments(state, sheet, noise), self.counts
-        size, variance = 1 / dispersion, self.variances(state, sheet)
+    def log_weight(
+        self, state: NoiseState, layout: ObservationLayout, noise: Array
+    ) -> Float[Array, ""]:
+        (mean, dispersion), z = self._moments(state, layout, noise), self.counts
+        size, variance = 1 / dispersion, self.variances(state, layout)
         true = gammaln(z + size) - gammaln(size) + z * jnp.log(mean * dispersion)
         true -= (z + size) * jnp.log1p(mean * dispersion)
-        return sheet.total(true + (noise**2 / variance + jnp.log(variance)) / 2).sum()
+        return layout.total(true + (noise**2 / variance + jnp.log(variance)) / 2).sum()
 
-    def standardised(self, state: NoiseState, sheet: Sheet, noise: Array) -> Float[Array, "T S"]:
-        mean, dispersion = self._moments(state, sheet, noise)
+    def standardised(
+        self, state: NoiseState, layout: ObservationLayout, noise: Array
+    ) -> Float[Array, "T S"]:
+        mean, dispersion = self._moments(state, layout, noise)
         return (self.counts - mean) / jnp.sqrt(mean + dispersion * mean**2)
 
     def observe(self, key: PRNGKeyArray, mean: Array, variance: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmech.calibration.model.experiment import Experiment
+from jaxmech.calibration.likelihood.experiment import Experiment, Matched
 from jaxmech.priors import Normal, Prior, require_prior
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap, held_values, match_inputs
@@ -29,16 +29,9 @@ def _own_inputs(
     return match_inputs(experiment.emulator, Prior(**kept), fixed, learning=True)
 
 
-def match_experiments(
-    experiments: Any, prior: Any, fixed: Any
-) -> tuple[InputMap, list[tuple[Experiment, AbstractEmulator, InputMap, tuple[int, ...]]]]:
+def match_experiments(experiments: Any, prior: Any, fixed: Any) -> tuple[InputMap, list[Matched]]:
     """The inputs that some experiment leaves free, and which of them each experiment takes."""
     require_prior(prior)
-    listed = isinstance(experiments, list | tuple) and len(experiments)
-    if not listed or not all(isinstance(each, Experiment) for each in experiments):
-        raise TypeError(
-            f"`experiments` must be a list of Experiment(emulator, z), but is {experiments!r:.60}."
-        )
     shared, matched = dict(fixed) if hasattr(fixed, "keys") else held_values(fixed, {}), []
     for number, experiment in enumerate(experiments):
         try:
@@ -60,6 +53,7 @@ def match_experiments(
     indices = tuple(map(prior.names.index, free)), tuple(range(prior.size))
     takes = [tuple(map(free.index, names)) for names in own_free]
     parts = [
-        (each, *own, taken) for each, own, taken in zip(experiments, matched, takes, strict=True)
+        Matched(each, own[0], own[1], taken)
+        for each, own, taken in zip(experiments, matched, takes, strict=True)
     ]
     return InputMap(prior, jnp.stack(values), *indices, prior.names, None), parts

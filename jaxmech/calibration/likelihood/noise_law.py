@@ -8,19 +8,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmech.calibration.model.links import AbstractLink
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.layout import ObservationLayout
+from jaxmech.calibration.likelihood.links import AbstractLink
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
 
+# Why data cannot be used, and a flag that is set if so. Only the shell can raise an error.
+Faults = dict[str, Any]
+
 
 class Measured(NamedTuple):
     """What a noise model is shown of the data. `values` are NaN where there is no measurement."""
 
-    sheet: Sheet
+    layout: ObservationLayout
     values: Float[Array, "T S"]
     error_bars: Float[Array, "T S"] | None  # variances; NaN where there is none
     spread: Float[Array, " G"]  # the data's variance
@@ -68,10 +71,10 @@ class AbstractNoiseLaw(eqx.Module):
         """Whether a factor on all of a group's variances is loosely known."""
 
     @abc.abstractmethod
-    def first(self, sheet: Sheet) -> NoiseState: ...
+    def first(self, layout: ObservationLayout) -> NoiseState: ...
 
     @abc.abstractmethod
-    def variances(self, state: NoiseState, sheet: Sheet) -> Float[Array, "T S"]: ...
+    def variances(self, state: NoiseState, layout: ObservationLayout) -> Float[Array, "T S"]: ...
 
     @abc.abstractmethod
     def step_variances(self, variance: Float[Array, "n G"]) -> Float[Array, "n G"]:
@@ -101,16 +104,18 @@ class AbstractNoiseLaw(eqx.Module):
     def reported(self, variance: Any) -> tuple[str, Any, Any]:
         """The name and value in a summary of each group's typical variance, and which are known."""
 
-    def variates(self, sheet: Sheet) -> int:
-        """How many standard normal variates `draw` needs."""
-        return 0
-
-    def draw(self, normals: Array, state: NoiseState, sheet: Sheet, sums: Sums) -> NoiseState:
+    def draw(
+        self, key: PRNGKeyArray, state: NoiseState, layout: ObservationLayout, sums: Sums
+    ) -> NoiseState:
         return state
 
-    def log_weight(self, state: NoiseState, sheet: Sheet, noise: Array) -> Float[Array, ""]:
+    def log_weight(
+        self, state: NoiseState, layout: ObservationLayout, noise: Array
+    ) -> Float[Array, ""]:
         """The log of the true density of the data over the Gaussian one."""
         return jnp.zeros(())
 
-    def standardised(self, state: NoiseState, sheet: Sheet, noise: Array) -> Float[Array, "T S"]:
-        return noise / jnp.sqrt(self.variances(state, sheet))
+    def standardised(
+        self, state: NoiseState, layout: ObservationLayout, noise: Array
+    ) -> Float[Array, "T S"]:
+        return noise / jnp.sqrt(self.variances(state, layout))

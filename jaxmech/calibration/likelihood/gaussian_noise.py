@@ -8,19 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmech._numerics.variates import GAMMA_NORMALS, gamma, log_tail
-from jaxmech.calibration.model.links import AbstractLink
-from jaxmech.calibration.model.noise_law import AbstractNoiseLaw, NoiseState, Sums
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.layout import ObservationLayout
+from jaxmech.calibration.likelihood.links import AbstractLink
+from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, NoiseState, Sums
 
 # A discounted prior can have so heavy a tail that a draw overflows where nothing is observed.
 _LARGEST_MULTIPLE = 1e12
 _LEAST_LEVEL = -14.0  # so that data with no noise at all leave a posterior that can be sampled
 _LEVEL_MOVES = 6
-
-
-def _gammas(normals: Array, shape: Array) -> Array:
-    return gamma(normals.reshape(shape.size, GAMMA_NORMALS), shape.ravel()).reshape(shape.shape)
 
 
 class GaussianNoise(AbstractNoiseLaw):
@@ -51,16 +46,18 @@ class GaussianNoise(AbstractNoiseLaw):
     def has_level(self) -> bool:
         return self.learnt is not None and (self.level_sd is not None or len(self.shape) == 1)
 
-    def first(self, sheet: Sheet) -> NoiseState:
-        weights = None if self.dof is None else jnp.ones(sheet.observed.shape)
-        return NoiseState(self.rate / self.shape, jnp.zeros(sheet.groups), weights)
+    def first(self, layout: ObservationLayout) -> NoiseState:
+        weights = None if self.dof is None else jnp.ones(layout.observed.shape)
+        return NoiseState(self.rate / self.shape, jnp.zeros(layout.groups), weights)
 
-    def _scales(self, variance: Float[Array, "n G"], sheet: Sheet) -> Float[Array, "T S"]:
-        shared, bars = sheet.by_entry(sheet.by_row(variance)), self.error_bars
+    def _scales(
+        self, variance: Float[Array, "n G"], layout: ObservationLayout
+    ) -> Float[Array, "T S"]:
+        shared, bars = layout.by_entry(layout.by_row(variance)), self.error_bars
         return shared if bars is None else jnp.where(jnp.isnan(bars), shared, bars)
 
-    def variances(self, state: NoiseState, sheet: Sheet) -> Float[Array, "T S"]:
-        scales = self._scales(state.variance, sheet)
+    def variances(self, state: NoiseState, layout: ObservationLayout) -> Float[Array, "T S"]:
+        scales = self._scales(state.variance, layout)
         return scales if state.weights is None else scales / state.weights
 
     def step_variances(self, variance: Float[Array, "n G"]) -> Float[Array, "n G"]:
@@ -95,45 +92,37 @@ class GaussianNoise(AbstractNoiseLaw):
         moved = self.shifted(state, jnp.log(factor))
         return eqx.tree_at(lambda s: s.level, moved, jnp.maximum(moved.level, _LEAST_LEVEL))
 
-    def _sizes(self, sheet: Sheet) -> tuple[int, int, int]:
-        learns = self.learnt is not None
-        return (
-            GAMMA_NORMALS * sheet.observed.size * (self.dof is not None),
-            2 * _LEVEL_MOVES * sheet.groups * (learns and self.level_sd is not None),
-            GAMMA_NORMALS * self.rate.size * learns,
-        )
-
-    def variates(self, sheet: Sheet) -> int:
-        return sum(self._sizes(sheet))
-
-    def draw(self, normals: Array, state: NoiseState, sheet: Sheet, sums: Sums) -> NoiseState:
+    def draw(
+        self, key: PRNGKeyArray, state: NoiseState, layout: ObservationLayout, sums: Sums
+    ) -> NoiseState:
         """The weights, then the level with tau^2 integrated out, and then tau^2."""
-        for_weights, for_level, for_variance = jax.lax.split(normals, self._sizes(sheet))
+        for_weights, for_level, for_variance = jax.random.split(key, 3)
         squares, weights, level = sums.noise**2, state.weights, state.level
         if self.dof is not None:
-            rate = (self.dof + squares / self._scales(state.variance, sheet)) / 2
-            weights = _gammas(for_weights, jnp.full(rate.shape, (self.dof + 1) / 2)) / rate
-            weights, squares = jnp.where(sheet.observed, weights, 1), weights * squares
+            rate = (self.dof + squares / self._scales(state.variance, layout)) / 2
+            weights = jax.random.gamma(for_weights, (self.dof + 1) / 2, rate.shape) / rate
+            weights, squares = jnp.where(layout.observed, weights, 1), weights * squares
         if self.learnt is None:
             return NoiseState(state.variance, level, weights)
 
-        counted = sheet.observed
+        counted = layout.observed
         counted = counted if self.error_bars is None else counted & jnp.isnan(self.error_bars)
-        counts = sheet.by_time(sheet.by_group(counted) + sums.steps, len(self.rate))
-        squares = sheet.by_time(sheet.by_group(jnp.where(counted, squares, 0)), len(self.rate))
-        squares += state.variance * sheet.by_time(sums.step_squares, len(self.rate))
+        counts = layout.by_time(layout.by_group(counted) + sums.steps, len(self.rate))
+        squares = layout.by_time(layout.by_group(jnp.where(counted, squares, 0)), len(self.rate))
+        squares += state.variance * layout.by_time(sums.step_squares, len(self.rate))
         if self.level_sd is not None:
             level = self._draw_level(for_level, level, counts, squares)
         rate, shape = self.rate * jnp.exp(level)[None], self.shape + counts / 2
-        variance = (rate + squares / 2) / _gammas(for_variance, shape)
+        variance = (rate + squares / 2) / jax.random.gamma(for_variance, shape)
         ceiling = _LARGEST_MULTIPLE * rate / self.shape
         variance = jnp.where(shape < 0.5, jnp.minimum(variance, ceiling), variance)
         return NoiseState(jnp.where(self.learnt[None], variance, state.variance), level, weights)
 
-    def _draw_level(self, normals: Array, level: Array, counts: Array, squares: Array) -> Array:
+    def _draw_level(self, key: Array, level: Array, counts: Array, squares: Array) -> Array:
         """Metropolis steps for all groups at once, of the length that the information suits."""
+        from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
-        def log_density(level: Array) -> Array:
+        def log_density(level: Array) -> Any:
             terms = (self.shape + counts / 2) * jnp.log(
                 self.rate * jnp.exp(level)[None] + squares / 2
             )
@@ -142,12 +131,14 @@ class GaussianNoise(AbstractNoiseLaw):
         information = jnp.sum(self.shape * counts / (2 * self.shape + counts + 2), axis=0)
         length = 2.4 * jax.lax.rsqrt(information + 1 / jnp.asarray(self.level_sd) ** 2)
 
-        def step(level: Array, pair: Array) -> tuple[Array, None]:
-            tried = level + length * pair[0]
-            passes = log_tail(pair[1]) < log_density(tried) - log_density(level)
-            return jnp.where(passes, tried, level), None
+        def step(level: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
+            tried = level + length * now[0]
+            log_ratio = safe_energy_diff(-log_density(level), -log_density(tried))
+            return jax.vmap(static_binomial_sampling)(now[1], log_ratio, level, tried)[0], None
 
-        return jax.lax.scan(step, level, normals.reshape(_LEVEL_MOVES, 2, -1))[0]
+        keys = jax.random.split(key, (_LEVEL_MOVES + 1, len(level)))
+        normals = jax.random.normal(keys[0, 0], (_LEVEL_MOVES, len(level)))
+        return jax.lax.scan(step, level, (normals, keys[1:]))[0]
 
     def observe(self, key: PRNGKeyArray, mean: Array, variance: Array) -> Array:
         if self.dof is None:

@@ -47,10 +47,10 @@ class EmulatorError(eqx.Module):
         return EmulatorError(loadings, self.remainder + other.remainder)
 
 
-def mimicry(
+def jacobian_projection(
     errors: Float[Array, "paths T S"], slopes: Float[Array, "p T S"], weights: Float[Array, "T S"]
 ) -> Float[Array, "paths T S"]:
-    """The part of each error that the data cannot tell from a change of the inputs."""
+    """Each error's projection on the Jacobian: what the data cannot tell from other inputs."""
     seen = (slopes * weights[None]).reshape(len(slopes), -1)
     norms = jnp.linalg.norm(seen, axis=1, keepdims=True)
     norms = jnp.where(norms > 0, norms, 1.0)

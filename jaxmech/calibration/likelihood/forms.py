@@ -1,4 +1,4 @@
-"""How field data were given, and the way between that form and the sheet."""
+"""How field data were given, and the way between that form and the layout."""
 
 import abc
 import math
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmech.calibration.model.sheet import Sheet
+from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data.labels import Labels, cell_name
 from jaxmech.surrogate.base import AbstractEmulator
 
@@ -22,7 +22,7 @@ else:
 Indices = Int[Array | np.ndarray, " _"]
 
 
-class AbstractLayout(eqx.Module):
+class AbstractForm(eqx.Module):
     """Results are kept flat, as (rows, columns), and reshaped to the shape of `data`.
 
     `variables` names the groups, and is empty if all outputs share one. `run_size` counts the
@@ -36,15 +36,15 @@ class AbstractLayout(eqx.Module):
 
     @abc.abstractmethod
     def source(self, emulator: AbstractEmulator) -> AbstractEmulator:
-        """The emulator of the sheet."""
+        """The emulator of the layout."""
 
     def elsewhere(self, emulator: AbstractEmulator) -> tuple[AbstractEmulator, Any, Any] | None:
-        """The emulator, the numbers and the sites of any columns that are not on the sheet."""
+        """The emulator, the numbers and the sites of any columns that are not on the layout."""
         return None
 
     @abc.abstractmethod
-    def from_sheet(self, values: Float[Array, "T S"]) -> Array:
-        """In the flat form, with NaN in any columns that are not on the sheet."""
+    def from_layout(self, values: Float[Array, "T S"]) -> Array:
+        """In the flat form, with NaN in any columns that are not on the layout."""
 
     @property
     @abc.abstractmethod
@@ -57,13 +57,13 @@ class AbstractLayout(eqx.Module):
 
 
 class Reading(NamedTuple):
-    """Field data on a sheet. `reach` holds the places that set the prior of the bias' range."""
+    """Field data on a layout. `log_rho` centres the default prior of rho; None for a lone site."""
 
-    layout: AbstractLayout
-    sheet: Sheet
+    form: AbstractForm
+    layout: ObservationLayout
     values: Float[Array, "T S"]
     error_bars: Float[Array, "T S"] | None
-    reach: Float[Array, "m k"]
+    log_rho: Float[Array, ""] | None
     read_variance: Callable[[Any], Array]
 
 

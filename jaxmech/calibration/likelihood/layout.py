@@ -10,7 +10,7 @@ from jaxmech._numerics.compiling import quick_jit
 _FEW_TERMS, _FEW_SUMS = 20_000, 4
 
 
-class Sheet(eqx.Module):
+class ObservationLayout(eqx.Module):
     """Which entries are measurements, and when and where each was taken.
 
     A site is one variable at one place, and a group is the sites that share a noise level. Row 0 is
@@ -32,6 +32,11 @@ class Sheet(eqx.Module):
         if self.site is None:
             return jnp.broadcast_to(self.group, self.observed.shape)
         return self.group[self.site]
+
+    @property
+    def whole_rows(self) -> Bool[Array, "T S"]:
+        """The entries whose group has some measurement in their row."""
+        return self.by_entry(self.by_group(self.observed)) > 0
 
     def at_entries(self, by_site: Float[Array, "T sites"]) -> Float[Array, "T S"]:
         return by_site if self.site is None else jnp.take_along_axis(by_site, self.site, axis=1)
@@ -70,9 +75,9 @@ class Sheet(eqx.Module):
 
 
 @quick_jit
-def counts_by_time(sheet: Sheet, times: int) -> Float[Array, "times G"]:
+def counts_by_time(layout: ObservationLayout, times: int) -> Float[Array, "times G"]:
     """How many measurements each group has at each stored time, or at all together."""
-    return sheet.by_time(sheet.by_group(sheet.observed), times)
+    return layout.by_time(layout.by_group(layout.observed), times)
 
 
 def _row_sums(values: Float[Array, "T m"], index: Int[Array, "T m"], count: int) -> Array:

@@ -5,7 +5,6 @@ no longer choose its devices or call `jax.distributed.initialize`.
 """
 
 import abc
-import operator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,33 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy import special
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
-from jaxmech._numerics.variates import log_uniform, standard_normals
+from jaxmech._numerics.variates import standard_normals
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
 
-_LEAP_DOF, _MOSTLY_LEAPS = 6, 0.9
+_DOF = 6  # of the independence proposal
 _INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a step for each so many
-
-
-def metropolis(
-    threshold: Float[Array, ""], point: Any, trial: Any, log_ratio: Float[Array, ""]
-) -> tuple[Any, Float[Array, ""]]:
-    """The point after a Metropolis-Hastings step, and the chance that `trial` had.
-
-    `threshold` is a `log_uniform`. A kernel that drew its own would put a call of the generator in
-    every step, and each is slow to compile. A point is any pytree, so what was
-    costly to compute for it is kept along with it.
-    """
-    log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-    choose = lambda new, old: jnp.where(threshold < log_ratio, new, old)
-    return jax.tree.map(choose, trial, point), jnp.exp(jnp.minimum(log_ratio, 0))
 
 
 class Point(NamedTuple):
@@ -118,19 +102,15 @@ class AbstractSampler(eqx.Module):
     ) -> Moved:
         """Moves from `start` that leave `target` as it is."""
 
-    def hastened(self, positions: Float[np.ndarray, "chains sweeps steps p"]) -> "AbstractSampler":
-        """A sampler that suits these draws of its own better, if that is worth compiling anew."""
-        return self
-
 
 class RandomWalk(AbstractSampler):
-    """Random-walk Metropolis, which needs no gradient.
+    """Random-walk Metropolis (Metropolis and others, 1953), which needs no gradient.
 
     Args:
         steps: draws of the inputs for each update of the noise variance, rho and the bias.
-        leaps: the share of proposals that are not a step from the current point, but a draw from
-            a Student t around one of the modes found in warm-up. Leaps cross between modes and
-            give more effective draws for each call of the emulator. Zero is the plain random walk.
+        leaps: the share of independence proposals (Tierney, 1994): not a step from the current
+            point, but a draw from a Student t around one of the modes found in warm-up. They cross
+            between modes and decorrelate faster. Zero is the plain random walk.
     """
 
     steps: int = eqx.field(static=True)
@@ -148,13 +128,6 @@ class RandomWalk(AbstractSampler):
     def efficiency(self, dimension: int) -> float:
         return 0.3 * max(dimension // _INPUTS_A_STEP, 1) / dimension
 
-    def hastened(self, positions: Float[np.ndarray, "chains sweeps steps p"]) -> "RandomWalk":
-        if self.leaps != 0.5 or self.steps % 2 or positions.shape[-1] >= 2 * _INPUTS_A_STEP:
-            return self
-        # Every second draw then follows a leap.
-        landed = (positions[:, :, 1::2] != positions[:, :, ::2]).any(axis=-1).mean()
-        return RandomWalk(self.steps, _MOSTLY_LEAPS) if landed > 0.5 else self
-
     def move(
         self,
         key: PRNGKeyArray,
@@ -163,49 +136,52 @@ class RandomWalk(AbstractSampler):
         step_size: Float[Array, ""],
         geometry: Geometry,
     ) -> Moved:
+        from blackjax.mcmc import random_walk
+
         p, whitener = len(start.position), geometry.whitener
         thin = max(p // _INPUTS_A_STEP, 1)
-        count, sizes = thin * self.steps, (p, _LEAP_DOF, 1, 2, 2)
-        normals = standard_normals(key, count, sum(sizes))
-        shifts, tails, kinds, choices, thresholds = jax.lax.split(normals, sizes, axis=1)
-        # A leap does not hang on the move before it, so one call of the emulator can serve both.
-        width = 2 if self.leaps >= 0.5 and count % 2 == 0 else 1
-        shares = np.tile([self.leaps] if width == 1 else [2 * self.leaps - 1, 1], count // width)
-        leaps, shifts = kinds[:, 0] < special.ndtri(shares), shifts @ geometry.scale.T
-        chosen = (jnp.exp(log_uniform(choices)) * geometry.count).astype(int)
-        stretch = jax.lax.rsqrt(jnp.mean(tails**2, axis=1, keepdims=True))
-        landings = geometry.modes[chosen] + shifts * stretch
+        count = thin * self.steps
+        keys = jax.random.split(key, count + 2)
+        shifts, tails = jnp.split(standard_normals(keys[0], count, p + _DOF), [p], axis=1)
+        uniforms, shifts = jax.random.uniform(keys[1], (count + 1,)), shifts @ geometry.scale.T
+        # The independence proposals are evenly spaced, from a random offset.
+        independent = jnp.diff(jnp.floor(uniforms[0] + self.leaps * np.arange(count + 1))) > 0
+        centres = geometry.modes[(uniforms[1:] * geometry.count).astype(int)]
+        landings = centres + shifts * jax.lax.rsqrt(jnp.mean(tails**2, axis=1, keepdims=True))
 
-        def leap_log_density(position: Array) -> Array:
-            distances = geometry.distances(position, whitener)
-            return jax.nn.logsumexp(-(_LEAP_DOF + p) / 2 * jnp.log1p(distances / _LEAP_DOF))
+        def located(point: Point) -> tuple[Point, Array]:
+            """With its density under the independence proposal, so that neither is found twice."""
+            distances = geometry.distances(point.position, whitener)
+            return point, jax.nn.logsumexp(-(_DOF + p) / 2 * jnp.log1p(distances / _DOF))
 
-        def moves(point: Point, now: tuple[Array, ...]) -> tuple[Point, tuple[Array, Array]]:
-            leap, landing, shift, threshold = now
-            tried = jnp.where(leap[:, None], landing, point.position[None] + step_size * shift)
-            trials = jax.vmap(target.at)(tried)
-            densities = jax.vmap(leap_log_density)(jnp.vstack([point.position, tried]))
-            current, positions, chances = (point, densities[0]), [], []
-            for j in range(width):
-                trial = jax.tree.map(operator.itemgetter(j), trials), densities[j + 1]
-                # A step is symmetric, so its own density cancels.
-                hastings = leap[j] * (current[1] - trial[1])
-                log_ratio = trial[0].log_density - current[0].log_density + hastings
-                current, chance = metropolis(threshold[j], current, trial, log_ratio)
-                positions, chances = [*positions, current[0].position], [*chances, chance]
-            return current[0], (jnp.stack(positions), jnp.stack(chances))
+        def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, tuple[Array, Any]]:
+            key, independent, landing, shift = now
 
-        each = leaps, landings, shifts, log_uniform(thresholds)
-        grouped = jax.tree.map(lambda part: part.reshape(-1, width, *part.shape[1:]), each)
-        last, (positions, chances) = jax.lax.scan(moves, start, tuple(grouped))
+            def propose(_: Array, current: Any) -> Any:
+                stepped = current[0].position + step_size * shift
+                return located(target.at(jnp.where(independent, landing, stepped)))
+
+            # A step is symmetric, so its own density cancels.
+            state, info = random_walk.build_rmh()(
+                key,
+                state,
+                logdensity_fn=lambda trial: trial[0].log_density,
+                transition_generator=propose,
+                proposal_logdensity_fn=lambda _, to: independent * to.position[1],
+            )
+            return state, (state.position[0].position, info.acceptance_rate)
+
+        first = random_walk.init(located(start), lambda point: point[0].log_density)
+        each = keys[2:], independent, landings, shifts
+        last, (positions, chances) = jax.lax.scan(step, first, each)
         # Only the steps say whether the step size is right.
-        excess = jnp.mean(~leaps * (chances.ravel() - self.target_acceptance)) / (1 - self.leaps)
-        positions = positions.reshape(count, p)[thin - 1 :: thin]
-        return Moved(positions, last.mean, self.target_acceptance + excess, jnp.asarray(False))
+        excess = jnp.mean(~independent * (chances - self.target_acceptance)) / (1 - self.leaps)
+        mean, acceptance = last.position[0].mean, self.target_acceptance + excess
+        return Moved(positions[thin - 1 :: thin], mean, acceptance, jnp.asarray(False))
 
 
 class NUTS(AbstractSampler):
-    """The No-U-Turn sampler, for many inputs. The emulator or function must have a gradient.
+    """The No-U-Turn sampler (Hoffman and Gelman, 2014), for many inputs. It needs a gradient.
 
     Args:
         max_doublings: a trajectory has at most 2 ** max_doublings gradient steps.
