@@ -184,7 +184,9 @@ class _Run(NamedTuple):
         given = self.plan if isinstance(self.plan, Plan) else None
         policy: Any = given.policy if given else self.plan or Policy()
         pairs = zip(matched, given.experiments if given else [None] * len(matched), strict=True)
-        plans, measured = zip(*(planned(each, own, policy) for each, own in pairs), strict=True)
+        plans, measured, faults = zip(
+            *(planned(each, own, policy) for each, own in pairs), strict=True
+        )
         parts = (
             assemble(*each, self.error_rank) for each in zip(matched, measured, plans, strict=True)
         )
@@ -217,8 +219,7 @@ class _Run(NamedTuple):
         begun = key, emulators, sources, problem, forms, state
         problem, drawn, state = draw(*begun, warmup=self.warmup, draws=first, keep=keep, **how)
         if traced:
-            faults = [own.faults for own in measured if given]
-            drawn, state = _spoilt((drawn, state), [failed, faults])
+            drawn, state = _spoilt((drawn, state), [failed, faults if given else ()])
         posterior = Posterior(problem, forms, drawn, state, None, keep, shown, Plan(plans, policy))
         posterior = posterior._continued(key, emulators, sources, more, 0, **how)
         if not traced:

@@ -53,7 +53,6 @@ class ExperimentPlan:
     cells: tuple[int, ...] | None = (
         None  # the simulated cell at each place, unless some lie between
     )
-    true_codes: tuple[float, ...] = ()  # missing-value codes that were judged to be measurements
     held: tuple[tuple[str, float], ...] = ()  # inputs that were constant in the emulator's runs
     learns_noise: bool = True
     even_error_bars: bool = False
@@ -63,10 +62,6 @@ class ExperimentPlan:
         lines = [self.setting]
         if self.used is not None:
             lines.append(f"columns: {len(self.used):,} are modelled; no other may be observed")
-        exceptions = f", but for {self.true_codes}, which lay among the data" * bool(
-            self.true_codes
-        )
-        lines.append(f"fill values such as -9999: missing{exceptions}")
         lines += [f"{name}: held at {value:g}, as in every run" for name, value in self.held]
         noise = "learnt where there is no error bar" if self.learns_noise else "known everywhere"
         lines.append(f"noise: {noise}" + ", and even at each time" * self.even_error_bars)

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,18 +16,22 @@ from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.decisions import ExperimentPlan, Plan, Policy, Solver
 from jaxmech.calibration.likelihood.bias import Bias
+from jaxmech.calibration.likelihood.counts import Counts
 from jaxmech.calibration.likelihood.experiment import Experiment, Matched, Measurements, measure
 from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
 from jaxmech.calibration.likelihood.grid import GridData, read_data
 from jaxmech.calibration.likelihood.layout import ObservationLayout
-from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Faults
+from jaxmech.calibration.likelihood.noise import KnownNoise
+from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw
 from jaxmech.calibration.likelihood.table import TableData, read_table
-from jaxmech.data.arrays import _FILL_CODES
 from jaxmech.data.observations import Observations
 from jaxmech.kernels import GraphKernel
 
 _LEAST_LEADING = 8  # vectors of a patch
 _UNSUITED = "`plan` does not suit this call: {}. Leave `plan` out, so that a new one is made."
+
+# Why data cannot be used, and flags that are set if so.
+Faults = dict[str, Any]
 
 
 def _known(tree: Any) -> Any:
@@ -56,8 +59,8 @@ def with_held_inputs(experiments: list[Experiment], plan: Any) -> list[Experimen
 
 def planned(
     matched: Matched, given: ExperimentPlan | None, policy: Policy
-) -> tuple[ExperimentPlan, Measurements]:
-    """An experiment's plan, new or `given`, and its measurements under that, with their faults."""
+) -> tuple[ExperimentPlan, Measurements, Faults]:
+    """An experiment's plan, new or `given`, its measurements under that, and their faults."""
     experiment, emulator = matched.experiment, matched.emulator
     if isinstance(experiment.z, Observations):
         data = read_table(emulator, experiment.z)
@@ -66,14 +69,14 @@ def planned(
     plan = given or _plan_reading(matched, data)
     if plan.setting != (setting := _setting(matched, data)):
         raise ValueError(_UNSUITED.format(f"it is for {plan.setting}, and not for {setting}"))
-    data = _without_codes(data, plan.true_codes)
     measured = measure(matched, data, plan)
     survey = _survey(measured.reading.layout, measured.law)
     nothing = (
         "`z` holds no measurement: it only repeats the known initial state, or has values only "
         "where `emulator` gives none. Give field data at later times."
     )
-    faults = {nothing: survey.is_empty} | measured.faults | _node_faults(experiment.bias, measured)
+    faults = {nothing: survey.is_empty} | _noise_faults(experiment.noise, measured)
+    faults |= _node_faults(experiment.bias, measured)
     if given is not None:
         unsuited = _unsuited(matched, data, measured, survey, given)
         faults = {_UNSUITED.format(why): flags for why, flags in unsuited.items()} | faults
@@ -84,7 +87,7 @@ def planned(
             f"{measured.absent} values of `z` are left out: `emulator` gives NaN at their cells."
         )
     plan = given or _plan_solving(plan, experiment.bias, measured, _known(survey), policy)
-    return plan, measured._replace(faults=faults)
+    return plan, measured, faults
 
 
 def _setting(matched: Matched, data: GridData | TableData) -> str:
@@ -104,47 +107,18 @@ def _constant_inputs(matched: Matched, extent: Any) -> dict[str, tuple[Any, Any]
     return {inputs.names[index]: (constant[j], low[j]) for j, index in among}
 
 
-def _codes(values: Any, but: tuple[float, ...] = ()) -> Any:
-    """Which entries are a file's code for a missing value."""
-    with np.errstate(over="ignore"):
-        flat = values.astype(np.float32).reshape(-1, 1)
-    among = lambda codes: (flat == np.array(codes, np.float32)[None]).any(axis=1)
-    coded = among(_FILL_CODES) | ((9.9e36 < flat) & (flat < 1e37))[:, 0]
-    return (coded & ~among(but)).reshape(values.shape)
-
-
-@quick_jit
-def _blanked(values: Any, but: tuple[float, ...]) -> tuple[Array, Array]:
-    return jnp.where(_codes(values, but), jnp.nan, values), _codes(values, but).any()
-
-
-def _without_codes(data: GridData | TableData, but: tuple[float, ...]) -> GridData | TableData:
-    """The reader tells a code from a measurement by the other values, which it may not see."""
-    values, found = _blanked(data.values, but)
-    if checks.found(found):
-        checks.warn("`z` holds a missing-value code such as -999, which `plan` counts as missing.")
-    if isinstance(data, GridData):
-        return data._replace(values=values)
-    table = eqx.tree_at(lambda table: table.value, data.table, values)
-    if table.sd is not None:
-        table = eqx.tree_at(lambda table: table.sd, table, _blanked(table.sd, but)[0])
-    return data._replace(table=table)
-
-
 def _plan_reading(matched: Matched, data: GridData | TableData) -> ExperimentPlan:
     """The decisions that must be made before the data can be laid out."""
     values, extent = _known(data.values), _known(matched.emulator._extent)
-    used, codes, held = None, set(), ()
+    used, held = None, ()
     if isinstance(data, GridData):
         seen = np.ones(data.values.shape, bool) if values is None else ~np.isnan(values)
         used = tuple(np.flatnonzero(seen.any(axis=0)).tolist())
-    for column in values, _known(data.table.sd) if isinstance(data, TableData) else None:
-        codes |= set() if column is None else set(column[_codes(column)].tolist())
     if extent is not None:
         inputs = _constant_inputs(matched, extent).items()
         held = tuple((name, float(value)) for name, (constant, value) in inputs if constant)
     cells = None if data.cells is None else tuple(data.cells.tolist())
-    return ExperimentPlan(_setting(matched, data), used, cells, tuple(sorted(codes)), held)
+    return ExperimentPlan(_setting(matched, data), used, cells, held)
 
 
 class _Survey(NamedTuple):
@@ -226,6 +200,39 @@ def _halved(places: np.ndarray, sites: np.ndarray, most: int) -> tuple[tuple[int
     along = places[sites, np.argmax(np.ptp(places[sites], axis=0))]
     halves = np.split(sites[np.argsort(along, kind="stable")], [len(sites) * (parts // 2) // parts])
     return tuple(patch for half in halves for patch in _halved(places, half, most))
+
+
+def _noise_faults(noise: Any, measured: Measurements) -> Faults:
+    values, law = measured.reading.values, measured.law
+    if noise.relative:
+        zeros = _known(flags := values == 0)
+        message = (
+            f"`noise` is relative, but {np.sum(zeros)} measurement(s) are zero, which no factor on "
+            "the output can give. Drop them, give error bars instead, or use Counts()."
+        )
+    elif isinstance(noise, Counts):
+        flags = (values < 0) | (jnp.abs(values - jnp.round(values)) > 1e-6)
+        message = (
+            f"`noise` is Counts(), but `z` holds {_known(values.ravel()[flags.argmax()])}. Give "
+            "whole numbers from zero up; for rates or averages use Noise(relative=True)."
+        )
+    elif isinstance(noise, KnownNoise):
+        flags = _lacks_variance(law, measured.reading.layout)
+        message = (
+            "`noise` must hold a finite and positive variance wherever `z` is observed. Fill it "
+            "in, or put NaN in `z` there."
+        )
+    else:
+        return {}
+    return {message: flags}
+
+
+@quick_jit
+def _lacks_variance(law: AbstractNoiseLaw, layout: ObservationLayout) -> Array:
+    variances = (
+        law.variances(law.first(layout), layout) if law.error_bars is None else law.error_bars
+    )
+    return layout.observed & ~((0 < variances) & (variances < np.inf))
 
 
 def _node_faults(bias: Bias | None, measured: Measurements) -> Faults:

@@ -157,7 +157,7 @@ _SCHEMA = {
     "posterior": "calibration.results.posterior.Posterior: _problem _forms _draws _state "
     "_statistics _keep _shown _plan",
     "calibration_plan": "calibration.decisions.Plan: experiments policy",
-    "experiment_plan": "calibration.decisions.ExperimentPlan: setting used cells true_codes held "
+    "experiment_plan": "calibration.decisions.ExperimentPlan: setting used cells held "
     "learns_noise even_error_bars solver",
     "solver": "calibration.decisions.Solver: dense imputes patches leading",
     "calibration_policy": "calibration.decisions.Policy: many large most_imputed "

@@ -39,7 +39,7 @@ def part_and_plan(z, plan=None, policy=Policy(), model=MODEL, **settings):
     """As `calibrate` prepares them, with no sampling."""
     experiment = jm.Experiment(model, z, **settings)
     matched = Matched(experiment, *match_inputs(model, PRIOR, None), (0, 1))
-    plan, measured = planned(matched, plan, policy)
+    plan, measured, _ = planned(matched, plan, policy)
     return assemble(matched, measured, plan, 0), plan
 
 

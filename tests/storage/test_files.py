@@ -157,14 +157,14 @@ def test_an_older_file_goes_through_its_migration(tmp_path, monkeypatch):
         fields[new] = fields.pop(old)
 
     def migrate(description, arrays):
-        rename(description["values"], "given", "layouts")
+        rename(description["values"], "given", "forms")
         return description
 
     expected, newest = storage.load(POSTERIOR).data, migrations.FORMAT_VERSION
     storage.save(tmp_path / "today", storage.load(POSTERIOR))
 
     def change(header):
-        rename(header["object"]["values"], "layouts", "given")
+        rename(header["object"]["values"], "forms", "given")
         del header["sha256"]
 
     old = rewritten(tmp_path, change, tmp_path / "today")

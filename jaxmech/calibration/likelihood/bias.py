@@ -112,11 +112,9 @@ class Bias(eqx.Module):
         U = jnp.where(group[:, None] == other_group[None], U, 0)
         return U + _NUGGET * jnp.eye(len(U)) if b is None else U
 
-    def steps(
-        self, variance: Float[Array, "n G"], layout: ObservationLayout
-    ) -> Float[Array, "T G"]:
+    def steps(self, variance: Float[Array, "n G"], sheet: ObservationLayout) -> Float[Array, "T G"]:
         """The variances of u_0 and of the step to each later row, from those of a stored step."""
-        return layout.by_row(variance) * layout.elapsed.at[0].multiply(self.initial)[:, None]
+        return sheet.by_row(variance) * sheet.elapsed.at[0].multiply(self.initial)[:, None]
 
     def extend(
         self,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.calibration.likelihood.links import RootLink
 from jaxmech.calibration.likelihood.noise import AbstractNoise
-from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Faults, Measured, NoiseState
+from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Measured, NoiseState
 
 # The dispersion's log-normal prior, which reaches from nearly Poisson to geometric.
 _MEDIAN, _LOG_SD = 0.05, 2.0
@@ -26,16 +26,11 @@ class Counts(AbstractNoise):
 
     per_output = relative = False
 
-    def for_data(self, measured: Measured) -> tuple[AbstractNoiseLaw, Faults]:
+    def for_data(self, measured: Measured) -> AbstractNoiseLaw:
         counts = jnp.nan_to_num(measured.values)
         if measured.error_bars is not None:
             raise ValueError("`noise` is Counts(), which has no use for an `sd`. Drop that column.")
-        odd = (
-            "`noise` is Counts(), but `z` holds fractions or negative values. Give whole numbers "
-            "from zero up; for rates or averages use Noise(relative=True)."
-        )
-        law = NegativeBinomial(counts, jnp.maximum(measured.typical, 0), RootLink())
-        return law, {odd: (counts < 0) | (jnp.abs(counts - jnp.round(counts)) > 1e-6)}
+        return NegativeBinomial(counts, jnp.maximum(measured.typical, 0), RootLink())
 
 
 class NegativeBinomial(AbstractNoiseLaw):

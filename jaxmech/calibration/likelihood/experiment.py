@@ -18,7 +18,7 @@ from jaxmech.calibration.likelihood.forms import AbstractForm, Reading
 from jaxmech.calibration.likelihood.grid import GridData, lay_out_grid
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.calibration.likelihood.noise import AbstractNoise, Noise
-from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Faults, Measured
+from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Measured
 from jaxmech.calibration.likelihood.problem import Part, flat_mean
 from jaxmech.calibration.likelihood.residuals import ResidualModel
 from jaxmech.calibration.likelihood.table import TableData, lay_out_table
@@ -86,7 +86,6 @@ class Measurements(NamedTuple):
     law: AbstractNoiseLaw
     source: AbstractEmulator
     absent: Array  # how many values lie where the emulator gives none
-    faults: Faults
 
 
 def source_of(form: AbstractForm, emulator: AbstractEmulator) -> AbstractEmulator:
@@ -107,10 +106,8 @@ def measure(matched: Matched, data: GridData | TableData, plan: ExperimentPlan) 
         reading.values, reading.layout, source, inputs, noise.relative
     )
     bars, read_variance = reading.error_bars, reading.read_variance
-    law, faults = noise.for_data(
-        Measured(layout, values, bars, spread, typical, len(takes), read_variance)
-    )
-    return Measurements(reading._replace(layout=layout, values=values), law, source, absent, faults)
+    law = noise.for_data(Measured(layout, values, bars, spread, typical, len(takes), read_variance))
+    return Measurements(reading._replace(layout=layout, values=values), law, source, absent)
 
 
 def assemble(matched: Matched, measured: Measurements, plan: ExperimentPlan, rank: int) -> Part:

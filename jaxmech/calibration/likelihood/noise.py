@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
-from jaxmech.calibration.likelihood.layout import ObservationLayout
+from jaxmech.calibration.likelihood.layout import ObservationLayout, counts_by_time
 from jaxmech.calibration.likelihood.links import IdentityLink, LogLink
-from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Faults, Measured
+from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Measured
 from jaxmech.checks import require_positive
 from jaxmech.data.arrays import as_float_array, as_numpy
 from jaxmech.data.tables import as_table, is_xarray
@@ -36,7 +36,7 @@ class AbstractNoise(eqx.Module):
     relative: AbstractVar[bool]
 
     @abc.abstractmethod
-    def for_data(self, measured: Measured) -> tuple[AbstractNoiseLaw, Faults]:
+    def for_data(self, measured: Measured) -> AbstractNoiseLaw:
         """The law that the chains work with, with the defaults that follow the data."""
 
 
@@ -92,14 +92,9 @@ class Noise(AbstractNoise):
                     "time. Set per_time=True, or leave `discount` out."
                 )
 
-    def for_data(self, measured: Measured) -> tuple[AbstractNoiseLaw, Faults]:
-        zeros = (
-            "`noise` is relative, but some measurements are zero, which no factor on the output "
-            "can give. Drop them, give error bars instead, or use Counts()."
-        )
+    def for_data(self, measured: Measured) -> AbstractNoiseLaw:
         # It reads no variance, and each new closure would have it compiled again.
-        law = _learnt_law(self, measured._replace(read_variance=jnp.asarray))
-        return law, {zeros: measured.values == 0} if self.relative else {}
+        return _learnt_law(self, measured._replace(read_variance=jnp.asarray))
 
 
 @quick_jit
@@ -149,34 +144,29 @@ class KnownNoise(AbstractNoise):
         """Zero, since a known variance has no prior."""
         return jnp.zeros(())
 
-    def for_data(self, measured: Measured) -> tuple[AbstractNoiseLaw, Faults]:
+    def for_data(self, measured: Measured) -> AbstractNoiseLaw:
         return _known_law(
             measured.layout, measured.read_variance(self.variance), measured.error_bars
         )
 
 
 @quick_jit
-def _known_law(
-    layout: ObservationLayout, given: Array, bars: Array | None
-) -> tuple[GaussianNoise, Faults]:
+def _known_law(layout: ObservationLayout, given: Array, bars: Array | None) -> GaussianNoise:
     """From variances that are `given` for each time, or for each entry."""
     variance, scale = given, None
     if given.ndim == 1:
         variance = jnp.tile(given[:, None], layout.groups)
         given = layout.by_entry(layout.by_row(variance))
     if bars is None and variance is not given:
-        variance = jnp.where(jnp.isnan(variance), jnp.nanmean(variance), variance)
+        # A time with no measurement may lack a variance, but its bias still takes a step.
+        unseen = counts_by_time(layout, len(variance)).sum(axis=1, keepdims=True) == 0
+        variance = jnp.where(jnp.isnan(variance) & unseen, jnp.nanmean(variance), variance)
     else:
         given = given if bars is None else jnp.where(jnp.isnan(bars), given, bars)
         bars = jnp.where(layout.observed, given, jnp.nan)
         variance, scale = _bias_steps(layout, bars, layout.times)
     shape = jnp.ones((len(variance), 1))
-    lacking = (
-        "`noise` must hold a finite and positive variance wherever `z` is observed. Fill it in, or "
-        "put NaN in `z` there."
-    )
-    faults = {lacking: layout.observed & ~((0 < given) & (given < np.inf))}
-    return GaussianNoise(IdentityLink(), shape, variance, None, None, bars, scale, None), faults
+    return GaussianNoise(IdentityLink(), shape, variance, None, None, bars, scale, None)
 
 
 def _bias_steps(layout: ObservationLayout, bars: Array, times: int) -> tuple[Array, Array]:

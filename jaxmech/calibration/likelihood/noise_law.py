@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 else:
     from equinox import AbstractVar
 
-# Why data cannot be used, and a flag that is set if so. Only the shell can raise an error.
-Faults = dict[str, Any]
-
 
 class Measured(NamedTuple):
     """What a noise model is shown of the data. `values` are NaN where there is no measurement."""

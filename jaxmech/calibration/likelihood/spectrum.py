@@ -18,7 +18,7 @@ from scipy.interpolate import CubicSpline
 
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.compiling import loop_jit
-from jaxmech.calibration.decisions import Solver
+from jaxmech.calibration.decisions import Policy, Solver
 from jaxmech.calibration.likelihood.bias import Bias
 
 REACH = 6.0  # of rho's standard normal coordinate, from the centre
@@ -83,7 +83,7 @@ def spectrum_at(
 ) -> Spectrum:
     """The basis on the solver's patches, at this standard normal coordinate of rho."""
     count, patches = len(places), [patch for group in solver.patches for patch in group]
-    nodes = _FEW_NODES if solver.is_patched else _TABLE[::4]
+    nodes = _FEW_NODES if count > Policy.most_factored else _TABLE[::4]
     nodes = np.zeros(1) if bias.rho is None else nodes
     members = _padded(patches, count)
     tags = np.repeat(np.arange(len(solver.patches)), list(map(len, solver.patches)))
