@@ -21,7 +21,7 @@ _MOST_HELD_OUT_RUNS = 100
 class Folds(eqx.Module):
     """The group of near-duplicates that each run belongs to. Groups are dealt to the folds in turn.
 
-    A run is judged with its whole group left out, under hyperparameters that were tuned without its
+    A run is predicted with its whole group left out, under hyperparameters that were tuned without its
     whole fold. Padding, which comes last, has the group -1.
     """
 
@@ -96,12 +96,12 @@ def near_duplicates(
     # One run in each ball of this radius fills the unit cube.
     spacing = jnp.exp((gammaln(d / 2 + 1) - jnp.log(real.sum())) / d) / np.sqrt(np.pi)
     radii = jnp.stack([near * spacing, jnp.asarray(same * np.sqrt(d))])
-    near-duplicates, site = jax.lax.map(lambda radius: _first_linked(gaps <= radius), jnp.sort(radii)[::-1])
+    close, site = jax.lax.map(lambda radius: _first_linked(gaps <= radius), jnp.sort(radii)[::-1])
     # A design of a few tight clusters, or one dense chain, would leave nothing to train on.
-    crowded = (jnp.sum(real & (near-duplicates == runs)) < FEWEST_RUNS) | (
-        jnp.bincount(near-duplicates, length=count).max() > real.sum() / 2
+    crowded = (jnp.sum(real & (close == runs)) < FEWEST_RUNS) | (
+        jnp.bincount(close, length=count).max() > real.sum() / 2
     )
-    first = jnp.where(crowded, site, near-duplicates)
+    first = jnp.where(crowded, site, close)
     kept = jnp.full(count, -1).at[first].max(earlier)[first]
     fresh = earlier.max() + jnp.cumsum((first == runs) & (kept < 0))[first]
     held_out = jnp.asarray(spread_subset(count, _MOST_HELD_OUT_RUNS))
