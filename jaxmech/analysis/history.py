@@ -138,6 +138,7 @@ def implausibility(
     """How far the emulated output at each row of `x` lies from `z`, in standard deviations.
 
     Each observation's distance is |z - mean| / sqrt(emulator + noise + discrepancy variance).
+    For a reading that has only `lower` or `upper`, z is the nearest value within those limits.
 
     Args:
         emulator: the result of `fit`.
@@ -157,6 +158,7 @@ def implausibility(
     if quantile is not None and not 0 < quantile <= 1:
         raise ValueError(f"`quantile` must be above 0 and at most 1, but is {quantile}.")
     read = _on_table if isinstance(z, Observations) else _on_grid
+    limits = z._limits if isinstance(z, Observations) else None
     source, z, *variances = read(emulator, z, noise_variance, discrepancy_variance)
     for name, variance in zip(("noise_variance", "discrepancy_variance"), variances, strict=True):
         if checks.found(~jnp.isnan(z) & ((variance < 0) | ~jnp.isfinite(variance))):
@@ -172,7 +174,7 @@ def implausibility(
 
     rows = chunk_rows(2 * z.size, min(len(x), 128))
     chunks = x[np.minimum(np.arange(len(x) + -len(x) % rows), len(x) - 1).reshape(-1, rows)]
-    judge = lambda _, chunk: (None, _distances(source, chunk, z, variance, quantile))
+    judge = lambda _, chunk: (None, _distances(source, chunk, z, limits, variance, quantile))
     with progress_bar(len(chunks) * rows, "History matching", progress) as bar:
         distances = scan(judge, None, chunks, bar)[1].reshape(-1)[: len(x)]
     if checks.found(jnp.isnan(distances)):
@@ -199,7 +201,7 @@ def _on_table(emulator: AbstractEmulator, z: Observations, noise: Any, discrepan
     noise = z._by_row(np.nan if noise is None else noise, "noise_variance")
     noise = noise if z.sd is None else jnp.where(jnp.isnan(z.sd), noise, z.sd**2)
     carried = Stencil.of(locate_in(emulator, z), np.arange(len(noise))[:, None]).carry(emulator)
-    return carried, jnp.asarray(z.value), noise, z._by_row(discrepancy, "discrepancy_variance")
+    return carried, jnp.asarray(z._filled), noise, z._by_row(discrepancy, "discrepancy_variance")
 
 
 @eqx.filter_jit
@@ -207,12 +209,16 @@ def _distances(
     emulator: AbstractEmulator,
     x: Any,
     z: Float[Array, "T S"],
+    limits: tuple[Any, Any] | None,
     variance: Array,
     quantile: float | None,
 ) -> Float[Array, " M"]:
     prediction = emulator.predict(x)
     mean, std = (part.reshape(len(x), -1) for part in (prediction.mean, prediction.std))
     z, variance = z.reshape(1, -1), variance.reshape(1, -1)
+    if limits is not None:
+        lower, upper = (limit[None] for limit in limits)
+        z = jnp.where(jnp.isnan(lower), z, jnp.clip(mean, lower, upper))
     # Where no variance is left, as in a start that every run shares, rounding is no mismatch.
     rounding = 1e-14 * z**2 + jnp.finfo(z.dtype).tiny
     distance = jnp.abs(z - mean) / jnp.sqrt(std**2 + variance + rounding)

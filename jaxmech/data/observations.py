@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_float_array, as_numpy
+from jaxmech.data.arrays import as_float_array, as_numpy, on_host
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.fields import without_fill_values
 from jaxmech.data.labels import tick_name
-from jaxmech.data.tables import as_table
+from jaxmech.data.tables import Table, as_table
 
 
 class Column(eqx.Module):
@@ -32,8 +32,8 @@ class Column(eqx.Module):
                 entries = np.asarray(entries)
             except jax.errors.JAXTypeError:
                 raise TypeError(
-                    f"`table[{name!r}]` is traced, but only `value` and `sd` can be. Under jit or "
-                    "vmap, give the times and places as NumPy arrays."
+                    f"`table[{name!r}]` is traced, but only `value`, `sd`, `lower` and `upper` "
+                    "can be. Under jit or vmap, give the times and places as NumPy arrays."
                 ) from None
             entries = np.broadcast_to(entries, (rows,)) if not entries.ndim else entries
             empty = np.array([item is None or item != item or item == "" for item in entries.flat])
@@ -62,6 +62,19 @@ def _numbers(column: Any, name: str) -> Any:
     return as_float_array(column, name) if traced else as_numpy(column, name).astype(float)
 
 
+def _optional(table: Table, name: str, rows: int) -> Any:
+    """A column of numbers, which may be one number for all rows; None if there is none."""
+    if name not in table.names:
+        return None
+    column = _numbers(table.column(name), f"table[{name!r}]")
+    if column.shape not in ((), (rows,)):
+        raise ValueError(
+            f"`table[{name!r}]` has shape {column.shape}, for {rows} values. Give one number, or "
+            "one for each row."
+        )
+    return without_fill_values(column + np.zeros(rows), f"table[{name!r}]")
+
+
 class Observations(eqx.Module):
     """Field data as a table with one row for each measurement, in any order; rows may repeat.
 
@@ -70,11 +83,15 @@ class Observations(eqx.Module):
             known error bar, and `variable`; and a column for each of the outputs' dimensions, under
             its name, empty where a variable lacks that dimension. For unlabelled outputs these are
             `time` and `cell`, which count from 0. Times and places may lie between the stored ones.
+            A row with an empty `value` is known only to lie between `lower` and `upper`, of which
+            either may be empty.
     """
 
     value: Float[Array | np.ndarray, "*batch n"]
     sd: Float[Array | np.ndarray, "*batch n"] | None
     _columns: tuple[Column, ...]
+    _lower: Float[Array | np.ndarray, "*batch n"] | None = None
+    _upper: Float[Array | np.ndarray, "*batch n"] | None = None
 
     def __init__(self, table: Any):
         if hasattr(table, "iloc") and any(name is not None for name in table.index.names):
@@ -93,7 +110,7 @@ class Observations(eqx.Module):
         value = _numbers(read.column("value"), "table['value']")
         if value.ndim != 1 or not value.size:
             raise ValueError(f"`table['value']` must be a column, but has shape {value.shape}.")
-        rest = read.without("value", "sd")
+        rest = read.without("value", "sd", "lower", "upper")
         self._columns = tuple(
             Column.of(str(name), column, len(value))
             for name, column in zip(rest.names, rest.columns, strict=True)
@@ -102,20 +119,44 @@ class Observations(eqx.Module):
         codes = np.zeros(len(value), int) if variable is None else np.array(variable.codes)
         parts = (codes == code for code in np.unique(codes))
         self.value = without_fill_values(value, "table['value']", parts)
-        self.sd = None
-        if "sd" in read.names:
-            sd = _numbers(read.column("sd"), "table['sd']")
-            if sd.shape not in ((), value.shape):
-                raise ValueError(f"`table['sd']` has shape {sd.shape}, for {len(value)} values.")
-            self.sd = without_fill_values(sd + np.zeros(len(value)), "table['sd']")
+        self.sd, self._lower, self._upper = (
+            _optional(read, name, len(value)) for name in ("sd", "lower", "upper")
+        )
         self._require_values()
 
+    @property
+    def _limits(self) -> tuple[Any, Any] | None:
+        """Of the censored rows, infinite at an open end. Both are NaN in all other rows."""
+        if self._lower is None and self._upper is None:
+            return None
+        value = on_host(self.value)
+        lower, upper = (on_host(value if c is None else c) for c in (self._lower, self._upper))
+        xp: Any = np if all(isinstance(c, np.ndarray) for c in (value, lower, upper)) else jnp
+        censored = xp.isnan(value) & (xp.isfinite(lower) | xp.isfinite(upper))
+        lower = xp.where(xp.isfinite(lower), lower, -np.inf)
+        upper = xp.where(xp.isfinite(upper), upper, np.inf)
+        return xp.where(censored, lower, np.nan), xp.where(censored, upper, np.nan)
+
+    @property
+    def _filled(self) -> Any:
+        """The values, with the finite limit, or the midpoint of two, in each censored row."""
+        if (limits := self._limits) is None:
+            return self.value
+        (lower, upper), xp = limits, limits[0].__array_namespace__()
+        middle = xp.where(xp.isinf(lower), upper, lower) + xp.where(xp.isinf(upper), lower, upper)
+        return xp.where(xp.isnan(middle), self.value, middle / 2)
+
     def _require_values(self) -> None:
-        missing = self.value != self.value
+        missing = (filled := self._filled) != filled
         if checks.found((abs(self.value) == np.inf).any() | missing.all()):
             raise ValueError(
                 "`table['value']` holds inf, or nothing but NaN. Give finite measurements; a row "
-                "whose value is NaN is skipped."
+                "whose value is NaN is skipped, unless it has a `lower` or `upper` limit."
+            )
+        if (limits := self._limits) and checks.found(bad := limits[0] >= limits[1]):
+            raise ValueError(
+                f"`table['lower']` is not below `table['upper']` in rows "
+                f"{listed(np.flatnonzero(bad))}. Swap them, or give an exact reading as `value`."
             )
         if self.sd is None:
             return
@@ -153,6 +194,8 @@ class Observations(eqx.Module):
         return jnp.broadcast_to(values, (rows,))
 
     def __repr__(self) -> str:
-        names = ["value", *["sd"] * (self.sd is not None), *(c.axis.name for c in self._columns)]
+        numbers = {"value": self.value, "sd": self.sd, "lower": self._lower, "upper": self._upper}
+        names = [name for name, column in numbers.items() if column is not None]
+        names += [column.axis.name for column in self._columns]
         rows = self.value.shape[-1] if isinstance(self.value, jax.Array | np.ndarray) else "..."
         return f"Observations({rows} rows: {', '.join(names)})"

@@ -15,7 +15,7 @@ _SCHEMA = {
     "axis": "data.axes.Axis: name values dtype clock attrs",
     "labels": "data.labels.Labels: axes variables extras attrs",
     "variable": "data.labels.Variable: name dims shape attrs values",
-    "observations": "data.observations.Observations: value sd _columns",
+    "observations": "data.observations.Observations: value sd _columns _lower _upper",
     "column": "data.observations.Column: axis codes",
     "inverse_wishart": "distributions.inverse_wishart.InverseWishart: n D",
     "inverse_wishart_columns": "dlm.columns.InverseWishart: law",

@@ -57,7 +57,12 @@ class AbstractForm(eqx.Module):
 
 
 class Reading(NamedTuple):
-    """Field data on a layout. `log_rho` centres the default prior of rho; None for a lone site."""
+    """Field data on a layout. `log_rho` centres the default prior of rho; None for a lone site.
+
+    `clock` is each row's real time, and `step` the median stored step, as `real_time` gives them.
+    `limits` are NaN where an entry is not censored, and infinite at an open end. A censored entry
+    counts as observed, and its value is a stand-in: its finite limit, or the midpoint of two.
+    """
 
     form: AbstractForm
     layout: ObservationLayout
@@ -65,6 +70,22 @@ class Reading(NamedTuple):
     error_bars: Float[Array, "T S"] | None
     log_rho: Float[Array, ""] | None
     read_variance: Callable[[Any], Array]
+    clock: Float[np.ndarray | Array, " T"]
+    step: float
+    limits: tuple[Float[Array, "T S"], Float[Array, "T S"]] | None = None
+
+
+def real_time(labels: Labels | None, steps: np.ndarray) -> tuple[np.ndarray, float]:
+    """The times at these counts of stored steps, and the median step.
+
+    They are in the time axis' own units, in days for dates and durations, and else in steps. An
+    axis that counts down, as years before the present do, changes sign, so that time rises.
+    """
+    if labels is None or not labels.time.is_ordered or not np.ptp(labels.time.numbers()):
+        return steps.astype(float), 1.0
+    ticks = labels.time.numbers() / (86_400 if labels.time.kind in "mMC" else 1)
+    ticks = -ticks if ticks[-1] < ticks[0] else ticks
+    return np.interp(steps, np.arange(len(ticks)), ticks), float(np.median(np.diff(ticks)))
 
 
 def groups_of(

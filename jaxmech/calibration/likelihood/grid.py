@@ -17,6 +17,7 @@ from jaxmech.calibration.likelihood.forms import (
     Reading,
     groups_of,
     places_of,
+    real_time,
 )
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data import export, fields
@@ -169,4 +170,7 @@ def lay_out_grid(
         return fields.fitted_to(variance, data.shape, "noise", True).reshape(len(data), -1)[:, used]
 
     lone = np.sum(group == np.argmax(np.bincount(group[used]))) == 1
-    return Reading(form, layout, values, None, None if lone else log_rho, read_variance)
+    clock, step = real_time(labels, np.arange(len(data)))
+    return Reading(
+        form, layout, values, None, None if lone else log_rho, read_variance, clock, step
+    )

@@ -18,6 +18,7 @@ from jaxmech.calibration.likelihood.forms import (
     Reading,
     groups_of,
     places_of,
+    real_time,
 )
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data import export
@@ -156,13 +157,13 @@ def lay_out_table(
     # Repeats go in the order of their values, so that the order of the rows changes no draw.
     repeats = np.unique(np.stack([clock, site], axis=1), axis=0, return_inverse=True)[1].ravel()
     if repeats.max() + 1 < count:
-        by_value = jnp.lexsort((jnp.asarray(table.value), jnp.asarray(repeats)))
+        by_value = jnp.lexsort((jnp.isnan(table.value), jnp.asarray(table._filled), repeats))
         slot = jnp.asarray(slot).at[by_value].set(slot[np.argsort(repeats, kind="stable")])
 
     def on_layout(values: Any) -> Array:
         return jnp.full(math.prod(shape), jnp.nan).at[slot].set(values).reshape(shape)
 
-    values, stored = on_layout(table.value), np.ceil(times).astype(int)
+    values, stored = on_layout(table._filled), np.ceil(times).astype(int)
     layout = ObservationLayout(
         ~jnp.isnan(values),
         jnp.asarray(stored),
@@ -189,4 +190,6 @@ def lay_out_table(
     bars = None if table.sd is None else on_layout(table.sd) ** 2
     largest = group == np.argmax(np.bincount(group))
     log_rho = typical_log_rho(places, largest) if largest.sum() > 1 else None
-    return Reading(form, layout, values, bars, log_rho, read_variance)
+    limits = (ends := table._limits) and (on_layout(ends[0]), on_layout(ends[1]))
+    clock, step = real_time(labels, times)
+    return Reading(form, layout, values, bars, log_rho, read_variance, clock, step, limits)
