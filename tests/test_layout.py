@@ -1,6 +1,7 @@
 """Each floor of the package imports only from the floors below it."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +20,15 @@ FLOORS = [
     "plot storage __main__ __init__",
 ]
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names.split()}
+
+SHELLS_AND_PLANS = [
+    "checks progress _numerics/compiling storage/files dlm/model",
+    "data/arrays data/inputs data/observations data/sensors simulators/simulate simulators/ode",
+    "emulator/fit emulator/emulator emulator/predictor emulator/joined surrogate/matching",
+    "emulator/planning/runs emulator/planning/updating",
+    "calibration/calibrate calibration/plan calibration/results/posterior",
+    "analysis/chunks analysis/history analysis/refinement",
+]
 
 
 def imported_parts(path):
@@ -41,6 +51,16 @@ def test_no_floor_imports_from_a_higher_one():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         higher = {part for part in imported_parts(path) if FLOOR_OF[part] > FLOOR_OF[own]}
         assert not higher, f"{path} imports {higher}"
+
+
+def test_only_shells_and_plans_ask_whether_they_are_traced():
+    asking = {
+        path.relative_to(PACKAGE).with_suffix("").as_posix(): len(lines)
+        for path in PACKAGE.rglob("*.py")
+        if (lines := re.findall(r".*(?:is_traced|holds_tracer|Tracer).*", path.read_text()))
+    }
+    assert set(asking) <= set(" ".join(SHELLS_AND_PLANS).split())
+    assert sum(asking.values()) <= 40
 
 
 def test_the_core_knows_no_kernels_or_inputs():

@@ -83,7 +83,7 @@ class Trainer:
         """The weights without each fold and lastly from all runs, and each candidate's error."""
         errors, policy = [own.errors for own in self.train(candidates)], self.plan.policy
         dynamic = np.array([own.dynamics is not None for own in candidates])
-        # With no groups in the plan, dynamics have seen the near-duplicates of the run that they predict.
+        # With no groups in the plan, dynamics have seen a held-out run's near-duplicates.
         unfair = np.False_ if self.plan.groups else self.folds.together.sum() > self.plan.size
         return weigh(errors, dynamic, unfair, self.folds, policy.least_weight, policy.least_gain)
 
@@ -139,7 +139,7 @@ class Trainer:
         (scale, outputs), tuner, kind = self._on_scale(candidate), self.tuner, candidate.dynamics
         old = self.old.get(candidate)
         if isinstance(kind, Dynamics):
-            # One run stands for each group, or a run that is left out would be there in its near-duplicate.
+            # One run stands for each group, or a held-out run's near-duplicate would stay.
             runs, folds = leaders(self.plan, self.folds, kind.takes_padding)
             x, y = (
                 (tuner.x, outputs)

@@ -25,11 +25,12 @@ from jaxmech.emulator.field import Field
 from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
 from jaxmech.emulator.lags.space import interpolate
 from jaxmech.emulator.models import memories
+from jaxmech.emulator.outputs import Forced
 from jaxmech.emulator.plan import Plan
 from jaxmech.emulator.planning.runs import require_domain
 from jaxmech.emulator.planning.selection import select
 from jaxmech.emulator.planning.updating import plan_update
-from jaxmech.emulator.predictor import Forced, Predictor, Sensors
+from jaxmech.emulator.predictor import Predictor, Sensors
 from jaxmech.emulator.reading import Given, cell_shares, read_rows
 from jaxmech.emulator.study import Runs, Study
 from jaxmech.emulator.train import train
@@ -138,15 +139,11 @@ class Emulator(Predictor):
         """
         if self._forced is None or self._run_series is None:
             return self._with_lags()[0].model.filter(self._lagged()[1])
-        response: Any = self._forced.response or self._field
-        order, y = (
-            np.argsort(np.argsort(self.plan.kept.rows)),
-            scales.forward(response.scale, self._validation.y),
-        )
-        x, u = (
-            self._design.modelled(self.inputs[order]),
-            self._run_series[order % len(self._run_series)],
-        )
+        response: Any = self._response
+        order = np.argsort(np.argsort(self.plan.kept.rows))
+        x = self._design.modelled(self.inputs[order])
+        u = self._run_series[order % len(self._run_series)]
+        y = scales.forward(response.scale, self._validation.y)
         scaling, spread = response.members[0].trend.scaling, response.errors.spread
         return memories.filtered(*scaling.encoded(x, u, y, spread))
 
@@ -205,38 +202,48 @@ class Emulator(Predictor):
     ) -> "Emulator":
         """As `update`; `afresh`, the models are selected and tuned again."""
         x, y, series, emulator = self._read_runs(x, y, forcing)
-        design, old, shares = self._design, self._run_series, cell_shares(self.labels, self.space)
         if emulator.times != self.plan.kept.shape[2]:
             raise ValueError(
                 f"`y` has {emulator.times} times, but the runs so far have "
                 f"{self.plan.kept.shape[2]}. Run the simulator under a series of that length."
             )
-        if old is not None:
-            own = old[:1] if emulator._series is None else emulator._series[None]
-            parts = (old, len(self.inputs)), (own if series is None else series, len(x))
-            series = jnp.concatenate([jnp.broadcast_to(u, (n, *old.shape[1:])) for u, n in parts])
-            series = old if len(old) == 1 and forcing is None and self._series is None else series
         trusted = [len(self.inputs) + row for row in read_rows(trusted, len(x))]
+        given = self._followed_by(x, y, emulator._series if series is None else series)
+        plan, study = plan_update(self.plan, plan, given.runs, trusted)
+        lags = self._settings.lags.for_runs(len(study.runs.x))
+        settings = eqx.tree_at(lambda s: s.lags, self._settings, lags)
+        if plan.request.published:
+            return trained(given, plan, settings, study, None)
+        if afresh:
+            trainer, weights = Trainer(plan, study, settings.kernel, {}), (None, None)
+            plan = select(plan, trainer, False)
+        else:
+            members = dict(zip(self.plan.candidates, self._field.members, strict=False))
+            trainer = Trainer(plan, study, settings.kernel, members)
+            weights = self._field.weights, self._response.weights
+        return trained(given, plan, settings, study, trainer, weights, self._under_now)
+
+    @property
+    def _response(self) -> Field:
+        """The field that serves under new series."""
+        return (self._forced and self._forced.response) or self._field
+
+    @property
+    def _under_now(self) -> Array | None:
+        return self._forced and self._forced.series
+
+    def _followed_by(self, x: Array, y: Array, series: Array | None) -> Given:
+        """The runs so far and then these, which had the same series unless given their own."""
+        old, forced, design = self._run_series, self._forced, self._design
+        if old is not None and series is not None:
+            parts = (old, len(self.inputs)), (series, len(x))
+            old = jnp.concatenate([jnp.broadcast_to(u, (n, *old.shape[1:])) for u, n in parts])
         x, y = jnp.concatenate([self.inputs, x]), jnp.concatenate([self.outputs, y])
-        runs = Runs(x, y.reshape(*y.shape[:2], -1), series, design.names, design.levels, shares)
-        plan, study = plan_update(self.plan, plan, runs, trusted)
-        settings = eqx.tree_at(
-            lambda s: s.lags, self._settings, self._settings.lags.for_runs(len(study.runs.x))
-        )
-        forced, places = self._forced, Places(self.coordinates, self._place_names, None)
-        members = dict(zip(self.plan.candidates, self._field.members, strict=False))
-        weights = self._field.weights, (forced and forced.response or self._field).weights
-        members, weights = ({}, (None, None)) if afresh else (members, weights)
-        trainer = None if plan.request.published else Trainer(plan, study, settings.kernel, members)
-        plan = select(plan, trainer, False) if afresh and trainer else plan
-        given = Given(
-            runs,
-            self.space,
-            self.labels,
-            places,
-            forced and Forcing(series, forced.time, forced.channels),
-        )
-        return trained(given, plan, settings, study, trainer, weights, forced and forced.series)
+        shares = cell_shares(self.labels, self.space)
+        runs = Runs(x, y.reshape(*y.shape[:2], -1), old, design.names, design.levels, shares)
+        places = Places(self.coordinates, self._place_names, None)
+        forcing = forced and Forcing(runs.series, forced.time, forced.channels)
+        return Given(runs, self.space, self.labels, places, forcing)
 
     def at_coordinates(self, points: Any) -> Sensors:
         """The emulator at locations (n, k) that need not have been simulated."""
@@ -287,34 +294,19 @@ def trained(
     else:
         field, response, validation = train(plan, trainer, weights)
     if given.forcing is not None and series is not None:
-        known = study.forced(plan).known
+        known, forcing = study.forced(plan).known, given.forcing
         # Where no run has outputs there is nothing to krige, and the response must serve.
-        under = (
-            series[0]
-            if under is None and len(series) == 1 and not (field and known.all())
-            else under
-        )
-        forced = Forced(
-            under,
-            field and response,
-            jnp.asarray(known),
-            given.forcing.time,
-            given.forcing.channels,
-        )
+        if under is None and len(series) == 1 and not (field and known.all()):
+            under = series[0]
+        beside = field and response
+        forced = Forced(under, beside, jnp.asarray(known), forcing.time, forcing.channels)
         series = series if len(series) == 1 else series[order]
     field = field or response
     assert field is not None
     report.require_finite(field.row_variance, field.weights, field.errors.profile)
-    known_parts = (
-        _rows(study.runs.x, order),
-        places.points,
-        given.labels,
-        given.space,
-        plan,
-        places.names,
-    )
+    shown = _rows(study.runs.x, order), places.points, given.labels, given.space, plan
     fitted = study.design, field, study.readout, validation, forced, series, lags
-    return Emulator(*known_parts, settings, *fitted)
+    return Emulator(*shown, places.names, settings, *fitted)
 
 
 _rows = quick_jit(lambda x, rows: x[rows])

@@ -1,17 +1,21 @@
-"""What is said of an emulator: its printed form, and a warning if it is of no use."""
+"""What is said of an emulator: its printed form, and warnings where it is not to be trusted."""
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.arguments import Settings
 from jaxmech.emulator.design import Design
+from jaxmech.emulator.error.support import Support
 from jaxmech.emulator.error.validation import Validation
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.plan import Plan
 from jaxmech.surrogate import scales
 
 _USELESS = 0.95  # of the average run's error
+_STRONGER = 0.25  # ranges beyond the runs' series, from which there is a warning
 
 
 @checks.on_values
@@ -40,6 +44,36 @@ def warn_if_useless(plan: Plan, field: Field, validation: Validation) -> None:
             f"error is {error / baseline:.2f} times the average's. Its intervals allow for that. "
             "Add runs, narrow the inputs' ranges, or check that `x` and `y` list the runs in the "
             "same order."
+        )
+
+
+@checks.on_values
+def warn_if_far(x: Array, far: Array, names: tuple[str, ...] | None) -> None:
+    rows, columns = np.nonzero(np.asarray(far)) if far.is_fully_addressable else ((), ())
+    if len(rows):
+        which = names[columns[0]] if names else f"input {columns[0]}"
+        checks.warn(
+            f"{len(set(rows))} of the {len(x)} rows of `x` lie far outside the design, first "
+            f"row {rows[0]} with {which} = {np.asarray(x)[rows[0], columns[0]]:.4g}. Their "
+            "intervals are widened, but only more runs there can make them trustworthy."
+        )
+
+
+_most_beyond = quick_jit(Support.most_beyond)
+
+
+@checks.on_values
+def warn_if_unsupported(support: Support, u: Array, names: tuple[str, ...] | None) -> None:
+    beyond, causes = np.asarray(_most_beyond(support, u)), []
+    if beyond.max() > _STRONGER:
+        which = names[beyond.argmax()] if names else f"channel {beyond.argmax()}"
+        causes.append(f"is stronger than any that the runs had ({which}, or an average of it)")
+    if u.shape[1] > support.times:
+        causes.append(f"has {u.shape[1]} times, where the runs had {support.times}")
+    if causes:
+        checks.warn(
+            f"`forcing` {' and '.join(causes)}. The intervals are widened there, but only runs "
+            "like it can make them trustworthy."
         )
 
 

@@ -114,7 +114,7 @@ class Study(NamedTuple):
 
 
 def leaders(plan: Plan, folds: Folds, padded: bool) -> tuple[np.ndarray, Folds]:
-    """One run of each group, and folds over those in which each stands for its held-out near-duplicates."""
+    """One run of each group, and folds in which it stands for all of its group."""
     if plan.groups is None:
         return np.arange(plan.size), folds
     group = np.array(plan.groups)

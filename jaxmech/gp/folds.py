@@ -21,8 +21,8 @@ _MOST_HELD_OUT_RUNS = 100
 class Folds(eqx.Module):
     """The group of near-duplicates that each run belongs to. Groups are dealt to the folds in turn.
 
-    A run is predicted with its whole group left out, under hyperparameters that were tuned without its
-    whole fold. Padding, which comes last, has the group -1.
+    A run is predicted with its whole group left out, under hyperparameters that were tuned without
+    its whole fold. Padding, which comes last, has the group -1.
     """
 
     group: Int[Array, " N"]

@@ -120,7 +120,7 @@ def _tuning_runs(products: Array, folds: Folds, fold: Array) -> tuple[Array, Boo
     gaps = own + own[leader] - 2 * products[jnp.arange(count), leader]
     share = folds.real / folds.real.sum()
     variance = share @ own - share @ products @ share
-    # Counted as data, such a near-duplicate would pass for proof of a small variance, and so of short ranges.
+    # Counted as data, a copy would pass for proof of a small variance, and so of short ranges.
     copies = (leader != jnp.arange(count)) & (gaps <= _SAME_OUTPUTS * variance)
     usable = folds.training[fold] & ~copies
     size = min(count - count // folds.count, _MOST_TUNING_RUNS)

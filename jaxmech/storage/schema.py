@@ -102,7 +102,7 @@ _SCHEMA = {
     "same_series earlier_times",
     "sensors": "emulator.predictor.Sensors: _design stack=_field _readout space labels "
     "_coordinates _forced _validation",
-    "forced": "emulator.predictor.Forced: series response known time channels",
+    "forced": "emulator.outputs.Forced: series response known time channels",
     "drift": "emulator.published.Drift: kriging course",
     "committee": "gp.committee.Committee: members amplitudes",
     "component_kriging": "gp.components.ComponentKriging: members leading scores blends",

@@ -84,10 +84,11 @@ class InputMap(eqx.Module):
     def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch all"]:
         return self.completed(self.in_prior_order(position))
 
+    @checks.on_values
     def warn_if_reordered(self, array: str, remedy: str) -> None:
         """Warn if an `array` in the prior's order would be misread by the emulator."""
         theirs = [self.names[j] for j in self.order if j < self.prior.size]
-        if theirs != list(self.prior.names) and not checks.is_traced(self):
+        if theirs != list(self.prior.names):
             checks.warn(
                 f"The columns of `{array}` are in the prior's order, {list(self.prior.names)}, and "
                 f"not in the emulator's, {theirs}. Pass them on by name, with `{remedy}`."
@@ -104,7 +105,7 @@ def held_values(fixed: Any, levels: Mapping[str, Any]) -> dict[str, Array]:
         raise TypeError(f"`fixed` must be a dict such as {{'rate': 0.5}}, but is {fixed!r}.")
     held = {n: as_codes(v, levels.get(n), f"fixed[{n!r}]") for n, v in (fixed or {}).items()}
     for name, value in held.items():
-        if value.ndim or not (checks.is_traced(value) or np.isfinite(value)):
+        if value.ndim or checks.found(~jnp.isfinite(value)):
             raise ValueError(f"`fixed[{name!r}]` must be one finite number, but is {value}.")
     return held
 
@@ -152,7 +153,7 @@ def _hold_constant_inputs(extent: np.ndarray, names: tuple[str, ...], held: dict
     }
     for name, value in constant.items():
         given = held.get(name, value)
-        if not checks.is_traced(given) and not np.isclose(given, value, rtol=1e-6, atol=0):
+        if checks.found(~jnp.isclose(given, value, rtol=1e-6, atol=0)):
             raise ValueError(
                 f"`fixed` holds {name} at {float(given):g}, but it was {value:g} in every run, so "
                 "the emulator knows no other value. Add runs that vary it, or hold it there."
@@ -186,9 +187,10 @@ def match_inputs(
     return emulator, InputMap(prior, values, free, order, everything, own)
 
 
+@checks.on_values
 def warn_if_beyond(emulator: AbstractEmulator, inputs: InputMap, result: str) -> None:
     """Warn where the prior, or a held value, reaches far beyond the emulator's runs."""
-    if emulator._is_exact or checks.is_traced(emulator._extent, inputs):
+    if emulator._is_exact:
         return
     beyond = []
     for index, (low, high) in zip(inputs.order, np.asarray(emulator._extent).T, strict=True):

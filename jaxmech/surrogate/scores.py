@@ -48,8 +48,9 @@ class Scores(eqx.Module):
             raise KeyError(f"There are no scores of {name!r}, only of {list(self._variables)}.")
         return self._variables[name]
 
+    @checks.printed
     def __repr__(self) -> str:
-        if checks.is_traced(self) or self.rmse.ndim:
+        if self.rmse.ndim:
             return f"Scores(level={self.level}, batch={self.rmse.shape})"
         if self._variables:
             return "\n".join(f"{name}: {scores!r}" for name, scores in self._variables.items())

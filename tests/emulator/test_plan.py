@@ -29,7 +29,7 @@ def assert_alike(found, expected, x=X_NEW):
 
 @pytest.fixture(scope="module")
 def untidy():
-    """Noisy replicates, a failed run, a constant input, a category, a constant and a masked cell."""
+    """Noisy replicates, a failed run, a constant input, a category, constant and masked cells."""
     rng = np.random.default_rng(0)
     x = np.repeat(toy.design(11), 2, axis=0)
     y = toy.wave(x).reshape(22, toy.TIMES, 6) + 0.01 * rng.normal(size=(22, toy.TIMES, 6))

@@ -1,0 +1,247 @@
+"""From a fitted field to the user's outputs: pure programs, in bounded memory or over a mesh."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxmech._numerics.batches import in_batches
+from jaxmech._numerics.compiling import loop_jit, quick_jit
+from jaxmech._numerics.units import varying
+from jaxmech.data.axes import Axis
+from jaxmech.data.labels import Labels
+from jaxmech.emulator.design import Design
+from jaxmech.emulator.error.validation import Validation
+from jaxmech.emulator.field import Field, Scenario
+from jaxmech.surrogate import scales
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.prediction import Curve
+from jaxmech.surrogate.readout import Readout
+from jaxmech.surrogate.scales import Scale
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
+
+_NUMBERS_AT_ONCE = 10_000_000
+
+
+class Forced(eqx.Module):
+    """The `series` that an emulator predicts under, which is None until `under` is called.
+
+    A field that knows only the one series of its runs has a `response` beside it, for the others.
+    """
+
+    series: Float[Array, "T k"] | None
+    response: Field | None
+    known: Bool[Array, " trained"]  # the times at which the runs had outputs
+    time: Axis | None
+    channels: tuple[str, ...] | None = eqx.field(static=True)
+
+
+class Outputs(AbstractEmulator):
+    """A field, the design that it was fitted on, and the readout of the outputs asked for."""
+
+    _design: AbstractVar[Design]
+    _field: AbstractVar[Field]
+    _readout: AbstractVar[Readout | None]
+    _forced: AbstractVar[Forced | None]
+
+    @property
+    def _series(self) -> Float[Array, "T k"] | None:
+        """None for the runs' own."""
+        forced = self._forced
+        if forced is not None and forced.series is None and forced.response is None:
+            raise ValueError(
+                "This emulator's runs had different forcings, so it needs one to predict. Use "
+                "emulator.under(forcing) in its place."
+            )
+        return forced and forced.series
+
+    @property
+    def _model(self) -> Field | Scenario:
+        series, forced = self._series, self._forced
+        if forced is None or series is None:
+            return self._field
+        if forced.response is None:
+            return self._field.under(series)
+        return Scenario(self._field, forced.response, series, forced.known)
+
+    @property
+    def times(self) -> int:
+        """The number of stored times, the initial state included."""
+        return self._field.errors.times if self._series is None else self._series.shape[-2]
+
+    def _under(self, series: Array, labels: Labels | None) -> Any:
+        assert self._forced is not None
+        forced = dataclasses.replace(self._forced, series=series)
+        return dataclasses.replace(self, _forced=forced, labels=labels)
+
+    @property
+    def _scale(self) -> Scale | None:
+        """The scale of each output that is asked for."""
+        scale, readout = self._field.scale, self._readout
+        return scale if scale is None or readout is None else scale.select(readout.main_columns)
+
+    def _read_out(self, mean: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
+        """From the modelled columns to the outputs, in the user's units."""
+        readout, scale = self._readout, self._scale
+        if readout is None:
+            return mean
+        mean = readout.mean(mean)
+        if scale is None or readout.columns.shape[1] == 1:
+            return mean
+        # Kriging between cells has negative weights, which can carry it across a bound.
+        return jnp.where(readout.weights.any(axis=1)[None, None], scale.confine(mean), mean)
+
+    def _between(self, mean: Float[Array, "M T n"]) -> Array:
+        """The sd of interpolating between cells, on the modelled scale."""
+        assert self._readout is not None
+        spread, scale = self._readout.spread[None], self._scale
+        return spread if scale is None else scale.forward(mean + spread) - scale.forward(mean)
+
+    def _margins(
+        self, centre: Array, spread: Array, dof: Array
+    ) -> tuple[Array, Array, Array | None]:
+        """From the modelled columns and scale to the mean, the sd, and the sd on a curved scale."""
+        mean, scale = self._read_out(scales.inverse(self._field.scale, centre)), self._scale
+        if self._readout is not None:
+            spread = self._readout.std(spread, self._between(mean))
+        if scale is None:
+            return self._shaped(mean), self._shaped(spread), None
+        std = Curve(scale, spread).std(mean, dof) + 0 * mean
+        return self._shaped(mean), self._shaped(std), spread
+
+    def _shaped(self, flat: Float[Array, "M T S"]) -> Float[Array, "M T *space"]:
+        return flat.reshape(*flat.shape[:2], *self.space)
+
+    def _batch(self, inputs: int = 1) -> int:
+        field, times = self._field, self.times
+        runs, columns = field.row_variance.runs, field.errors.profile.shape[-1]
+        columns = columns if self._forced is None else 12 * columns + 200
+        read = 0 if self._readout is None else self._readout.columns.size
+        # A flow map's basis is the widest thing that a small field computes for each input.
+        return max(
+            _NUMBERS_AT_ONCE // (inputs * (times * max(columns, read) + 40 * runs + 2000)), 1
+        )
+
+
+def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:
+    if sharding is None:
+        return function
+    mesh, spec = sharding.mesh, sharding.spec
+    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+
+
+@eqx.filter_jit
+def over_inputs(
+    function: Callable, outputs: Outputs, x: Array, size: int, sharding: NamedSharding | None
+) -> Any:
+    def local(rows: Array) -> Any:
+        return in_batches(lambda batch: function(outputs, batch), rows, size)
+
+    return _sharded(local, sharding)(x)
+
+
+def _inputs(outputs: Outputs, x: Array) -> tuple[Array, Array]:
+    return outputs._design.modelled(x), outputs._design.beyond(x).max(axis=1)
+
+
+def mean(outputs: Outputs, x: Array) -> Array:
+    model = outputs._model
+    centre = scales.inverse(model.scale, model.centre(outputs._design.modelled(x)))
+    return outputs._shaped(outputs._read_out(centre))
+
+
+def moments(outputs: Outputs, x: Array) -> tuple[tuple, Array]:
+    model = outputs._model
+    margins = outputs._margins(*model.moments(*_inputs(outputs, x)), model.errors.dof)
+    return margins, outputs._design.far(x)
+
+
+def uncertainty(outputs: Outputs, x: Array) -> Array:
+    return jnp.nanmean(moments(outputs, x)[0][1].reshape(len(x), -1) ** 2, axis=1)
+
+
+@quick_jit
+def outside(design: Design, x: Array) -> Array:
+    return design.far(x).any(axis=1)
+
+
+@loop_jit
+def under_each(outputs: Outputs, x: Array, series: Array) -> tuple:
+    def of_run(row: Array) -> tuple:
+        own = moments(outputs._under(series[row], None), x[row][None])
+        return jax.tree.map(lambda part: part[0], own)
+
+    return in_batches(jax.vmap(of_run), jnp.arange(len(x)), outputs._batch())
+
+
+@loop_jit
+def correlation(outputs: Outputs, a: Array, b: Array) -> Array:
+    design = outputs._design
+    return outputs._field.row_variance.correlation(design.modelled(a), design.modelled(b))
+
+
+@loop_jit
+def sample(
+    outputs: Outputs, key: PRNGKeyArray, x: Array, n: int, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    def local(numbers: Array) -> Array:
+        if outputs._forced is None:
+            return _joint_draws(outputs, key, x, numbers)
+        own = lambda row: _joint_draws(outputs, jax.random.fold_in(key, row), x[row][None], numbers)
+        draws = in_batches(jax.vmap(own), jnp.arange(len(x)), outputs._batch(4 * len(numbers)))
+        return draws[:, :, 0].swapaxes(0, 1)
+
+    sharding = None if mesh is None else NamedSharding(mesh, PartitionSpec("draws"))
+    return _sharded(local, sharding)(jnp.arange(n)), outputs._design.far(x)
+
+
+def _joint_draws(outputs: Outputs, key: PRNGKeyArray, x: Array, numbers: Array) -> Array:
+    model, readout, scale = outputs._model, outputs._readout, outputs._scale
+    inputs = _inputs(outputs, x)
+    (centre, std), draw_errors = model.moments(*inputs), model.error_draws(*inputs)
+    mean = outputs._read_out(scales.inverse(model.scale, centre))
+
+    def draw(number: Array) -> Array:
+        errors, normals = draw_errors(
+            jax.random.fold_in(key, number), mean.shape[2] * bool(readout)
+        )
+        if readout is not None:
+            errors = readout.errors(std, errors) + outputs._between(mean) * normals[:, None]
+        return outputs._shaped(mean + errors if scale is None else scale.moved(mean, errors))
+
+    assert model.draws is not None
+    most = max(_NUMBERS_AT_ONCE // (model.draws.working_space + 1), 1)
+    return in_batches(jax.vmap(draw), numbers, min(outputs._batch(4 * len(x)), most))
+
+
+def _read_varying(outputs: Outputs, varies: Bool[Array, "T S"]) -> Array:
+    readout = outputs._readout
+    return varies if readout is None else readout.linear(varies[None].astype(float))[0] > 0
+
+
+@quick_jit
+def varying_cells(outputs: Outputs, y: Array) -> Array:
+    """The cells that differ between the runs `y`; at any time, if they had another series."""
+    varies = varying(y)
+    if outputs._series is not None:
+        varies = jnp.tile(varies.any(axis=0, keepdims=True), (outputs.times, 1))
+    return _read_varying(outputs, varies)
+
+
+@quick_jit
+def left_out(outputs: Outputs, validation: Validation) -> tuple:
+    """The held-out runs' rows and outputs, their predicted margins, and the cells that vary."""
+    (rows, *parts), field, first = validation.in_given_order(), outputs._field, validation.first
+    truth, errors, std = (part[:, first:] for part in parts)
+    margins = outputs._margins(scales.forward(field.scale, truth) - errors, std, field.errors.dof)
+    varies = _read_varying(outputs, varying(validation.y)[first:])
+    return rows, outputs._shaped(outputs._read_out(truth)), margins, varies
