@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,6 +19,7 @@ _SPARE_MAPS = 20_000
 _SMALL = 500_000  # numbers, up to which compiling outweighs running
 _MOST_THREADS = 4
 _PROGRAMS: list[Any] = []
+_REMEMBERED: dict[int, Any] = {}
 
 
 @functools.cache
@@ -139,6 +141,16 @@ def quick_jit(function: Callable, work: Callable = _numbers_in) -> _Compiled:
 def loop_jit(function: Callable, donates_last: bool = False) -> _Compiled:
     """For a program that may run long on small arguments."""
     return _Compiled(function, lambda *_: math.inf, donates_last)
+
+
+def remembered(owner: eqx.Module, make: Callable[[], Any]) -> Any:
+    """What follows from the fields of `owner`, made once. An attribute would change its pytree."""
+    if id(owner) in _REMEMBERED:
+        return _REMEMBERED[id(owner)]
+    if not checks.holds_tracer(made := make()):
+        _REMEMBERED[id(owner)] = made
+        weakref.finalize(owner, _REMEMBERED.pop, id(owner), None)
+    return made
 
 
 def _cores() -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks, dlm
-from jaxmech._numerics.compiling import loop_jit, quick_jit
+from jaxmech._numerics.compiling import loop_jit, quick_jit, remembered
 from jaxmech.checks import KeyLike
 from jaxmech.data.forcing import Forcing
 from jaxmech.data.labels import Labels, describe_space
@@ -106,16 +106,15 @@ class Emulator(Predictor):
         """The lag model, and the field with its draws. `predict` needs neither."""
         if self._lags is not None:
             return self._lags, self._field
-        if (made := getattr(self, "_made", None)) is None:
+
+        def make() -> tuple[LagPosterior, Field]:
             field, places = self._field, self.coordinates[self.plan.kept.modelled]
-            lags, paths = _fit_lags(
-                self._settings, field.row_variance.krigings[0], *self._lagged(), places
-            )
-            made = lags, dataclasses.replace(field, draws=field.draws or BlendedDraws(paths))
-            if not checks.holds_tracer(made):  # it follows from the fields, so it may be remembered
-                report.require_finite(paths.spread, paths.factor)
-                object.__setattr__(self, "_made", made)
-        return made
+            kernel = field.row_variance.krigings[0]
+            lags, paths = _fit_lags(self._settings, kernel, *self._lagged(), places)
+            report.require_finite(paths.spread, paths.factor)
+            return lags, dataclasses.replace(field, draws=field.draws or BlendedDraws(paths))
+
+        return remembered(self, make)
 
     def _for_draws(self) -> Sensors:
         return self._bare(self._field if self._field.draws else self._with_lags()[1])
@@ -242,7 +241,7 @@ class Emulator(Predictor):
         shares = cell_shares(self.labels, self.space)
         runs = Runs(x, y.reshape(*y.shape[:2], -1), old, design.names, design.levels, shares)
         places = Places(self.coordinates, self._place_names, None)
-        forcing = forced and Forcing(runs.series, forced.time, forced.channels)
+        forcing = forced and Forcing(jnp.asarray(old), forced.time, forced.channels)
         return Given(runs, self.space, self.labels, places, forcing)
 
     def at_coordinates(self, points: Any) -> Sensors:

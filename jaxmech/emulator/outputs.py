@@ -111,12 +111,13 @@ class Outputs(AbstractEmulator):
     ) -> tuple[Array, Array, Array | None]:
         """From the modelled columns and scale to the mean, the sd, and the sd on a curved scale."""
         mean, scale = self._read_out(scales.inverse(self._field.scale, centre)), self._scale
+        masked = jnp.isnan(mean)
+        finite = jnp.where(masked, 0, mean)  # or a masked cell would spoil the others' gradients
         if self._readout is not None:
-            spread = self._readout.std(spread, self._between(mean))
-        if scale is None:
-            return self._shaped(mean), self._shaped(spread), None
-        std = Curve(scale, spread).std(mean, dof) + 0 * mean
-        return self._shaped(mean), self._shaped(std), spread
+            spread = self._readout.std(spread, self._between(finite))
+        std = spread if scale is None else Curve(scale, spread).std(finite, dof)
+        std = self._shaped(jnp.where(masked, jnp.nan, std))
+        return self._shaped(mean), std, None if scale is None else spread
 
     def _shaped(self, flat: Float[Array, "M T S"]) -> Float[Array, "M T *space"]:
         return flat.reshape(*flat.shape[:2], *self.space)

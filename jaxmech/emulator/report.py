@@ -49,8 +49,8 @@ def warn_if_useless(plan: Plan, field: Field, validation: Validation) -> None:
 
 @checks.on_values
 def warn_if_far(x: Array, far: Array, names: tuple[str, ...] | None) -> None:
-    rows, columns = np.nonzero(np.asarray(far)) if far.is_fully_addressable else ((), ())
-    if len(rows):
+    if far.is_fully_addressable and np.any(np.asarray(far)):
+        rows, columns = np.nonzero(np.asarray(far))
         which = names[columns[0]] if names else f"input {columns[0]}"
         checks.warn(
             f"{len(set(rows))} of the {len(x)} rows of `x` lie far outside the design, first "
@@ -111,7 +111,7 @@ def describe(
     """What was fitted, what was chosen and why."""
     kriging, episodes = field.row_variance.krigings[0].single(), settings.lags.episodes
     # The range along each input, which its part in the learnt directions shortens.
-    rates = np.atleast_1d(np.asarray(kriging.kernel.range))[: len(design.sources)] ** -2.0
+    rates = np.resize(np.asarray(kriging.kernel.range), len(design.sources)) ** -2.0
     if kriging.directions is not None:
         rates = rates + np.sum(np.asarray(kriging.directions) ** 2, axis=1)
     ranges = ", ".join(

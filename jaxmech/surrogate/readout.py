@@ -27,10 +27,12 @@ class Readout(eqx.Module):
         parts = columns, modelled[:, None].astype(float), offset, np.zeros(offset.shape)
         return cls(*(jnp.asarray(part) for part in parts))
 
+    def _summed(self, values: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
+        return jnp.sum(values[..., self.columns] * self.weights[None, None], axis=-1)
+
     def linear(self, values: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
         """The weighted sums, and NaN where masked."""
-        summed = jnp.sum(values[..., self.columns] * self.weights[None, None], axis=-1)
-        return summed + 0 * self.offset[None]
+        return self._summed(values) + 0 * self.offset[None]
 
     def mean(self, values: Float[Array, "M T S"]) -> Float[Array, "M T n"]:
         return self.linear(values) + self.offset[None]
@@ -43,7 +45,7 @@ class Readout(eqx.Module):
 
     def std(self, std: Float[Array, "M T S"], between: Array) -> Float[Array, "M T n"]:
         """Neighbouring columns are taken to err together. `between` is the interpolation's sd."""
-        return root(self.linear(std) ** 2 + between**2) + 0 * self.offset[None]
+        return root(self._summed(std) ** 2 + between**2)
 
     def errors(self, std: Array, errors: Array) -> Array:
         """The columns' errors, which have that standard deviation, carried to the outputs."""

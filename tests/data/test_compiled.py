@@ -49,5 +49,5 @@ def test_a_forcings_times_are_no_channel():
 
 
 def test_a_traced_place_is_refused():
-    with pytest.raises(TypeError, match="only `value` and `sd`"):
+    with pytest.raises(TypeError, match="only `value`, `sd`, "):
         jax.jit(lambda time: jm.Observations({"value": [1.0], "time": time}))(jnp.ones(1))

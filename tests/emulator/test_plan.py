@@ -98,7 +98,8 @@ def test_the_lag_model_is_made_when_it_is_first_needed_and_once():
     def lag_models(function):
         return str(jax.make_jaxpr(function)(Y)).count("name=fit_lags")
 
-    fit = lambda y: jm.fit(X, y, plan=toy.clean().plan)
+    plan = toy.clean().plan
+    fit = lambda y: jm.fit(X, y, plan=plan)
     assert lag_models(lambda y: fit(y).predict(X_NEW).std) == 0
     assert lag_models(lambda y: fit(y).sample(KEY, X_NEW, 1)) == 1
     emulator = fit(Y)

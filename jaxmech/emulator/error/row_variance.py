@@ -90,5 +90,5 @@ class RowVariance(eqx.Module):
         if len(x) == 1:
             return jnp.ones((1, 1))
         same, own = jnp.all(x[:, None] == x[None], axis=-1), jnp.eye(len(x), dtype=bool)
-        correlation = self._correlation(x, x, jnp.where(self.stochastic, own, same))
-        return jnp.where(own, 1, correlation)
+        one_run = jnp.where(self.stochastic, own, same)
+        return jnp.where(one_run, 1, self._correlation(x, x, one_run))
