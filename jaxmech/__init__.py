@@ -7,8 +7,10 @@ from jaxmech.analysis import history_match, implausibility, propose, refine_with
 from jaxmech.caching import keep_compiled
 from jaxmech.calibration import (
     NUTS,
+    SMC,
     Bias,
     Counts,
+    Discrepancy,
     Experiment,
     KnownNoise,
     Noise,
@@ -41,6 +43,7 @@ from jaxmech.priors import LogNormal, Normal, Prior, Uniform
 from jaxmech.simulators import simulate
 from jaxmech.simulators.design import latin_hypercube
 from jaxmech.storage import load, save
+from jaxmech.surrogate.own import Surrogate
 
 try:
     __version__ = version("jaxmech")
@@ -50,6 +53,7 @@ except PackageNotFoundError:  # imported from a checkout that is not installed
 __all__ = [
     "Bias",
     "Counts",
+    "Discrepancy",
     "Emulator",
     "Experiment",
     "Exponential",
@@ -74,8 +78,10 @@ __all__ = [
     "RandomWalk",
     "RateLaw",
     "Regressors",
+    "SMC",
     "Sqrt",
     "SquaredExponential",
+    "Surrogate",
     "Uniform",
     "calibrate",
     "calibrate_jointly",

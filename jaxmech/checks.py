@@ -148,6 +148,11 @@ def require_positive(value: Any, name: str, *, zero: bool = False) -> Array | np
     return number
 
 
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but is {level}.")
+
+
 def require_key(key: Any) -> None:
     """Stop, with the line that mends it, unless `key` is a JAX random key of either style."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())

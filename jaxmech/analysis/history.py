@@ -16,9 +16,10 @@ from jaxmech.data.fields import fitted_to, read_field, read_measured
 from jaxmech.data.observations import Observations
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
-from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike, as_emulator
+from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.carried import Stencil, locate_in
 from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond
+from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 
 class HistoryMatch(eqx.Module):

@@ -12,13 +12,14 @@ from jaxmech.checks import KeyLike
 from jaxmech.data import inputs as tables
 from jaxmech.data import order
 from jaxmech.priors import Prior
-from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike, as_emulator
+from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import (
     held_values,
     levels_by_name,
     match_inputs,
     warn_if_beyond,
 )
+from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 # A run is taken to leave this share of the error at its own input, which keeps the updates stable.
 _NUGGET = 1e-4

@@ -19,8 +19,9 @@ from jaxmech.data.axes import Axis
 from jaxmech.data.labels import Labels, part_named
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
-from jaxmech.surrogate.base import AbstractEmulator, EmulatorLike
+from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond
+from jaxmech.surrogate.wrapping import EmulatorLike
 
 _REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
 _BITS = 30

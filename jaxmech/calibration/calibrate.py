@@ -1,5 +1,6 @@
 """Learning a simulator's inputs from field data."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,21 +11,24 @@ from jax.sharding import Mesh
 from jaxmech import checks
 from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.decisions import Plan, Policy
+from jaxmech.calibration.experiment import Experiment
 from jaxmech.calibration.inference.adaptation import start
 from jaxmech.calibration.inference.driver import chain_mesh
+from jaxmech.calibration.inference.problem import Problem
 from jaxmech.calibration.inference.runners import EagerRunner, Runner
-from jaxmech.calibration.inference.samplers import AbstractSampler, RandomWalk
+from jaxmech.calibration.inference.samplers import SMC, AbstractSampler, RandomWalk
+from jaxmech.calibration.inference.smc import temper
 from jaxmech.calibration.joint import match_experiments
-from jaxmech.calibration.likelihood.bias import Bias
-from jaxmech.calibration.likelihood.experiment import Experiment, Matched, assemble
+from jaxmech.calibration.likelihood.assembly import Matched, assemble
+from jaxmech.calibration.likelihood.discrepancy import Discrepancy
 from jaxmech.calibration.likelihood.noise import Noise
-from jaxmech.calibration.likelihood.problem import Problem
+from jaxmech.calibration.likelihood.unknowns import Unknowns
 from jaxmech.calibration.plan import planned, with_held_inputs
 from jaxmech.calibration.results.draws import default_keep, draw, require_room
 from jaxmech.calibration.results.posterior import Posterior, pieces
 from jaxmech.checks import KeyLike
-from jaxmech.surrogate.base import EmulatorLike
 from jaxmech.surrogate.matching import InputMap, match_inputs
+from jaxmech.surrogate.wrapping import EmulatorLike
 
 
 def calibrate(
@@ -36,7 +40,7 @@ def calibrate(
     chains: int = 4,
     draws: int = 5000,
     warmup: int = 1000,
-    bias: Any = Bias(),
+    bias: Any = Discrepancy(),
     noise: Any = Noise(),
     fixed: Any = None,
     coordinates: Any = None,
@@ -65,12 +69,12 @@ def calibrate(
         chains: the number of chains.
         draws: draws from each chain, after warm-up.
         warmup: iterations of each chain that adapt the sampler and are thrown away.
-        bias: a `Bias`, or None for no discrepancy between simulator and field.
+        bias: between simulator and field: a `Discrepancy`, the paper's `Bias`, or None.
         noise: a `Noise` to learn its variance, a `KnownNoise`, or `Counts`.
         fixed: inputs to hold, as in `{"rate": 0.5}`.
         coordinates: where the locations of `z` are, one row each. With an emulator, `z` is then
             (T, sensors), and a sensor between cells needs an emulator with a spatial kernel.
-        sampler: `RandomWalk()` or `NUTS()`.
+        sampler: `RandomWalk()`, `NUTS()` or `SMC()`.
         search: draws from the prior in the search for the chains' starting points.
         error_rank: patterns over time and space that the emulator's error keeps; the rest of it
             counts as independent. Zero ignores that error.
@@ -174,7 +178,9 @@ class _Run(NamedTuple):
         checks.require_float64("calibrate")
         checks.require_key(self.key)
         if not isinstance(self.sampler, AbstractSampler):
-            raise TypeError(f"`sampler` must be RandomWalk() or NUTS(), but is {self.sampler!r}.")
+            raise TypeError(
+                f"`sampler` must be RandomWalk(), NUTS() or SMC(), but is {self.sampler!r}."
+            )
         least = {"chains": 1, "draws": 1, "warmup": 0, "search": 1, "error_rank": 0}
         least |= {} if self.keep is None else {"keep": 1}
         counts: Any = {n: checks.require_count(getattr(self, n), n, least[n]) for n in least}
@@ -184,8 +190,9 @@ class _Run(NamedTuple):
         given = self.plan if isinstance(self.plan, Plan) else None
         policy: Any = given.policy if given else self.plan or Policy()
         pairs = zip(matched, given.experiments if given else [None] * len(matched), strict=True)
+        tempers = isinstance(self.sampler, SMC)
         plans, measured, faults = zip(
-            *(planned(each, own, policy) for each, own in pairs), strict=True
+            *(planned(*pair, policy, tempers) for pair in pairs), strict=True
         )
         parts = (
             assemble(*each, self.error_rank) for each in zip(matched, measured, plans, strict=True)
@@ -214,10 +221,23 @@ class _Run(NamedTuple):
             f"`emulator` gave NaN or inf where `z` is observed, at all {self.search} prior draws. "
             "Check that the prior covers inputs at which it works.",
         )
+        particles = log_evidences = None
+        if tempers:
+            each = zip(problem.parts, matched, measured, strict=True)
+            unknowns = tuple(
+                Unknowns.of(part, m.experiment.noise, own.reading) for part, m, own in each
+            )
+            key_prior, key_temper = two_keys(jax.random.fold_in(key_start, 0))
+            positions = inputs.positions(key_prior, self.chains * self.sampler.particles)
+            particles, log_evidences = temper(
+                key_temper, sources, problem, unknowns, state[0], positions
+            )
         first, *more = pieces(self.draws, keep * self.sampler.steps, self.until_mixed)
         how: Any = {"mesh": self.mesh, "runner": runner}
         begun = key, emulators, sources, problem, forms, state
-        problem, drawn, state = draw(*begun, warmup=self.warmup, draws=first, keep=keep, **how)
+        sizes = {"warmup": self.warmup, "draws": first, "keep": keep}
+        problem, drawn, state = draw(*begun, **sizes, **how, particles=particles)
+        drawn = dataclasses.replace(drawn, log_evidences=log_evidences)
         if traced:
             drawn, state = _spoilt((drawn, state), [failed, faults if given else ()])
         posterior = Posterior(problem, forms, drawn, state, None, keep, shown, Plan(plans, policy))

@@ -15,6 +15,9 @@ class Policy:
     most_factored_for_each_rho: int = 128  # sites, beyond which one basis serves every rho
     most_factored: int = 1024  # sites, beyond which that basis is made in patches
     patch: int = 100  # sites
+    least_bend: float | int = (
+        4.0  # nats that a straight step loses, from which steps follow a ridge
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Solver:
 
     def __repr__(self) -> str:
         if self.dense:
-            return "a dense Kalman filter, as the gaps or variances are uneven, or were not known"
+            return "a dense Kalman filter, which takes any gaps and any noise"
         basis = "the eigenbasis of its correlation"
         if self.patches:
             basis = "one basis for every rho, as the sites are many"

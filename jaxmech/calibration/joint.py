@@ -4,29 +4,31 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmech.calibration.likelihood.experiment import Experiment, Matched
+from jaxmech.calibration.likelihood.assembly import Matched
 from jaxmech.priors import Normal, Prior, require_prior
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap, held_values, match_inputs
+from jaxmech.surrogate.wrapping import as_emulator, knows_its_inputs
 
 
-def _own_inputs(
-    experiment: Experiment, prior: Prior, shared: dict
+def own_inputs(
+    experiment: Any, prior: Prior, shared: dict, learning: bool = True
 ) -> tuple[AbstractEmulator, InputMap]:
     """A model with no names takes the prior's inputs, and then any others that are held."""
     marginals = dict(zip(prior.names, prior.marginals, strict=True))
-    names, fixed = getattr(experiment.emulator, "input_names", None), experiment.fixed
+    known = as_emulator(experiment.emulator) if knows_its_inputs(experiment.emulator) else None
+    names, fixed = getattr(known or experiment.emulator, "input_names", None), experiment.fixed
     fixed = dict(fixed) if hasattr(fixed, "keys") else held_values(fixed, {})
     names = names or tuple(dict.fromkeys([*prior.names, *fixed, *shared]))
     fixed = {name: value for name, value in shared.items() if name in names} | fixed
     kept = {name: marginals[name] for name in prior.names if name in names}
-    if not isinstance(experiment.emulator, AbstractEmulator) or not experiment.emulator.input_names:
+    if not (known and known.input_names):
         kept |= {name: Normal(0, 1) for name in fixed if name not in kept}  # held, so never drawn
     if not kept:
         raise ValueError(
             f"Its inputs, {list(names)}, include none of the prior's, {list(prior.names)}."
         )
-    return match_inputs(experiment.emulator, Prior(**kept), fixed, learning=True)
+    return match_inputs(experiment.emulator, Prior(**kept), fixed, learning=learning)
 
 
 def match_experiments(experiments: Any, prior: Any, fixed: Any) -> tuple[InputMap, list[Matched]]:
@@ -35,7 +37,7 @@ def match_experiments(experiments: Any, prior: Any, fixed: Any) -> tuple[InputMa
     shared, matched = dict(fixed) if hasattr(fixed, "keys") else held_values(fixed, {}), []
     for number, experiment in enumerate(experiments):
         try:
-            matched.append(_own_inputs(experiment, prior, shared))
+            matched.append(own_inputs(experiment, prior, shared))
         except ValueError as error:
             raise ValueError(f"In experiment {number}: {error}") from None
     maps = [inputs for _, inputs in matched]

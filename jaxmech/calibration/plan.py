@@ -15,11 +15,12 @@ from jaxtyping import Array
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.decisions import ExperimentPlan, Plan, Policy, Solver
-from jaxmech.calibration.likelihood.bias import Bias
+from jaxmech.calibration.likelihood.assembly import Matched, Measurements, measure
+from jaxmech.calibration.likelihood.bias import AbstractBias
 from jaxmech.calibration.likelihood.counts import Counts
-from jaxmech.calibration.likelihood.experiment import Experiment, Matched, Measurements, measure
+from jaxmech.calibration.likelihood.forms import Reading
 from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
-from jaxmech.calibration.likelihood.grid import GridData, read_data
+from jaxmech.calibration.likelihood.grid import GridData, read_data, require_given_order
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.calibration.likelihood.noise import KnownNoise
 from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw
@@ -28,6 +29,7 @@ from jaxmech.data.observations import Observations
 from jaxmech.kernels import GraphKernel
 
 _LEAST_LEADING = 8  # vectors of a patch
+_FEWEST_AT_A_LIMIT = 4  # times as many readings as any other value has
 _UNSUITED = "`plan` does not suit this call: {}. Leave `plan` out, so that a new one is made."
 
 # Why data cannot be used, and flags that are set if so.
@@ -39,7 +41,7 @@ def _known(tree: Any) -> Any:
     return None if checks.holds_tracer(tree) else jax.tree.map(np.asarray, tree)
 
 
-def with_held_inputs(experiments: list[Experiment], plan: Any) -> list[Experiment]:
+def with_held_inputs(experiments: list, plan: Any) -> list:
     """The experiments, with the inputs that a given plan holds among their `fixed` ones."""
     if isinstance(plan, Policy | None):
         return experiments
@@ -58,14 +60,19 @@ def with_held_inputs(experiments: list[Experiment], plan: Any) -> list[Experimen
 
 
 def planned(
-    matched: Matched, given: ExperimentPlan | None, policy: Policy
+    matched: Matched, given: ExperimentPlan | None, policy: Policy, differentiable: bool = False
 ) -> tuple[ExperimentPlan, Measurements, Faults]:
-    """An experiment's plan, new or `given`, its measurements under that, and their faults."""
+    """An experiment's plan, new or `given`, its measurements under that, and their faults.
+
+    A `differentiable` one imputes nothing, and has no basis that a gradient in rho would turn.
+    """
     experiment, emulator = matched.experiment, matched.emulator
     if isinstance(experiment.z, Observations):
         data = read_table(emulator, experiment.z)
     else:
         data = read_data(emulator, experiment.z, experiment.coordinates)
+        if getattr(experiment.noise, "covariance", None) is not None:
+            require_given_order(experiment.z, data.values)
     plan = given or _plan_reading(matched, data)
     if plan.setting != (setting := _setting(matched, data)):
         raise ValueError(_UNSUITED.format(f"it is for {plan.setting}, and not for {setting}"))
@@ -86,12 +93,20 @@ def planned(
         checks.warn(
             f"{measured.absent} values of `z` are left out: `emulator` gives NaN at their cells."
         )
-    plan = given or _plan_solving(plan, experiment.bias, measured, _known(survey), policy)
+    _warn_of_limits(experiment.noise, measured.reading)
+    plan = given or _plan_solving(
+        plan, experiment.bias, measured, _known(survey), policy, differentiable
+    )
+    if differentiable and not _is_differentiable(plan.solver, experiment.bias, measured.reading):
+        raise ValueError(_UNSUITED.format("it was made for another sampler"))
     return plan, measured, faults
 
 
 def _setting(matched: Matched, data: GridData | TableData) -> str:
     bias, noise = matched.experiment.bias, type(matched.experiment.noise).__name__
+    noise += " with a covariance" * (
+        getattr(matched.experiment.noise, "covariance", None) is not None
+    )
     return (
         f"{'a table' if isinstance(data, TableData) else 'a grid'} of shape {data.values.shape}, "
         f"runs of shape {matched.emulator._shape}, {noise} and "
@@ -151,7 +166,12 @@ def _needs_even_rows(layout: ObservationLayout) -> bool:
 
 
 def _plan_solving(
-    plan: ExperimentPlan, bias: Bias | None, measured: Measurements, survey: Any, policy: Policy
+    plan: ExperimentPlan,
+    bias: AbstractBias | None,
+    measured: Measurements,
+    survey: Any,
+    policy: Policy,
+    differentiable: bool,
 ) -> ExperimentPlan:
     """The rest of the plan. `survey` is None if the values cannot be read."""
     layout, law = measured.reading.layout, measured.law
@@ -160,14 +180,16 @@ def _plan_solving(
         plan = dataclasses.replace(plan, learns_noise=learns, even_error_bars=even)
     if bias is None:
         return plan
-    if not _needs_even_rows(layout):
+    if not _needs_even_rows(layout) and law.root is None:
         return dataclasses.replace(plan, solver=Solver())
-    solver = Solver(dense=True)
-    if survey is not None and layout.site is None and (law.is_even or plan.even_error_bars):
+    solver, even = Solver(dense=True), law.root is None and (law.is_even or plan.even_error_bars)
+    if survey is not None and layout.site is None and even:
         few = survey.gaps.sum() <= policy.most_imputed * survey.rows.sum()
         few &= (survey.gaps <= policy.most_imputed_at_a_site * survey.rows).all()
         if not survey.gaps.any() or (few and len(layout.group) >= policy.fewest_sites_to_impute):
             solver = Solver(False, bool(survey.gaps.any()), *_patches(bias, layout, policy))
+    if differentiable and not _is_differentiable(solver, bias, measured.reading):
+        solver = Solver(dense=True)
     if solver.is_patched:
         checks.warn(
             f"The bias over {len(layout.group):,} locations is approximated in patches, which can "
@@ -177,7 +199,13 @@ def _plan_solving(
     return dataclasses.replace(plan, solver=solver)
 
 
-def _patches(bias: Bias, layout: ObservationLayout, policy: Policy) -> tuple[tuple, int]:
+def _is_differentiable(solver: Solver | None, bias: AbstractBias | None, reading: Reading) -> bool:
+    if solver is None or bias is None or solver.dense or not _needs_even_rows(reading.layout):
+        return True
+    return not (solver.imputes or solver.is_patched or bias.kernel.range is None)
+
+
+def _patches(bias: AbstractBias, layout: ObservationLayout, policy: Policy) -> tuple[tuple, int]:
     """The patches of one basis for all rho, if the sites are many and that is allowed."""
     sites, holds_rho = len(layout.group), bias.kernel.range is not None
     if sites <= policy.most_factored_for_each_rho or (bias.exact and not holds_rho):
@@ -203,7 +231,12 @@ def _halved(places: np.ndarray, sites: np.ndarray, most: int) -> tuple[tuple[int
 
 
 def _noise_faults(noise: Any, measured: Measurements) -> Faults:
-    values, law = measured.reading.values, measured.law
+    values, law, limits = measured.reading.values, measured.law, measured.reading.limits
+    if limits is not None and (isinstance(noise, Counts) or law.root is not None):
+        raise ValueError(
+            "`z` has `lower` or `upper`, which need independent noise on a continuous scale, and "
+            "neither Counts() nor a `covariance`. Use Noise(), or drop those columns."
+        )
     if noise.relative:
         zeros = _known(flags := values == 0)
         message = (
@@ -227,6 +260,26 @@ def _noise_faults(noise: Any, measured: Measurements) -> Faults:
     return {message: flags}
 
 
+@checks.on_values
+def _warn_of_limits(noise: Any, reading: Reading) -> None:
+    """Many readings of one least or greatest value, among others that differ, are at a limit."""
+    values, group = np.asarray(reading.values), np.asarray(reading.layout.entry_group)
+    exact = ~np.isnan(values) & (reading.limits is None or np.isnan(reading.limits[0]))
+    for k in () if isinstance(noise, Counts) else np.unique(group[exact]):
+        distinct, counts = np.unique(values[exact & (group == k)], return_counts=True)
+        for end, column in (0, "upper"), (-1, "lower"):
+            if (
+                len(counts) > _FEWEST_AT_A_LIMIT
+                and counts[end] >= _FEWEST_AT_A_LIMIT * counts[1:-1].max()
+            ):
+                return checks.warn(
+                    f"{counts[end]} values of `z` are exactly {distinct[end]:g}, and none lies "
+                    "beyond. If that is a detection limit, reading them as exact makes the "
+                    f"intervals wrong: in jm.Observations, leave their `value` empty and give "
+                    f"`{column}`."
+                )
+
+
 @quick_jit
 def _lacks_variance(law: AbstractNoiseLaw, layout: ObservationLayout) -> Array:
     variances = (
@@ -235,7 +288,7 @@ def _lacks_variance(law: AbstractNoiseLaw, layout: ObservationLayout) -> Array:
     return layout.observed & ~((0 < variances) & (variances < np.inf))
 
 
-def _node_faults(bias: Bias | None, measured: Measurements) -> Faults:
+def _node_faults(bias: AbstractBias | None, measured: Measurements) -> Faults:
     if bias is None or not isinstance(bias.kernel, GraphKernel):
         return {}
     nodes, (form, layout, *_) = len(bias.kernel.eigenvalues), measured.reading

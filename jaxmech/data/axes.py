@@ -29,6 +29,7 @@ class Axis(eqx.Module):
 
     JAX cannot trace words or dates, so they are held as static Python values. `dtype` is NumPy's,
     and `clock` is the time zone of dates, which are then held in UTC, or their cftime calendar.
+    Of periods, it is how many seconds each lasts.
     """
 
     name: str = eqx.field(static=True)
@@ -47,6 +48,11 @@ class Axis(eqx.Module):
             ticks = ticks.array.tz_convert("UTC").tz_localize(None)
         array = np.asarray(ticks)
         first: Any = array.flat[0] if array.size and array.dtype == object else None
+        if hasattr(first, "end_time"):  # pandas' periods, which are held as their names
+            seconds = (first.end_time - first.start_time).total_seconds()
+            return cls(
+                name, tuple(map(str, array)), array.astype(str).dtype.str, str(seconds), attrs
+            )
         if hasattr(first, "calendar"):
             dates = (tuple(getattr(date, part) for part in _CALENDAR_FIELDS) for date in array)
             return cls(name, tuple(dates), "cftime", first.calendar, attrs)
@@ -106,6 +112,13 @@ class Axis(eqx.Module):
         """
         other = self if other is None else other
         ticks, own = np.asarray(other.ticks), np.asarray(self.take([0]).ticks)
+        if other.kind == "U" and other.clock and self.kind in "MC" and len(self.values or ()) > 1:
+            if float(other.clock) > 1.5 * np.median(np.abs(np.diff(self.numbers()))):
+                raise ValueError(
+                    f"`{other.name}` has the periods {other.shown()}, each of which spans several "
+                    "stored times. Say what each value is: in jm.Observations, give the period's "
+                    "last time, and the time before its first as `total_since` or `mean_since`."
+                )
         try:
             if self.kind in "iuf":
                 return ticks.astype(float) if other.kind in "iufU" else np.full(len(ticks), np.nan)

@@ -44,6 +44,12 @@ class Labels(eqx.Module):
     def time(self) -> Axis:
         return self.axes[0]
 
+    @property
+    def names_variables(self) -> bool:
+        """Whether the outputs are a Dataset's variables, or the named columns of a frame."""
+        columns = self.axis("variable") if "variable" in self.dims[1:] else Axis("")
+        return bool(self.variables) or (columns.kind == "U" and len(columns.values or ()) > 1)
+
     def axis(self, name: str) -> Axis:
         return self.axes[self.dims.index(name)]
 

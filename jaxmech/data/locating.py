@@ -9,21 +9,24 @@ from jaxmech import checks
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.interpolation import Weights
 from jaxmech.data.labels import Labels, Part
-from jaxmech.data.observations import Column, Observations
+from jaxmech.data.observations import SINCE, Column, Observations
 
 _ON_A_TICK = 1e-4  # of the usual gap
+KINDS = "values", "totals", "means"
 
 
 class Located(NamedTuple):
     """For each row: its time in stored steps, and weights over the times and over the flat cells.
 
     Where the table gives named coordinates, `cells` are indices into its distinct `points`.
+    `kind` is each row's place among the `KINDS`.
     """
 
     clock: np.ndarray
     times: Weights
     cells: Weights
     points: np.ndarray | None
+    kind: np.ndarray
 
 
 def _find(table: Observations, axis: Axis) -> Column:
@@ -124,12 +127,65 @@ def locate(
         return locate(table, Labels(variables), shape, place_names)
     else:
         cells = _in_part(table, every, whole)
-    _warn_of_unused([column for column in table._columns if column.axis.name not in used])
-    return Located(np.sum(times.index * times.linear, axis=1), times, cells, points)
+    _warn_of_unused([c for c in table._columns if c.axis.name not in {*used, *SINCE}])
+    clock = np.sum(times.index * times.linear, axis=1)
+    times, kind = _over_periods(table, time, shape[0], times, clock)
+    return Located(clock, times, cells, points, kind)
+
+
+def _steps_at(axis: Axis, size: int, column: Column) -> np.ndarray:
+    """Where each row's entry is, in stored steps, up to one before the first; NaN if nowhere."""
+    axis = Axis.of(axis.name, np.arange(size)) if axis.values is None else axis
+    if not axis.is_ordered:
+        found = axis.find(column.axis).astype(float)
+        return np.where(found < 0, np.nan, found)[np.array(column.codes)]
+    ticks, points = axis.numbers(), axis.numbers(column.axis)[np.array(column.codes)]
+    ticks, points = (-ticks, -points) if ticks[-1] < ticks[0] else (ticks, points)
+    first = np.diff(ticks)[0] if size > 1 else np.inf
+    ticks = np.append(ticks[0] - 2 * first, ticks)
+    return np.interp(points, ticks, np.append(-2, np.arange(size)), left=np.nan)
+
+
+def _over_periods(
+    table: Observations, time: Axis, size: int, times: Weights, clock: np.ndarray
+) -> tuple[Weights, np.ndarray]:
+    """The weights over the times, once totals and means have theirs; and each row's kind."""
+    kind, since = np.zeros(len(clock), int), np.zeros(len(clock))
+    for k, name in enumerate(SINCE, 1):
+        if (column := table._column(name)) is None or not column.axis.values:
+            continue
+        given, steps = np.array(column.codes) >= 0, _steps_at(time, size, column)
+        if (both := np.flatnonzero(given & (kind > 0))).size:
+            raise ValueError(
+                f"Rows {listed(both)} of the observations have both of {SINCE}. Leave one empty."
+            )
+        # Nothing is stored for any part of a period that begins over a step before the start.
+        sound = (steps > -1 - _ON_A_TICK) & (
+            np.floor(steps + _ON_A_TICK) < np.floor(clock + _ON_A_TICK)
+        )
+        if (bad := np.flatnonzero(given & ~sound)).size:
+            raise ValueError(
+                f"Rows {listed(bad)} of the observations have {name} = "
+                f"{column.axis.shown(np.array(column.codes)[bad])}. A period must hold a stored "
+                f"time, after that and up to the row's {time.name}, and begin at most one step "
+                "before the first. Check the units, or drop those rows."
+            )
+        kind[given], since[given] = k, steps[given]
+    if not kind.any():
+        return times, kind
+    first, last = (np.floor(end + _ON_A_TICK).astype(int)[:, None] for end in (since + 1, clock))
+    count = np.where(kind[:, None] > 0, last - first + 1, 1)
+    times = times.widened(max(count.max(), times.index.shape[1]))
+    steps = np.arange(times.index.shape[1])[None]
+    weights = (steps < count) / np.where(kind[:, None] == KINDS.index("means"), count, 1)
+    periods = Weights(np.minimum(first + steps, last), weights, weights, weights)
+    return Weights(
+        *(np.where(kind[:, None] > 0, *pair) for pair in zip(periods, times, strict=True))
+    ), kind
 
 
 def _warn_of_unused(columns: list[Column]) -> None:
-    """Words are mostly names and notes, but numbers may be a misnamed `sd` or dimension."""
+    """Numbers may be a misnamed `sd` or dimension, and words may tell experiments apart."""
     for column in columns:
         if column.axis.name == "variable" and len(column.axis.values or ()) > 1:
             raise ValueError(
@@ -140,4 +196,10 @@ def _warn_of_unused(columns: list[Column]) -> None:
         checks.warn(
             f"The observations' columns {numeric} are not dimensions of the outputs, and are "
             "ignored. Error bars must be called `sd`. Drop them to silence this warning."
+        )
+    if words := [c.axis.name for c in columns if not c.axis.is_ordered and len(set(c.codes)) > 1]:
+        checks.warn(
+            f"The observations' columns {words} are ignored, so their rows count as one "
+            "experiment. If they tell experiments apart, give each its own table in "
+            "`calibrate_jointly`. Drop them to silence this warning."
         )

@@ -16,6 +16,8 @@ from jaxmech.data.fields import without_fill_values
 from jaxmech.data.labels import tick_name
 from jaxmech.data.tables import Table, as_table
 
+SINCE = "total_since", "mean_since"
+
 
 class Column(eqx.Module):
     """A column's distinct entries, and which of them each row has; -1 where it is empty."""
@@ -54,7 +56,8 @@ class Column(eqx.Module):
         codes, ticks = np.array(self.codes), np.asarray(self.axis.ticks)
         if (codes >= 0).all():
             return ticks[codes]
-        return np.append(ticks, "" if self.axis.kind == "U" else np.nan)[codes]
+        empty = np.array("NaT", ticks.dtype) if self.axis.kind in "mM" else np.nan
+        return np.append(ticks, "" if self.axis.kind == "U" else empty)[codes]
 
 
 def _numbers(column: Any, name: str) -> Any:
@@ -84,7 +87,8 @@ class Observations(eqx.Module):
             its name, empty where a variable lacks that dimension. For unlabelled outputs these are
             `time` and `cell`, which count from 0. Times and places may lie between the stored ones.
             A row with an empty `value` is known only to lie between `lower` and `upper`, of which
-            either may be empty.
+            either may be empty. With `total_since` or `mean_since`, a value is the sum or the mean
+            of the stored outputs after that time, up to and including its own.
     """
 
     value: Float[Array | np.ndarray, "*batch n"]
@@ -171,7 +175,9 @@ class Observations(eqx.Module):
 
     def _place(self, row: int, time: str) -> str:
         """A row's variable and place, in words."""
-        columns = [c for c in self._columns if c.axis.name != time and c.codes[row] >= 0]
+        columns = [
+            c for c in self._columns if c.axis.name not in (time, *SINCE) and c.codes[row] >= 0
+        ]
         return ", ".join(tick_name(c.axis, c.codes[row]) for c in columns) or "output"
 
     def _by_row(self, given: Any, name: str) -> Float[Array, " n"]:

@@ -115,7 +115,7 @@ class Scenario(NamedTuple):
     @property
     def _alike(self) -> Float[Array, "1 T 1"]:
         new = self.errors.support.exposure(self.series).new
-        return (1 - new)[None, :, None] * self._aligned(self.known[None, :, None])
+        return (1 - new)[None, :, None] * self._aligned(1.0 * self.known[None, :, None])
 
     def centre(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
         correction = self._aligned(self.own.centre(x) - self.response.centre(x))

@@ -78,6 +78,14 @@ class Outputs(AbstractEmulator):
         """The number of stored times, the initial state included."""
         return self._field.errors.times if self._series is None else self._series.shape[-2]
 
+    def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
+        model, (modelled, beyond) = self._model, _inputs(self, x)
+        return model.errors.scale(model.row_variance(modelled), beyond)
+
+    @property
+    def _error_is_in_doubt(self) -> bool:
+        return True
+
     def _under(self, series: Array, labels: Labels | None) -> Any:
         assert self._forced is not None
         forced = dataclasses.replace(self._forced, series=series)

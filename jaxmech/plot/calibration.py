@@ -11,7 +11,7 @@ from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 from jaxmech.plot.maps import Maps
 from jaxmech.plot.series import Panel, panels, require_single
-from jaxmech.surrogate.base import EmulatorLike, as_emulator
+from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 _SLIVER = 0.15  # of the prior's width, below which the picture closes in on the posterior
 
@@ -48,7 +48,9 @@ def calibrated(
     ax = canvas.axes_list(ax, len(shown), 2, (5.2, 3.3)) if several else canvas.one_axes(ax)
     for own, panel in zip(ax if several else [ax] * len(shown), shown, strict=True):
         found, biased = panel.posterior, bias and panel.posterior.bias is not None
-        draws = found.field + (found.bias if biased else 0)
+        draws = np.reshape(
+            found._results()[0].fitted(True) if biased else found.field, found.field.shape
+        )
         draws = found.predictive(jax.random.key(0), bias) if new_data else draws
         for series in panel.series:
             interval = canvas.central(series.of(draws), level)

@@ -33,7 +33,7 @@ _SCHEMA = {
     "constraint": "priors.constraint.Constraint: name by_name",
     "tabulated": "priors.tabulated.Tabulated: quantiles slopes log_slopes ends name",
     "input_map": "surrogate.matching.InputMap: prior values free order names levels",
-    "stencil": "surrogate.carried.Stencil: cells points index cubic rough linear",
+    "stencil": "surrogate.carried.Stencil: cells points index cubic rough linear interpolates",
     # Emulators
     "kept": "data.tidy.Kept: shape rows inputs dropped empty gaps",
     "settings": "emulator.arguments.Settings: lags spatial kernel",
@@ -119,41 +119,49 @@ _SCHEMA = {
     "sqrt": "surrogate.scales.Sqrt:",
     "logit": "surrogate.scales.Logit: low high",
     # Posteriors
-    "chain": "calibration.inference.chains.Chain: position means log_step nuisance divergences",
-    "tuning": "calibration.inference.chains.Tuning: errors geometry mode_shares",
+    "chain": "calibration.inference.conditional.Chain: position means scales log_step nuisance "
+    "divergences",
+    "tuning": "calibration.inference.chains.Tuning: geometry mode_shares curved",
+    "joint_draw": "calibration.inference.chains.JointDraw: state mean scale error bias",
+    "smc": "calibration.inference.samplers.SMC: steps leaps particles",
+    "discrepancy": "calibration.likelihood.discrepancy.Discrepancy: kernel rho time_scale ratio",
+    "limits": "calibration.likelihood.censoring.Limits: censored lower upper",
     "geometry": "calibration.inference.samplers.Geometry: scale modes count",
     "random_walk": "calibration.inference.samplers.RandomWalk: steps leaps",
     "nuts": "calibration.inference.samplers.NUTS: max_doublings steps",
     "bias": "calibration.likelihood.bias.Bias: kernel rho initial modular exact",
     "counts": "calibration.likelihood.counts.Counts:",
     "negative_binomial": "calibration.likelihood.counts.NegativeBinomial: counts typical link",
-    "emulator_error": "calibration.likelihood.emulator_error.EmulatorError: loadings remainder",
+    "emulator_error": "calibration.likelihood.emulator_error.EmulatorError: loadings remainder "
+    "typical like_inputs is_in_doubt",
     "gaussian_noise": "calibration.likelihood.gaussian_noise.GaussianNoise: link shape rate "
-    "level_sd learnt error_bars bias_scale dof",
+    "level_sd learnt error_bars bias_scale dof root",
     "grid": "calibration.likelihood.grid.Grid: data labels variables coordinates group cells used "
     "run_size",
     "residual_model": "calibration.likelihood.residuals.ResidualModel: bias noise layout solver "
-    "spectrum",
+    "spectrum limits per_output",
     "nuisance": "calibration.likelihood.residuals.Nuisance: noise rho_position imputed normals "
-    "log_step",
+    "log_step fading log_error scores",
     "identity_link": "calibration.likelihood.links.IdentityLink:",
     "log_link": "calibration.likelihood.links.LogLink: floor",
     "root_link": "calibration.likelihood.links.RootLink:",
     "noise": "calibration.likelihood.noise.Noise: shape rate per_time discount per_output "
     "relative dof",
-    "known_noise": "calibration.likelihood.noise.KnownNoise: variance",
+    "known_noise": "calibration.likelihood.noise.KnownNoise: variance covariance",
     "noise_state": "calibration.likelihood.noise_law.NoiseState: variance level weights",
-    "problem": "calibration.likelihood.problem.Problem: inputs parts sampler policy",
-    "part": "calibration.likelihood.problem.Part: inputs takes data models error_rank",
+    "problem": "calibration.inference.problem.Problem: inputs parts sampler policy",
+    "part": "calibration.likelihood.part.Part: inputs takes data models error",
     "observation_layout": "calibration.likelihood.layout.ObservationLayout: observed stored "
-    "elapsed site coordinates group times groups",
+    "elapsed site coordinates group times groups clock step",
     "spectrum": "calibration.likelihood.spectrum.Spectrum: stages log_variances centre",
     "spectrum_stage": "calibration.likelihood.spectrum.Stage: members vectors source",
     "table": "calibration.likelihood.table.Table: observations labels variables stencil slot site "
     "stored group run_size",
-    "fit_statistics": "calibration.results.check.FitStatistics: squares products widening",
-    "draws": "calibration.results.draws.Draws: positions inputs sweep kept parts",
-    "part_draws": "calibration.results.draws.PartDraws: variance rho field bias",
+    "fit_statistics": "calibration.inference.statistics.FitStatistics: squares products widening "
+    "curvatures bend",
+    "draws": "calibration.results.draws.Draws: positions inputs sweep kept parts statistics "
+    "log_evidences",
+    "part_draws": "calibration.results.draws.PartDraws: variance rho field bias fading joint",
     "posterior": "calibration.results.posterior.Posterior: _problem _forms _draws _state "
     "_statistics _keep _shown _plan",
     "calibration_plan": "calibration.decisions.Plan: experiments policy",
@@ -161,7 +169,8 @@ _SCHEMA = {
     "learns_noise even_error_bars solver",
     "solver": "calibration.decisions.Solver: dense imputes patches leading",
     "calibration_policy": "calibration.decisions.Policy: many large most_imputed "
-    "most_imputed_at_a_site fewest_sites_to_impute most_factored_for_each_rho most_factored patch",
+    "most_imputed_at_a_site fewest_sites_to_impute most_factored_for_each_rho most_factored patch "
+    "least_bend",
 }
 
 

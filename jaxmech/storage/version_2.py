@@ -53,3 +53,20 @@ class _Migration(Emulators):
         return node(
             "ResidualModel", solver=node("Solver", dense=dense, imputes=has_holes), **fields
         )
+
+    def Chain(self, means: list[Node], log_step: Node, **fields: Any) -> Node:
+        scales = self._put(np.ones(len(means)), self._get(log_step).shape)
+        return node("Chain", means=means, scales=scales, log_step=log_step, **fields)
+
+    def EmulatorError(self, loadings: Node, remainder: Node) -> Node:
+        """There was one for each mode. That of the heaviest serves a chain that is resumed."""
+        parts = self._get(loadings)[..., 0, :, :, :], self._get(remainder)[..., 0, :, :]
+        return node("EmulatorError", loadings=self._put(parts[0]), remainder=self._put(parts[1]))
+
+    def Posterior(self, _problem: Node, _state: list[Node], **fields: Any) -> Node:
+        """The emulator's error was a part of the tuning, and is one of the likelihood."""
+        errors = _state[1]["fields"].pop("errors")
+        for part, error in zip(_problem["fields"]["parts"], errors, strict=True):
+            del part["fields"]["error_rank"]
+            part["fields"]["error"] = error
+        return node("Posterior", _problem=_problem, _state=_state, **fields)

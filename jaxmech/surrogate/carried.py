@@ -39,13 +39,18 @@ class Stencil(eqx.Module):
     cubic: Float[Array, "R C n"]
     rough: Float[Array, "R C n"]
     linear: Float[Array, "R C n"]
+    interpolates: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(cls, located: Located, rows: np.ndarray) -> "Stencil":
         """For an array whose entries are these `rows` of a table."""
         cells, among = np.unique(located.cells.index, return_inverse=True)
         inner = located.cells._replace(index=among.reshape(located.cells.index.shape))
-        parts = (jnp.asarray(part[rows]) for part in located.times.times(inner, len(cells)))
+        weights = located.times.times(inner, len(cells))
+        parts = (
+            *(jnp.asarray(part[rows]) for part in weights),
+            bool((weights.cubic != weights.rough).any()),
+        )
         return cls(cells if located.points is None else None, located.points, *parts)
 
     def carry(self, emulator: AbstractEmulator) -> "Carried":
@@ -53,7 +58,7 @@ class Stencil(eqx.Module):
             emulator = emulator.at_coordinates(self.points)
         elif len(self.cells) < math.prod(emulator.space):
             emulator = emulator.at_cells(np.asarray(self.cells))
-        return Carried(emulator, self.index, self.cubic, self.rough, self.linear)
+        return Carried(emulator, self.index, self.cubic, self.rough, self.linear, self.interpolates)
 
 
 def _of_emulator(name: str) -> Any:
@@ -68,11 +73,17 @@ class Carried(AbstractEmulator):
     cubic: Float[Array, "R C n"]
     rough: Float[Array, "R C n"]
     linear: Float[Array, "R C n"]
+    interpolates: bool = eqx.field(static=True)
     labels: None = None
 
     input_names, _extent, _levels = map(_of_emulator, ("input_names", "_extent", "_levels"))
     outside, uncertainty = map(_of_emulator, ("outside", "uncertainty"))
-    error_correlation = _of_emulator("error_correlation")
+    error_correlation, _error_is_in_doubt = map(
+        _of_emulator, ("error_correlation", "_error_is_in_doubt")
+    )
+
+    def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
+        return self.emulator._error_scale(x)
 
     @property
     def times(self) -> int:
@@ -84,7 +95,7 @@ class Carried(AbstractEmulator):
 
     @property
     def _is_exact(self) -> bool:
-        return self.emulator._is_exact and self.index.shape[2] == 1
+        return self.emulator._is_exact and (self.index.shape[2] == 1 or not self.interpolates)
 
     def _read(self, run: Array) -> tuple[Array, Array, Array]:
         """Its value, the size of the interpolation's error, and its linear interpolation."""
@@ -94,11 +105,12 @@ class Carried(AbstractEmulator):
         finite = jnp.isfinite(near)
         near, kept = jnp.where(finite, near, 0), self.linear * finite
         total = kept.sum(axis=2)
-        linear = jnp.sum(kept * near, axis=2) / jnp.where(total > 0, total, 1)
+        level = jnp.sum(kept * near, axis=2) / jnp.where(total > 0, total, 1)
+        linear = level * self.linear.sum(axis=2)  # a total's weights add up to its count
         # Beside a masked cell, such as land, only the nearest cells that are there can serve.
         whole = (finite | (self.cubic == 0)).all(axis=2)
         value = jnp.where(whole, jnp.sum(self.cubic * near, axis=2), linear)
-        spread = root(jnp.sum(finite * jnp.abs(self.cubic) * (near - linear[..., None]) ** 2, 2))
+        spread = root(jnp.sum(finite * jnp.abs(self.cubic) * (near - level[..., None]) ** 2, 2))
         gap = jnp.where(whole, jnp.sum((self.cubic - self.rough) * near, axis=2), spread)
         return jnp.where(total > 0, value, jnp.nan), gap, linear
 
@@ -122,4 +134,4 @@ class Carried(AbstractEmulator):
     def at_cells(self, cells: Any) -> "Carried":
         parts = self.index, self.cubic, self.rough, self.linear
         index, cubic, rough, linear = (part[:, np.asarray(cells)] for part in parts)
-        return Carried(self.emulator, index, cubic, rough, linear)
+        return Carried(self.emulator, index, cubic, rough, linear, self.interpolates)

@@ -29,7 +29,8 @@ class Scores(eqx.Module):
     """Scores over times 1..T-1. `coverage` and `width` are those of the interval at `level`.
 
     Coverage counts only the cells that vary between the training runs. `rows` says which row of
-    the runs, as they were given, each entry of `by_run` is.
+    the runs, as they were given, each entry of `by_run` is. A posterior's scores are of one run,
+    the later data, and `by_time` has the times at which those have a value.
     """
 
     rmse: Float[Array, ""]
@@ -55,9 +56,11 @@ class Scores(eqx.Module):
         if self._variables:
             return "\n".join(f"{name}: {scores!r}" for name, scores in self._variables.items())
         runs = np.asarray(self.by_run.rmse)
+        worst = f"worst {runs.max():.3g} in row {self.rows[runs.argmax()]}"
+        on, each = f" on {len(runs)} runs", f" (median run {np.median(runs):.3g}, {worst})"
+        on, each = (words * (len(runs) > 1) for words in (on, each))
         return (
-            f"Scores on {len(runs)} runs: RMSE {self.rmse:.3g} (median run {np.median(runs):.3g}, "
-            f"worst {runs.max():.3g} in row {self.rows[runs.argmax()]}), CRPS {self.crps:.3g}; "
+            f"Scores{on}: RMSE {self.rmse:.3g}{each}, CRPS {self.crps:.3g}; "
             f"{self.level:.0%} intervals cover {self.coverage:.1%} at a mean width of "
             f"{self.width:.3g}"
         )
@@ -110,6 +113,32 @@ def score(
         for name, part in labels.parts(space).items()
     }
     return dataclasses.replace(scores, _variables=variables)
+
+
+def of_draws(
+    truth: np.ndarray, draws: np.ndarray, time: np.ndarray, variables: dict, level: float
+) -> Scores:
+    """Score draws of some values, each at a numbered time. `variables` has a mask for each name."""
+    draws, count = np.sort(draws, axis=0), len(draws)
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # Half the mean gap between two different draws, from their order.
+    spread = (2 * np.arange(count) - count + 1) @ draws / (count * (count - 1))
+    crps, covered = np.abs(draws - truth).mean(axis=0) - spread, (low <= truth) & (truth <= high)
+    terms = (truth - draws.mean(axis=0)) ** 2, crps, covered, high - low
+
+    def over(chosen: Any, index: np.ndarray) -> list[Array]:
+        index = np.unique(index[chosen], return_inverse=True)[1]
+        squares, *rest = (np.bincount(index, term[chosen]) / np.bincount(index) for term in terms)
+        return [jnp.asarray(part) for part in (np.sqrt(squares), *rest)]
+
+    def scored(chosen: Any, parts: dict) -> Scores:
+        whole = over(chosen, 0 * time)
+        each = Breakdown(*over(chosen, time)), Breakdown(*whole), jnp.zeros(1, int)
+        return Scores(*(part[0] for part in whole), *each, float(level), parts)
+
+    return scored(
+        slice(None), {name: scored(own, {}) for name, own in variables.items() if own.any()}
+    )
 
 
 @eqx.filter_jit

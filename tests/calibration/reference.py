@@ -17,9 +17,19 @@ def layout_of(observed, group=None):
     times, locations = np.shape(observed)
     group = np.zeros(locations, int) if group is None else group
     rows, sites = (jnp.arange(times), jnp.ones(times)), grid_coordinates((locations,))
+    sizes, clock = (times, int(max(group)) + 1), jnp.arange(float(times))
     return ObservationLayout(
-        jnp.array(observed), *rows, None, sites, jnp.array(group), times, int(max(group)) + 1
+        jnp.array(observed), *rows, None, sites, jnp.array(group), *sizes, clock
     )
+
+
+def fading_covariance(clock, variance, time_scale, ratio):
+    """Of a `Discrepancy` at one site, at times in steps, from the noise's variance at each."""
+    phi, variance = np.exp(-1 / time_scale), np.broadcast_to(variance, len(clock))
+    steps = (1 - phi ** (2 * np.diff(clock))) / (1 - phi**2)
+    steps = ratio * variance * np.append(min(1 / (1 - phi**2), np.ptp(clock) + 1), steps)
+    carried = np.tril(phi ** np.abs(np.subtract.outer(clock, clock)))
+    return carried @ np.diag(steps) @ carried.T
 
 
 def bias_covariance(variance, correlation, initial=1.0):

@@ -14,7 +14,7 @@ from jaxmech.kernels import GraphKernel, Matern
 from jaxmech.priors import LogNormal, Normal, Prior
 from jaxmech.simulators import NetworkSpread
 from jaxmech.surrogate import matching
-from jaxmech.surrogate.base import as_emulator
+from jaxmech.surrogate.wrapping import as_emulator
 from tests.calibration.reference import PRIOR, Linear, LinearEmulator
 
 Z = np.arange(12.0).reshape(4, 3)

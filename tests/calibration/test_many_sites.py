@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 import jaxmech as jm
 from jaxmech.calibration.decisions import Policy, Solver
 from jaxmech.calibration.likelihood.spectrum import spectrum_at
+from jaxmech.calibration.likelihood.steps import Steps
 from jaxmech.calibration.plan import _patches
 from tests.calibration.reference import (
     PRIOR,
@@ -102,7 +103,7 @@ def test_among_many_sites_the_neighbours_give_an_unobserved_bias():
         jax.random.key(0),
         jnp.asarray(rng.normal(size=(3, 60))),
         jnp.zeros(()),
-        jnp.ones((3, 1)),
+        Steps(jnp.ones((3, 1))),
     )
     expected = bias.extend(*given, known, wanted)
     np.testing.assert_allclose(bias.extend(*given, known, wanted, 50), expected, atol=1e-6)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxmech as jm
 from jaxmech.calibration.decisions import Policy, Solver
-from jaxmech.calibration.likelihood.experiment import Matched, assemble
+from jaxmech.calibration.likelihood.assembly import Matched, assemble
 from jaxmech.calibration.plan import planned
 from jaxmech.surrogate.matching import match_inputs
 from tests.calibration.reference import PRIOR, Linear, LinearEmulator

@@ -8,7 +8,7 @@ import pytest
 
 import jaxmech as jm
 from jaxmech.calibration.likelihood.table import lay_out_table, read_table
-from jaxmech.surrogate.base import as_emulator
+from jaxmech.surrogate.wrapping import as_emulator
 from tests.analysis.stand_in import StandIn
 
 NAN, INF = np.nan, np.inf
@@ -23,7 +23,7 @@ CENSORED = {
 
 def laid_out(emulator, table, biased=False):
     emulator = as_emulator(emulator)
-    return lay_out_table(emulator, read_table(emulator, jm.Observations(table)), False, biased)
+    return lay_out_table(emulator, read_table(emulator, jm.Observations(table)), jm.Noise(), biased)
 
 
 def test_limits_lie_on_the_layout_eagerly_and_compiled():

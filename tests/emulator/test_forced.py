@@ -193,7 +193,7 @@ def test_knowing_the_one_series_is_no_worse_than_not_and_the_two_can_be_compared
 @pytest.mark.slow
 def test_a_scenario_is_the_runs_own_emulator_for_as_long_as_it_is_their_series(shared):
     series, own = np.vstack([U[0, :25], U[1, 25:]]), shared.predict(NEW_X)
-    scenario = shared.under(series)["level"]
+    scenario = shared.under(series).at_cells([0])
     found, draws = scenario.predict(NEW_X), scenario.sample(KEY, NEW_X[:2], 4000)
     np.testing.assert_allclose(found.mean[:, :25], own.mean[:, :25, 0], atol=1e-10)
     np.testing.assert_allclose(found.std[:, :25], own.std[:, :25, 0], rtol=0.02)

@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech.calibration.inference.chains import Chain
+from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.modes import Optimum, likeliest_rho
+from jaxmech.calibration.inference.problem import Problem
 from jaxmech.calibration.inference.runners import Runner
-from jaxmech.calibration.likelihood.emulator_error import EmulatorError
-from jaxmech.calibration.likelihood.problem import Problem
 from jaxmech.calibration.likelihood.residuals import ResidualModel
 from jaxmech.calibration.likelihood.spectrum import REACH
 
@@ -37,8 +36,6 @@ def _each_basis(problem: Problem, move: Callable[[int, ResidualModel], ResidualM
 def centred_on_optimum(
     problem: Problem,
     optima: Optimum,
-    region: Array,
-    errors: tuple[EmulatorError, ...],
     runner: Runner,
 ) -> Problem:
     """Else the chains spend their warm-up on the way, and learn a proposal for another rho."""
@@ -46,8 +43,8 @@ def centred_on_optimum(
     def move(k: int, model: ResidualModel) -> ResidualModel:
         def search(state: tuple) -> tuple:
             part = dataclasses.replace(problem.parts[k], models=state[:1])
-            centre = likeliest_rho(part, (optima.means[k], optima.noises[k], region), errors[k])
-            return _at(state[0], centre, runner), abs(centre - state[0].first_rho) > REACH / 2
+            centre, before = likeliest_rho(part, optima.means[k], optima.states[k])
+            return _at(state[0], centre, runner), abs(centre - before) > REACH / 2
 
         while_far = lambda state, _: runner.when(state[1], search, state)
         return runner.each(while_far, (model, np.array(True)), np.arange(_MOST_SEARCHES))[0]

@@ -1,5 +1,6 @@
 """The chains: vmapped Metropolis-within-Gibbs sweeps in one compiled loop."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,67 +13,80 @@ from jaxtyping import Array, Float, Int, Key
 
 from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech._numerics.platforms import by_platform
+from jaxmech.calibration.inference.conditional import Chain, Conditional, Held
+from jaxmech.calibration.inference.curved import follow
 from jaxmech.calibration.inference.gibbs import Given, gibbs_update, marginal_update
-from jaxmech.calibration.inference.samplers import Geometry, Target
-from jaxmech.calibration.likelihood.emulator_error import EmulatorError
-from jaxmech.calibration.likelihood.filters import AbstractFilter
-from jaxmech.calibration.likelihood.problem import Part, Problem, Sources
-from jaxmech.calibration.likelihood.residuals import (
-    Basis,
-    Factors,
-    Nuisance,
-    Precision,
-    ResidualModel,
-    of_mode,
-)
+from jaxmech.calibration.inference.problem import Problem, Sources
+from jaxmech.calibration.inference.samplers import Geometry
+from jaxmech.calibration.likelihood.precision import Basis
+from jaxmech.calibration.likelihood.residuals import Nuisance, ResidualModel
 
 # By the number of a part and that of its residual model.
 Bases = dict[tuple[int, int], Basis]
-
-
-class Chain(eqx.Module):
-    """The state of one chain. Several are stacked along a leading axis."""
-
-    position: Float[Array, "*chains p"]
-    means: tuple[Array, ...]  # each part's emulator at `position`, on the link's scale
-    log_step: Float[Array, "*chains"]
-    nuisance: tuple[tuple[Nuisance, ...], ...]  # for each part, one for each residual model
-    divergences: Int[Array, "*chains"]
+STATISTICS = "lp", "acceptance_rate", "step_size", "diverging"
 
 
 class Tuning(eqx.Module):
-    """What all chains share. It changes during warm-up only.
+    """What all chains share. It changes during warm-up only. A sweep makes `curved` such steps."""
 
-    Each part's emulator error is stacked by mode, and an input has that of the nearest mode.
-    """
-
-    errors: tuple[EmulatorError, ...]
     geometry: Geometry
     mode_shares: Float[Array, " K"]
+    curved: Int[Array, ""] | None = None
 
 
-class PartRecord(NamedTuple):
-    variance: Float[Array, "chains sweeps n G"]
-    rho_position: Float[Array, "chains sweeps"]
-    field: Float[Array, "chains kept T S"]
-    bias: Float[Array, "chains kept T S"] | None
+class JointDraw(eqx.Module):
+    """All of one part's unknowns at a draw of the inputs, on its layout and its link's scale."""
+
+    state: Nuisance
+    mean: Float[Array, "..."]
+    scale: Float[Array, "..."]
+    error: Float[Array, "..."] | None  # the emulator's, given the data
+    bias: Float[Array, "..."] | None  # at each site
+
+    @classmethod
+    def of(cls, given: Given, state: Nuisance, error: Array, bias: Array) -> "JointDraw":
+        state, has_bias = dataclasses.replace(state, normals=None, log_step=None), given.model.bias
+        return cls(
+            state, given.mean, given.scale, error if given.error.rank else None, has_bias and bias
+        )
+
+    @property
+    def output(self) -> Array:
+        return self.mean if self.error is None else self.mean + self.error
 
 
 class Record(eqx.Module):
-    """Room for the draws of every sweep, and for fields from evenly spaced ones."""
+    """Room for each chain's draws at every sweep, and for joint draws at evenly spaced ones."""
 
-    positions: Float[Array, "chains sweeps steps p"]
-    parts: tuple[PartRecord, ...]
+    positions: Float[Array, "*chains sweeps steps p"]
+    statistics: Float[Array, "*chains sweeps steps kinds"]
+    nuisance: tuple[tuple, ...]  # each part's noise variance, rho and fading
+    kept: tuple[JointDraw, ...]
 
     @classmethod
     def empty(cls, problem: Problem, chains: Chain, sweeps: int, kept: int) -> "Record":
-        (count, p), parts = chains.position.shape, []
-        for part, states in zip(problem.parts, chains.nuisance, strict=True):
-            variance = jnp.zeros((count, sweeps, *states[0].noise.variance.shape[1:]))
-            fields = count, kept, *part.data.shape
-            bias = None if part.models[-1].bias is None else jnp.zeros(fields)
-            parts.append(PartRecord(variance, jnp.zeros((count, sweeps)), jnp.zeros(fields), bias))
-        return cls(jnp.zeros((count, sweeps, problem.sampler.steps, p)), tuple(parts))
+        def one(chain: Chain) -> Record:
+            joint = []
+            for k, part in enumerate(problem.parts):
+                given, layout = _given(problem, chain, k, -1), part.models[-1].layout
+                bias = jnp.zeros((len(part.data), len(layout.group)))
+                joint.append(JointDraw.of(given, chain.nuisance[k][-1], part.data, bias))
+            each = jnp.zeros((problem.sampler.steps, len(chain.position)))
+            statistics = jnp.zeros((len(each), len(STATISTICS)))
+            by_sweep = _room(
+                (each, statistics, tuple(_followed(own.state) for own in joint)), sweeps
+            )
+            return cls(*by_sweep, _room(tuple(joint), kept))
+
+        return jax.vmap(one)(chains)
+
+
+def _room(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), tree)
+
+
+def _followed(state: Nuisance) -> tuple:
+    return state.noise.variance, state.rho_position, state.fading
 
 
 class Stretch(eqx.Module):
@@ -85,12 +99,16 @@ class Stretch(eqx.Module):
 
 
 class Setting(NamedTuple):
-    """What stays as it is through a phase. `shared` are the bases that serve all chains."""
+    """What stays as it is through a phase. `shared` are the bases that serve all chains.
+
+    Any `particles` are states for each chain, from which its sweeps start in turn.
+    """
 
     sources: Sources
     problem: Problem
     tuning: Tuning
     shared: Bases
+    particles: Chain | None
     mesh: Mesh | None
 
 
@@ -109,144 +127,92 @@ def place(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
 
 
-class _Held(NamedTuple):
-    """One part while the inputs move: its state, and its covariance under each mode's error."""
-
-    state: Nuisance
-    basis: Basis
-    filter: AbstractFilter
-    factors: Factors
-
-    def precision(self, mode: Array) -> Precision:
-        return Precision(self.filter, of_mode(self.factors, mode))
-
-
-class Conditional(Target):
-    """The inputs' posterior given the nuisance values, with error and bias integrated out."""
-
-    sources: Sources
-    problem: Problem
-    tuning: Tuning
-    whitener: Float[Array, "p p"]
-    held: tuple[_Held, ...]
-
-    def emulate(self, position: Float[Array, " p"]) -> tuple[Array, ...]:
-        return self.problem.emulate(self.sources, position)
-
-    def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]:
-        mode = self.tuning.geometry.nearest(position, self.whitener)
-        total = jnp.where(self.problem.inputs.allows(position), 0.0, -jnp.inf)
-        for k, (part, held) in enumerate(zip(self.problem.parts, self.held, strict=True)):
-            model, error = part.models[0], of_mode(self.tuning.errors[k], mode)
-            residual = model.residual(part.data, mean[k], held.state.imputed)
-            total += model.log_likelihood(residual, held.precision(mode), held.state, error)
-        return total
-
-
-def _hold(key: Array, given: Given, state: Nuisance, basis: Basis, gain: Array) -> _Held:
-    state, basis, precision = marginal_update(key, given, state, basis, gain)
-    if (modes := len(basis.loadings)) == 1:
-        return _Held(
-            state, basis, precision.filter, jax.tree.map(lambda leaf: leaf[None], precision.factors)
-        )
-    under = lambda mode: given._replace(mode=mode).precision(basis, state).factors
-    return _Held(state, basis, precision.filter, jax.lax.map(under, jnp.arange(modes)))
-
-
-def _finish(
-    keys: Array,
-    part: Part,
-    given: Given,
-    held: _Held,
-    states: tuple[Nuisance, ...],
-    second: Basis | None,
-    gain: Array,
-) -> tuple[tuple[Nuisance, ...], tuple[Basis, ...], tuple]:
-    """The rest of a part's sweep, after the inputs have moved, and its joint draw with them.
-
-    `second` is the basis of the part's second model, if it has one.
-    """
-    state = held.state
-    after, drawn = gibbs_update(keys[0], given, state, held.precision(given.mode), gain)
-    new_states, new_bases = (after,), (held.basis,)
-    if second is not None:
-        given = given._replace(model=part.models[1])
-        state, basis, precision = marginal_update(keys[1], given, states[1], second, gain)
-        after, drawn = gibbs_update(keys[2], given, state, precision, gain)
-        new_states, new_bases = (*new_states, after), (*new_bases, basis)
-    draws = state.noise.variance, state.rho_position, given.mean + drawn.error, drawn.bias
-    return new_states, new_bases, draws
+def _given(problem: Problem, chain: Chain, k: int, which: int) -> Given:
+    part = problem.parts[k]
+    return Given(
+        part.models[which], part.data, chain.means[k], part.error, chain.scales[k], problem.policy
+    )
 
 
 def _sweep(
-    keys: Key[Array, " many"],
-    sources: Sources,
-    problem: Problem,
-    tuning: Tuning,
-    chain: Chain,
-    bases: Bases,
-    gain: Float[Array, ""],
+    keys: Key[Array, " many"], setting: Setting, chain: Chain, bases: Bases, gain: Float[Array, ""]
 ) -> tuple[Chain, Bases, tuple]:
-    """Update every block of one chain. The draws returned are one joint draw at the last step."""
-    parts, sampler, whitener = problem.parts, problem.sampler, tuning.geometry.whitener
-    key, own_keys = keys[0], keys[1:].reshape(-1, 4)
-
-    def given(k: int, position: Array, means: tuple[Array, ...]) -> Given:
-        mode = tuning.geometry.nearest(position, whitener)
-        return Given(
-            parts[k].models[0], parts[k].data, means[k], tuning.errors[k], mode, problem.policy
+    """Update every block of one chain. The joint draws returned are at its last step."""
+    (sources, problem, tuning, *_), own_keys, bases = setting, keys[2:].reshape(-1, 4), dict(bases)
+    sampler, step_size, held = problem.sampler, jnp.exp(chain.log_step), []
+    for k, states in enumerate(chain.nuisance):
+        given = _given(problem, chain, k, 0)
+        state, bases[k, 0], precision = marginal_update(
+            own_keys[k, 0], given, states[0], bases[k, 0], gain
         )
+        held.append(Held(state, precision))
 
-    held = tuple(
-        _hold(own_keys[k, 0], given(k, chain.position, chain.means), states[0], bases[k, 0], gain)
-        for k, states in enumerate(chain.nuisance)
-    )
-    target = Conditional(sources, problem, tuning, whitener, held)
-    start, step_size = target.at(chain.position, chain.means), jnp.exp(chain.log_step)
-    moved = sampler.move(key, target, start, step_size, tuning.geometry)
-    position = moved.positions[-1]
-    finished = [
-        _finish(
-            own_keys[k, 1:],
-            part,
-            given(k, position, moved.mean),
-            held[k],
-            states,
-            bases.get((k, 1)),
-            gain,
-        )
-        for k, (part, states) in enumerate(zip(parts, chain.nuisance, strict=True))
-    ]
-    nuisance, new_bases, draws = zip(*finished, strict=True)
+    target = Conditional(sources, problem, tuple(held))
+    start = target.at(chain.position, (chain.means, chain.scales))
+    if tuning.curved is not None:
+        start = follow(keys[0], target, start, tuning.curved)
+    moved = sampler.move(keys[1], target, start, step_size, tuning.geometry)
     log_step = chain.log_step + gain * (moved.acceptance - sampler.target_acceptance)
     divergences = chain.divergences + (moved.diverged & (gain == 0))
-    return (
-        Chain(position, moved.mean, log_step, nuisance, divergences),
-        {(k, j): new_bases[k][j] for k, j in bases},
-        (moved.positions, draws),
+    chain = Chain(moved.positions[-1], *moved.mean, log_step, chain.nuisance, divergences)
+
+    nuisance, joint = [], []
+    for k, part in enumerate(problem.parts):
+        given, state = _given(problem, chain, k, 0), held[k].state
+        precision = held[k].at(part.error, given.scale)
+        after, drawn = gibbs_update(own_keys[k, 1], given, state, precision, gain)
+        nuisance.append((after,))
+        if len(part.models) > 1:
+            given, state = _given(problem, chain, k, 1), chain.nuisance[k][1]
+            state, bases[k, 1], precision = marginal_update(
+                own_keys[k, 2], given, state, bases[k, 1], gain
+            )
+            after, drawn = gibbs_update(own_keys[k, 3], given, state, precision, gain)
+            nuisance[k] += (after,)
+        joint.append(JointDraw.of(given, state, drawn.error, drawn.bias))
+    statistics = jnp.broadcast_arrays(
+        moved.log_densities, moved.acceptance, step_size, moved.diverged
     )
+    drawn = moved.positions, jnp.stack(statistics, axis=1), tuple(joint)
+    return dataclasses.replace(chain, nuisance=tuple(nuisance)), bases, drawn
 
 
 def _models(problem: Problem) -> list[tuple[int, int, ResidualModel]]:
     return [(k, j, m) for k, part in enumerate(problem.parts) for j, m in enumerate(part.models)]
 
 
-def _own_bases(problem: Problem, errors: tuple[EmulatorError, ...], chain: Chain) -> Bases:
+def _own_bases(problem: Problem, chain: Chain) -> Bases:
     return {
-        (k, j): model.basis(chain.nuisance[k][j].rho_position, errors[k])
+        (k, j): model.basis(chain.nuisance[k][j].rho_position, problem.parts[k].error)
         for k, j, model in _models(problem)
         if model.turns_with_rho
     }
 
 
-@functools.partial(quick_jit, work=lambda problem, _: 32 * problem.size)
-def shared_bases(problem: Problem, errors: tuple[EmulatorError, ...]) -> Bases:
+@functools.partial(quick_jit, work=lambda problem: 32 * problem.size)
+def shared_bases(problem: Problem) -> Bases:
     """The bases that serve all chains. Over many sites they can cost as much as a sweep."""
     return {
-        (k, j): model.basis(jnp.zeros(()), errors[k])
+        (k, j): model.basis(jnp.zeros(()), problem.parts[k].error)
         for k, j, model in _models(problem)
         if not model.turns_with_rho
     }
+
+
+def _from_particles(chains: Chain, particles: Chain, index: Array, length: Array) -> Chain:
+    """Each particle has its share of a phase's sweeps. The chains keep their step lengths."""
+    count = particles.position.shape[1]
+    turn, before = index * count // length, (index - 1) * count // length
+    taken = jax.tree.map(
+        lambda new, old: jnp.where(turn > before, new[:, turn], old), particles, chains
+    )
+    nuisance = tuple(
+        (dataclasses.replace(new[0], log_step=old[0].log_step), *old[1:])
+        for new, old in zip(taken.nuisance, chains.nuisance, strict=True)
+    )
+    return Chain(
+        taken.position, taken.means, taken.scales, chains.log_step, nuisance, chains.divergences
+    )
 
 
 @functools.partial(loop_jit, donates_last=True)
@@ -255,9 +221,12 @@ def advance(setting: Setting, stretch: Stretch, running: Running) -> Running:
 
     The bounds are traced, so one compiled program serves warm-up and sampling, in any pieces.
     """
-    sources, problem, tuning, shared, mesh = setting
+    problem, mesh = setting.problem, setting.mesh
     keys, chains, record = place(running, mesh, "chains")
-    kept = record.parts[0].field.shape[1]
+    kept, own_bases = (
+        record.kept[0].scale.shape[1],
+        jax.vmap(lambda chain: _own_bases(problem, chain)),
+    )
 
     def over_chains(function: Callable, each: Any) -> Any:
         together = jax.vmap(function)
@@ -269,31 +238,24 @@ def advance(setting: Setting, stretch: Stretch, running: Running) -> Running:
     def step(index, carry):
         keys, chains, bases, record = carry
         gain = stretch.adapts * 2 * (index + 4.0) ** -0.7
+        if setting.particles is not None:
+            chains = _from_particles(chains, setting.particles, index, stretch.length)
+            bases = own_bases(chains)
 
         def sweep(chain: tuple) -> tuple:
-            keys = jax.random.split(chain[0], 2 + 4 * len(problem.parts))
-            bases = chain[2] | shared
-            after, bases, drawn = _sweep(keys[1:], sources, problem, tuning, chain[1], bases, gain)
+            keys = jax.random.split(chain[0], 3 + 4 * len(problem.parts))
+            after, bases, drawn = _sweep(
+                keys[1:], setting, chain[1], chain[2] | setting.shared, gain
+            )
             return keys[0], after, {which: bases[which] for which in chain[2]}, drawn
 
-        keys, chains, bases, (positions, draws) = over_chains(sweep, (keys, chains, bases))
-        slots = index, index, *[index * kept // stretch.length] * 2
+        keys, chains, bases, (*each, joint) = over_chains(sweep, (keys, chains, bases))
+        write = lambda rooms, slot, new: jax.tree.map(lambda a, b: a.at[:, slot].set(b), rooms, new)
+        followed = *each, tuple(_followed(own.state) for own in joint)
+        by_sweep = write((record.positions, record.statistics, record.nuisance), index, followed)
+        joint = write(record.kept, index * kept // stretch.length, joint)
+        return keys, chains, bases, Record(*by_sweep, joint)
 
-        def write(room: Array | None, slot: Array, drawn: Array) -> Any:
-            return None if room is None else room.at[:, slot].set(drawn)
-
-        parts = (
-            PartRecord(*map(write, own, slots, new))
-            for own, new in zip(record.parts, draws, strict=True)
-        )
-        return (
-            keys,
-            chains,
-            bases,
-            Record(record.positions.at[:, index].set(positions), tuple(parts)),
-        )
-
-    own = jax.vmap(lambda chain: _own_bases(problem, tuning.errors, chain))(chains)
-    start = keys, chains, own, record
+    start = keys, chains, own_bases(chains), record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)
     return place(Running(keys, chains, record), mesh, "chains")

@@ -1,5 +1,6 @@
 """Driving the chains through warm-up and sampling."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -13,7 +14,6 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.inference.adaptation import retune
 from jaxmech.calibration.inference.centring import centred_on_chains
 from jaxmech.calibration.inference.chains import (
-    Chain,
     Record,
     Running,
     Setting,
@@ -21,10 +21,11 @@ from jaxmech.calibration.inference.chains import (
     place,
     shared_bases,
 )
+from jaxmech.calibration.inference.conditional import Chain
+from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
-from jaxmech.calibration.likelihood.problem import Problem, Sources
 
-# Shares of the warm-up. The proposal and the emulator's error are learnt after all but the last.
+# Shares of the warm-up. The proposals are learnt after all but the last.
 _WINDOWS = (0.15, 0.25, 0.4, 0.2)
 
 _place = eqx.filter_jit(place)
@@ -43,13 +44,11 @@ def chain_mesh(mesh: Mesh | None, chains: int) -> Mesh | None:
 
 
 @quick_jit
-def _begin(
-    key: PRNGKeyArray, problem: Problem, chains: Chain, sweeps: int, kept: int
-) -> tuple[Array, Running]:
+def _begin(key: PRNGKeyArray, problem: Problem, chains: Chain, sweeps: int, kept: int) -> Running:
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):  # from jax.random.PRNGKey
         key = jax.random.wrap_key_data(key)
-    keys = jax.random.split(key, len(chains.position) + 1)
-    return keys[0], Running(keys[1:], chains, Record.empty(problem, chains, sweeps, kept))
+    keys = jax.random.split(key, len(chains.position))
+    return Running(keys, chains, Record.empty(problem, chains, sweeps, kept))
 
 
 def run(
@@ -64,22 +63,22 @@ def run(
     kept: int,
     mesh: Mesh | None,
     runner: Runner,
+    particles: Chain | None,
 ) -> tuple[Problem, Chain, Tuning, Record]:
     """Warm up for at least `warmup` iterations, then record `sweeps` sweeps."""
     lengths = [math.ceil(share * warmup / problem.sampler.steps) for share in _WINDOWS if warmup]
     lengths, last = [*lengths, sweeps], len(lengths)
-    # One key serves each estimate of the emulator's error, so that the posterior stays put.
-    error_key, running = _begin(key, problem, chains, max(lengths), kept)
+    running = _begin(key, problem, chains, max(lengths), kept)
 
     def phase(state: tuple, row: Array | np.ndarray) -> tuple:
         (problem, tuning, running), (number, length) = state, row
-        setting = Setting(sources, problem, tuning, shared_bases(problem, tuning.errors), mesh)
+        own = dataclasses.replace(tuning, curved=runner.unless_zero(tuning.curved))
+        setting = Setting(sources, problem, own, shared_bases(problem), particles, mesh)
         running = runner.sweep(setting, running, length, number < last)
-        del setting  # its bases are as large as the errors, which are about to be made anew
 
         def learn(state: tuple) -> tuple:
             seen = running.record.positions, jnp.asarray(length, int)
-            chains, learnt = retune(error_key, sources, problem, running.chains, tuning, *seen)
+            chains, learnt = retune(sources, problem, running.chains, tuning, *seen)
             centre = lambda problem: centred_on_chains(problem, chains, runner)
             return runner.when(number > 0, centre, problem), learnt, chains
 

@@ -1,6 +1,7 @@
-"""Updates of the noise and of rho, given the inputs."""
+"""Updates of the nuisance values, given the inputs."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,92 +11,162 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics.variates import standard_normals
 from jaxmech.calibration.decisions import Policy
+from jaxmech.calibration.likelihood.discrepancy import Discrepancy
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
-from jaxmech.calibration.likelihood.noise_law import NoiseState
-from jaxmech.calibration.likelihood.residuals import (
-    Basis,
-    Factors,
-    Nuisance,
-    Parts,
-    Precision,
-    ResidualModel,
-    finite,
-    of_mode,
-)
+from jaxmech.calibration.likelihood.precision import Basis, Factors, Precision
+from jaxmech.calibration.likelihood.residuals import Nuisance, Parts, ResidualModel, finite
 
 _TARGET_ACCEPTANCE = 0.35
-_MOST_LEVEL_MOVES, _LATENT_MOVES = 3, 10
+_MOST_GROUPS, _LATENT_MOVES = 3, 10  # in a sweep
 _MOST_ROUNDS = 3
+_ERROR_STEPS = np.array([0, 1.5, 0.5])  # in the log of the error's variance
+# The data tie a discrepancy's unknowns together, so it moves along each of these lines in its
+# group's log noise level, its log time scale and its log ratio.
+_FADING_MOVES = np.array([[0, 1, 0], [0, 0, 1], [-1, 0, 1], [0, 1, -1]])
 
 
-def first_nuisance(
-    model: ResidualModel, noise: NoiseState, data: Array, mean: Float[Array, "T S"], rank: int
+def _fading_moves(model: ResidualModel) -> np.ndarray:
+    """Those that change only what is learnt."""
+    if not isinstance(model.bias, Discrepancy):
+        return _FADING_MOVES[:0]
+    held = ~np.array([model.noise.has_level, *model.bias.learnt])
+    return _FADING_MOVES[~_FADING_MOVES[:, held].any(axis=1)]
+
+
+def ready(
+    model: ResidualModel, state: Nuisance, data: Array, mean: Float[Array, "T S"], rank: int
 ) -> Nuisance:
-    """The state at which a chain starts, with steps that suit the number of observations."""
+    """The state as a chain needs it, with steps that suit the number of observations.
+
+    Those are of rho, of each group's level, of each law's fading, and of the normals.
+    """
     counts = model.layout.total(model.layout.observed)
     log_step = jnp.log(jnp.array([6.0, *[3.0] * len(counts), 2.0]))
     log_step -= jnp.log(jnp.concatenate([counts.sum()[None], counts, counts.sum()[None]]) + 9) / 2
-    latent = not model.noise.is_gaussian and (rank > 0 or model.bias is not None)
+    of_fading = jnp.zeros(model.laws * len(_fading_moves(model)))
+    log_step = jnp.concatenate([log_step[:-1], of_fading, log_step[-1:]])
+    latent = not model.noise.is_gaussian and model.is_correlated(rank)
     normals = jnp.zeros(sum(model.variates(rank))) if latent else None
-    imputed = finite(mean) + finite(model.residual(data, mean))
-    return Nuisance(noise, model.first_rho, imputed, normals, log_step)
+    imputed = finite(mean) + finite(model.residual(data, mean)) if model.solver.imputes else None
+    return dataclasses.replace(state, imputed=imputed, normals=normals, log_step=log_step)
 
 
 class Given(NamedTuple):
-    """What is held while the rest of a chain's state moves. `errors` are stacked by mode."""
+    """What is held while the rest of a chain's state moves. `scale` is that of the `error`."""
 
     model: ResidualModel
     data: Float[Array, "T S"]
     mean: Float[Array, "T S"]
-    errors: EmulatorError
-    mode: Array
+    error: EmulatorError
+    scale: Float[Array, ""]
     policy: Policy
-
-    @property
-    def error(self) -> EmulatorError:
-        return of_mode(self.errors, self.mode)
 
     @property
     def level_moves(self) -> int:
         model, groups = self.model, self.model.layout.groups
-        hidden = model.bias is not None or self.errors.loadings.shape[1]
+        hidden = model.is_correlated(self.error.rank) or model.limits is not None
         if not model.noise.has_level or (model.noise.is_gaussian and not hidden):
             return 0
-        return min(max(groups, 2 - model.samples_rho), _MOST_LEVEL_MOVES)
+        alone = not (model.samples_rho or len(_fading_moves(model)))
+        return min(max(groups, 1 + alone), _MOST_GROUPS)
 
     @property
     def holds_patterns(self) -> bool:
-        """Whether rho and the levels move given the error's patterns, which is far cheaper.
+        """Whether the covariance moves given the error's patterns, which is far cheaper.
 
-        Among many measurements, the few scores of those patterns hardly restrain them.
+        Among many measurements, the few scores of those patterns hardly restrain it.
         """
-        model, rank = self.model, self.errors.loadings.shape[1]
-        plain = model.noise.is_gaussian and not model.turns_with_rho
-        return plain and rank > 0 and self.data.size > self.policy.many
+        model = self.model
+        plain = model.noise.is_gaussian and not model.turns_with_rho and model.limits is None
+        return plain and self.error.rank > 0 and self.data.size > self.policy.many
 
     def precision(self, basis: Basis, state: Nuisance) -> Precision:
-        own = Basis(basis.filter, of_mode(basis.loadings, self.mode))
-        own = self.model.following(state.rho_position, own)
-        return self.model.precision(own, state.noise, self.error)
+        basis = self.model.following(state.rho_position, basis)
+        return self.model.precision(basis, state, self.error, self.scale)
+
+    def sized(self, kalman: Any, factors: Factors, state: Nuisance) -> Precision:
+        return Precision.of(kalman, factors, self.error.sizes(self.scale, state.log_error))
+
+    def log_likelihood(self, precision: Precision, state: Nuisance) -> Float[Array, ""]:
+        residual = self.model.residual(self.data, self.mean, state.imputed)
+        return self.model.log_likelihood(residual, precision, state, self.error)
 
 
-class _Covariance(NamedTuple):
-    state: Nuisance
-    basis: Basis | None  # None unless it turns with rho, so that vmapped chains go on sharing one
-    factors: Factors
-    log_density: Any
+def _metropolis(key: PRNGKeyArray, point: tuple, trial: tuple) -> tuple[Any, Array]:
+    """One of two points whose last entries are their log densities, and the chance of the trial."""
+    from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
+
+    log_ratio = safe_energy_diff(-point[-1], -trial[-1])
+    chosen, (_, chance, _) = static_binomial_sampling(key, log_ratio, point, trial)
+    return chosen, chance
+
+
+def _walk(key: PRNGKeyArray, at: Callable, start: tuple, moves: Any) -> tuple[Any, Array]:
+    """Metropolis steps to `at(point, move)`, and their chances.
+
+    The first move must stand still. It is sure to pass, and so lets `at` be compiled only once.
+    """
+
+    def step(point: tuple, now: tuple) -> tuple:
+        return _metropolis(now[0], point, at(point, now[1]))
+
+    keys = jax.random.split(key, len(jax.tree.leaves(moves)[0]))
+    return jax.lax.scan(step, (*start, jnp.array(-jnp.inf, float)), (keys, moves))
 
 
 def marginal_update(
     key: PRNGKeyArray, given: Given, state: Nuisance, basis: Basis, gain: Float[Array, ""]
 ) -> tuple[Nuisance, Basis, Precision]:
-    """Metropolis moves of rho and of the noise levels, with emulator error and bias integrated out.
+    """Metropolis moves of the covariance's unknowns, with emulator error and bias integrated out.
 
-    Given those two, which have more terms than there are measurements, neither would move far.
+    Given those two, which have more terms than there are measurements, none would move far.
     """
+    keys = jax.random.split(key, 3)
     if given.holds_patterns:  # `gibbs_update` makes these moves
-        return state, basis, given.precision(basis, state)
-    return _moved(key, given, state, basis, gain, given.level_moves)
+        precision = given.precision(basis, state)
+    else:
+        state, basis, precision = _moved(keys[0], given, state, basis, gain, given.level_moves)
+    if state.log_error is None:
+        return state, basis, precision
+
+    def resized(point: tuple, shift: Array) -> tuple:
+        own = dataclasses.replace(state, log_error=point[0] + shift)
+        log_density = given.log_likelihood(
+            given.sized(precision.filter, precision.factors, own), own
+        )
+        return own.log_error, log_density + given.error.log_prior(given.scale, own.log_error)
+
+    shifts = _ERROR_STEPS * standard_normals(keys[1], len(_ERROR_STEPS))
+    log_error = _walk(keys[2], resized, (state.log_error,), shifts)[0][0]
+    state = dataclasses.replace(state, log_error=log_error)
+    return state, basis, given.sized(precision.filter, precision.factors, state)
+
+
+def _turns(key: PRNGKeyArray, model: ResidualModel, levels: int) -> tuple[Array, np.ndarray]:
+    """Which step length each move of a round takes, and which moves are rho's.
+
+    Of many groups a few are taken, from a random one on.
+    """
+    groups, kinds = model.layout.groups, len(_fading_moves(model))
+    first = jax.random.randint(key, (), 0, groups)
+    laws = (first + np.arange(min(model.laws, _MOST_GROUPS))) % model.laws
+    of_fading = 1 + groups + kinds * laws[:, None] + np.arange(kinds)[None]
+    of_rho, of_levels = (
+        np.zeros(int(model.samples_rho), int),
+        1 + (first + np.arange(levels)) % groups,
+    )
+    turns = jnp.concatenate([of_rho, of_levels, of_fading.ravel()])
+    return turns, np.arange(len(turns)) < model.samples_rho
+
+
+def _shifted(model: ResidualModel, state: Nuisance, shift: Float[Array, " moves"]) -> Nuisance:
+    groups, fading, lines = model.layout.groups, state.fading, _fading_moves(model)
+    level = shift[1 : 1 + groups]
+    if fading is not None and len(lines):
+        along = shift[1 + groups : -1].reshape(model.laws, -1) @ lines
+        level, fading = level + along[:, 0], fading + along[:, 1:]
+    noise, rho = model.noise.shifted(state.noise, level), state.rho_position + shift[0]
+    return dataclasses.replace(state, noise=noise, rho_position=rho, fading=fading)
 
 
 def _moved(
@@ -107,54 +178,35 @@ def _moved(
     levels: int,
     rounds: int = 1,
 ) -> tuple[Nuisance, Basis, Precision]:
-    from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
-
-    model, groups = given.model, given.model.layout.groups
-    if not (model.samples_rho or levels):
+    model, keys, log_step = given.model, jax.random.split(key, 3), jnp.asarray(state.log_step)
+    turns, of_rho = _turns(keys[0], model, levels)
+    if not len(turns):
         return state, basis, given.precision(basis, state)
-    residual = model.residual(given.data, given.mean, state.imputed)
 
-    def at(state: Nuisance, basis: Basis) -> _Covariance:
-        precision = given.precision(basis, state)
-        log_density = model.log_likelihood(residual, precision, state, given.error)
-        log_density += model.noise.log_prior(state.noise) - state.rho_position**2 / 2
-        return _Covariance(
-            state, basis if model.turns_with_rho else None, precision.factors, log_density
-        )
-
-    def move(carry: Any, now: tuple[Array, ...]) -> tuple:
-        (point, log_step), (chosen, normal, key, moves_rho) = carry, now
-        shift = chosen * jnp.exp(log_step) * normal
-        noise, rho = model.noise.shifted(point.state.noise, shift[1:-1]), point.state.rho_position
-        moved, rho = basis, rho + shift[0]
+    # A basis is carried only if it turns with rho, so that vmapped chains go on sharing one.
+    def at(point: tuple, move: tuple[Array, Array]) -> tuple:
+        trial, own = _shifted(model, point[0], move[0]), point[1]
         if model.turns_with_rho:
-            moved = jax.lax.cond(
-                moves_rho, lambda: model.basis(rho, given.errors), lambda: point.basis
+            own = jax.lax.cond(
+                move[1], lambda: model.basis(trial.rho_position, given.error), lambda: own
             )
-        trial = at(dataclasses.replace(point.state, noise=noise, rho_position=rho), moved)
-        log_ratio = safe_energy_diff(-point.log_density, -trial.log_density)
-        point, (_, rate, _) = static_binomial_sampling(key, log_ratio, point, trial)
-        return (point, log_step + chosen * gain * (rate - _TARGET_ACCEPTANCE)), None
+        precision = given.precision(own or basis, trial)
+        log_density = given.log_likelihood(precision, trial) + model.log_prior(trial)
+        return trial, own, precision.factors, log_density
 
-    # A first move that stands still and is sure to pass lets the factoring be compiled only once.
-    shapes = jax.eval_shape(lambda: at(state, basis).factors)
+    shapes = jax.eval_shape(lambda: given.precision(basis, state).factors)
     blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.nan, shape.dtype), shapes)
-    start = _Covariance(
-        state, basis if model.turns_with_rho else None, blank, jnp.array(-jnp.inf, float)
-    )
-    # The turns are -1, which only factors the covariance, 0 for rho, and then the levels.
-    turns = np.array([-1, *[*[0] * model.samples_rho, *range(1, levels + 1)] * rounds])
-    keys = jax.random.split(key, len(turns) + 2)
-    first = jax.random.randint(keys[0], (), 0, groups) if groups > 1 else 0
-    chosen = jnp.where(turns > 0, 1 + (first + turns) % groups, turns)[:, None]
-    chosen = chosen == jnp.arange(groups + 2)[None]
-    moves = chosen, standard_normals(keys[1], len(turns)), keys[2:], turns == 0
-    point, log_step = jax.lax.scan(move, (start, state.log_step), moves)[0]
-    basis = basis if point.basis is None else point.basis
+    chosen = jax.nn.one_hot(jnp.append(-1, jnp.tile(turns, rounds)), len(log_step))
+    shifts = chosen * jnp.exp(log_step)[None] * standard_normals(keys[1], len(chosen), 1)
+    start = state, basis if model.turns_with_rho else None, blank
+    moves = shifts, np.append(False, np.tile(of_rho, rounds))
+    (state, own, factors, _), chances = _walk(keys[2], at, start, moves)
+    log_step += gain * (chances - _TARGET_ACCEPTANCE) @ chosen
+    state, basis = dataclasses.replace(state, log_step=log_step), own or basis
     return (
-        dataclasses.replace(point.state, log_step=log_step),
+        state,
         basis,
-        Precision(model.following(point.state.rho_position, basis).filter, point.factors),
+        given.sized(model.following(state.rho_position, basis).filter, factors, state),
     )
 
 
@@ -170,23 +222,22 @@ def _move_normals(
 
     They leave the normals' prior as it is, and so answer to the weight alone.
     """
-    from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
+    assert state.normals is not None and state.log_step is not None
+    keys, lengths = jax.random.split(key), jnp.minimum(jnp.exp(state.log_step[-1]), 1)
 
-    def at(normals: Array) -> tuple[Array, Any]:
+    def at(point: tuple, move: tuple[Array, Array]) -> tuple:
+        normals = jnp.sqrt(1 - move[1] ** 2) * point[0] + move[1] * standard_normals(
+            move[0], len(point[0])
+        )
         held = dataclasses.replace(state, normals=normals)
         return normals, given.model.log_weight(residual, precision, held, given.error)
 
-    def move(point: tuple[Array, Any], keys: Array) -> tuple:
-        fresh = standard_normals(keys[0], len(point[0]))
-        length = jnp.minimum(jnp.exp(state.log_step[-1]), 1)
-        trial = at(jnp.sqrt(1 - length**2) * point[0] + length * fresh)
-        log_ratio = safe_energy_diff(-point[1], -trial[1])
-        return static_binomial_sampling(keys[1], log_ratio, point, trial)
-
-    assert state.normals is not None
-    keys = jax.random.split(key, (_LATENT_MOVES, 2))
-    (normals, _), (_, rates, _) = jax.lax.scan(move, at(state.normals), keys)
-    log_step = jnp.minimum(state.log_step[-1] + gain * (rates.mean() - _TARGET_ACCEPTANCE), 0)
+    moves = (
+        jax.random.split(keys[0], _LATENT_MOVES + 1),
+        lengths * (np.arange(_LATENT_MOVES + 1) > 0),
+    )
+    (normals, _), chances = _walk(keys[1], at, (state.normals,), moves)
+    log_step = jnp.minimum(state.log_step[-1] + gain * (chances[1:].mean() - _TARGET_ACCEPTANCE), 0)
     return dataclasses.replace(state, normals=normals, log_step=state.log_step.at[-1].set(log_step))
 
 
@@ -195,27 +246,46 @@ def gibbs_update(
 ) -> tuple[Nuisance, Parts]:
     """Draw emulator error and bias, then the noise's state given them, then the imputed values."""
     model, error = given.model, given.error
-    residual = model.residual(given.data, given.mean, state.imputed)
+    given_residual = model.residual(given.data, given.mean, state.imputed)
+    residual = model.uncensored(given_residual, precision.factors, state)[0]
     if state.normals is not None:
         state = _move_normals(key, given, state, precision, residual, gain)
         assert state.normals is not None
-        return state, model.split(state.normals, residual, precision, state.noise, error)
+        return state, model.split(state.normals, residual, precision, state, error)
 
-    keys = jax.random.split(key, 3)
-    sizes = sum(model.variates(len(error.loadings))), residual.size * model.solver.imputes
+    keys, imputes = jax.random.split(key, 3), model.solver.imputes or model.limits is not None
+    sizes = sum(model.variates(error.rank)), residual.size * imputes
     for_parts, for_gaps = jax.lax.split(standard_normals(keys[0], sum(sizes)), sizes)
-    parts = model.split(for_parts, residual, precision, state.noise, error)
-    noise, imputed = model.noise.draw(keys[1], state.noise, model.layout, parts.sums), state.imputed
-    if model.solver.imputes:
-        sd = jnp.sqrt(model.noise.variances(noise, model.layout))
-        fresh = parts.error + parts.bias + sd * for_gaps.reshape(sd.shape)
-        imputed = finite(given.mean) + model.covered * fresh
-    state = dataclasses.replace(state, noise=noise, imputed=imputed)
+    parts = model.split(for_parts, residual, precision, state, error)
+    noise = model.noise.draw(keys[1], state.noise, model.layout, parts.sums)
+    state = dataclasses.replace(state, noise=noise)
+    if imputes:
+        drawn = parts.error + model.layout.at_entries(parts.bias)
+        state = _imputed(given, state, given_residual, drawn, for_gaps.reshape(drawn.shape))
     if given.holds_patterns:
-        rest = EmulatorError(given.errors.loadings[:, :0], given.errors.remainder)
-        held = given._replace(mean=given.mean + parts.patterned, errors=rest)
-        basis = Basis(precision.filter, rest.loadings)
+        rest = EmulatorError(error.loadings[:0], error.remainder)
+        held = given._replace(mean=given.mean + parts.patterned, error=rest)
         # The more data, the further rho has to go in its own sds, and the fewer the sweeps.
         rounds = min(1 + given.data.size // given.policy.large, _MOST_ROUNDS)
+        basis = Basis(precision.filter, rest.loadings)
         state = _moved(keys[2], held, state, basis, gain, given.level_moves, rounds)[0]
     return state, parts
+
+
+def _imputed(
+    given: Given, state: Nuisance, residual: Array, drawn: Array, normals: Array
+) -> Nuisance:
+    """With new values in the gaps and between the limits, about the `drawn` error and bias."""
+    model, limits = given.model, given.model.limits
+    sd = jnp.sqrt(model.noise.variances(state.noise, model.layout))
+    if model.solver.imputes:
+        imputed = finite(given.mean) + model.covered * (drawn + sd * normals)
+        state = dataclasses.replace(state, imputed=imputed)
+    if limits is None:
+        return state
+    fresh, spread = (
+        drawn + limits.imputed(residual - drawn, sd, normals)[0],
+        model.spread(state, given.error),
+    )
+    scores = limits.interval(residual, spread).score(fresh / spread)
+    return dataclasses.replace(state, scores=jnp.where(limits.censored, scores, 0))

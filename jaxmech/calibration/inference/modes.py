@@ -1,5 +1,6 @@
 """A search of the prior for the posterior's modes: many draws, then Levenberg-Marquardt."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -7,14 +8,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.likelihood.emulator_error import ERROR_INPUTS, EmulatorError
-from jaxmech.calibration.likelihood.filters import AbstractFilter
-from jaxmech.calibration.likelihood.noise_law import NoiseState
-from jaxmech.calibration.likelihood.problem import Part, Problem, Sources, map_in_batches
-from jaxmech.calibration.likelihood.residuals import Basis, Precision, of_mode
+from jaxmech.calibration.inference.problem import Problem, Sources
+from jaxmech.calibration.likelihood.discrepancy import LONGEST, Discrepancy, learns_fading
+from jaxmech.calibration.likelihood.emulator_error import EmulatorError
+from jaxmech.calibration.likelihood.part import Part, map_in_batches, nearby, slopes
+from jaxmech.calibration.likelihood.precision import Basis, Precision
+from jaxmech.calibration.likelihood.residuals import Nuisance
 from jaxmech.calibration.likelihood.spectrum import REACH
 
 MAX_MODES = 4
@@ -25,10 +28,12 @@ _APART = 0.6  # in the prior's standard normal coordinates
 _ARRIVED = 0.01  # a fall in the cost, by a step that was hardly damped
 _SHORT_STEP, _STEEPER = 0.03, 4.0  # slopes whose squares grow so much so soon span a jump
 _SAME_MODE = 3.0  # standard deviations
+# Shares of the range of a discrepancy's log time scale, and logs of its sd over the noise's.
+_FADINGS = np.reshape(np.meshgrid(np.linspace(0.1, 0.9, 5), np.linspace(-3, 5, 9)), (2, -1)).T
 
 
 class Optimum(eqx.Module):
-    """A local optimum with its Gauss-Newton curvature, and each part's mean and noise there.
+    """A local optimum with its Gauss-Newton curvature, and each part's mean and state there.
 
     `steepness` is the sum of the whitened slopes' squares, under the noise that the descent began
     with.
@@ -39,7 +44,7 @@ class Optimum(eqx.Module):
     cost: Float[Array, ""]
     gradient: Float[Array, " p"]
     curvature: Float[Array, "p p"]
-    noises: tuple[NoiseState, ...]
+    states: tuple[Nuisance, ...]
     steepness: Float[Array, ""]
 
 
@@ -47,28 +52,29 @@ class _Misfit(NamedTuple):
     """Minus a part's log likelihood, with a factor on each group's covariance integrated out."""
 
     part: Part
-    noise: NoiseState
+    state: Nuisance
     precision: Precision
 
     @classmethod
-    def at(
-        cls, part: Part, kalman: AbstractFilter, noise: NoiseState, error: EmulatorError
-    ) -> "_Misfit":
-        basis = Basis(kalman, jax.vmap(kalman.rotate)(error.loadings))
-        return cls(part, noise, part.models[0].precision(basis, noise, error))
+    def at(cls, part: Part, basis: Basis, state: Nuisance, error: EmulatorError) -> "_Misfit":
+        return cls(part, state, part.models[0].precision(basis, state, error))
 
-    def whiten(self, values: Float[Array, "T S"], mean: Array) -> Float[Array, "T S"]:
-        return self.precision.whiten(self.part.models[0].residual(values, mean))
+    @classmethod
+    def without_error(cls, part: Part, state: Nuisance) -> "_Misfit":
+        none = EmulatorError.zero(part.data.shape)
+        return cls.at(part, part.models[0].basis(state.rho_position, none), state, none)
+
+    def whiten(self, mean: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        model = self.part.models[0]
+        return self.precision.whiten(model.nearest(model.residual(self.part.data, mean)))
 
     def judge(self, white: Float[Array, "T S"]) -> tuple[Float[Array, ""], Float[Array, " G"]]:
         """The cost of a whitened residual, and each group's likeliest factor."""
-        model = self.part.models[0]
-        sums = (model.layout.by_group(values).sum(axis=0) for values in (model.covered, white**2))
-        (shape, rate), (counts, squares) = model.noise.profile(self.noise), sums
-        cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate))
-        cost += counts / 2 * jnp.log(rate / shape)
-        factor = jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
-        return cost.sum() + self.precision.factors.log_det / 2, factor
+        cost, factor = self.part.models[0].profile(self.state.noise, white)
+        return cost + self.precision.log_det / 2, factor
+
+    def cost(self, mean: Float[Array, "T S"]) -> Float[Array, ""]:
+        return jnp.nan_to_num(self.judge(self.whiten(mean))[0], nan=jnp.inf, posinf=jnp.inf)
 
 
 def _with_prior(problem: Problem, position: Array, cost: Array) -> Float[Array, ""]:
@@ -96,120 +102,116 @@ def _work(sources: Sources, problem: Problem, *_: Any) -> float:
 @functools.partial(quick_jit, work=_work)
 def screen(
     sources: Sources, problem: Problem, positions: Float[Array, "draws p"]
-) -> tuple[Float[Array, "refined p"], tuple[NoiseState, ...]]:
-    """The best of some draws from the prior, and for each the noise that it was judged under.
+) -> tuple[Float[Array, "refined p"], tuple[Nuisance, ...]]:
+    """The best of some draws from the prior, and for each the state that it was judged under.
 
     Half of them keep apart from the others, since a mode in which the emulator is unsure looks poor
     until its error is counted.
     """
-    misfits = []
-    for part in problem.parts:
-        model, none = part.models[0], of_mode(EmulatorError.zero(part.data.shape, 0, 1), 0)
-        misfits.append(
-            _Misfit.at(part, model.filter(model.first_rho), model.noise.first(model.layout), none)
-        )
+    misfits = [_Misfit.without_error(p, p.models[0].first(p.error)) for p in problem.parts]
 
     def cost(position: Array) -> Array:
-        pairs = zip(misfits, problem.emulate(sources, position), strict=True)
-        costs = [misfit.judge(misfit.whiten(misfit.part.data, mean))[0] for misfit, mean in pairs]
-        return _with_prior(problem, position, jnp.stack(costs).sum())
+        costs = map(_Misfit.cost, misfits, problem.means(sources, position))
+        return _with_prior(problem, position, jnp.stack(list(costs)).sum())
 
     positions = positions[jnp.argsort(map_in_batches(cost, positions, problem.size))]
     count = min(_REFINED, max(_REFINED_ENTRIES // problem.size, _FEWEST_REFINED), len(positions))
     positions = positions[_spread_out(positions, _APART * (2 * jnp.arange(count) >= count))[0]]
-    noises = tuple(misfit.noise for misfit in misfits)
+    states = tuple(misfit.state for misfit in misfits)
     return positions, jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), noises
+        lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), states
     )
 
 
 @functools.partial(quick_jit, work=lambda part, *_: 100 * part.data.size)
-def likeliest_rho(
-    part: Part, optima: tuple[Array, NoiseState, Array], errors: EmulatorError
-) -> Float[Array, ""]:
-    """Within reach of the present one, given the first optimum's mean, noise and region."""
-    model, (mean, noise, region) = part.models[0], jax.tree.map(lambda leaf: leaf[0], optima)
-    error, first = of_mode(errors, region), model.filter(model.first_rho)
-    loadings, residual = jax.vmap(first.rotate)(error.loadings), model.residual(part.data, mean)
+def likeliest_rho(part: Part, means: Array, states: Nuisance) -> tuple[Array, Array]:
+    """At the first optimum, and within reach of the present one; and then the present one."""
+    model, (mean, state) = part.models[0], jax.tree.map(lambda leaf: leaf[0], (means, states))
+    first = model.first(part.error)
+    basis, before = model.basis(first.rho_position, part.error), first.rho_position
+    state = (
+        dataclasses.replace(first, noise=state.noise)
+        if model.bias and model.bias.modular
+        else state
+    )
 
     def cost(position: Array) -> Array:
-        precision = model.precision(Basis(model.filter(position), loadings), noise, error)
-        misfit = _Misfit(part, noise, precision)
-        return misfit.judge(precision.whiten(residual))[0] + position**2 / 2
+        misfit = _Misfit.at(part, model.following(position, basis), state, part.error)
+        return misfit.cost(mean) + position**2 / 2
 
     def narrowed(best: Array, reach: Array) -> tuple[Array, None]:
-        tried = best + reach * jnp.linspace(-1, 1, 9)
-        tried = jnp.clip(tried, model.first_rho - REACH, model.first_rho + REACH)
-        return tried[jnp.argmin(jnp.nan_to_num(jax.lax.map(cost, tried), nan=jnp.inf))], None
+        tried = jnp.clip(best + reach * jnp.linspace(-1, 1, 9), before - REACH, before + REACH)
+        return tried[jnp.argmin(jax.lax.map(cost, tried))], None
 
-    return jax.lax.scan(narrowed, model.first_rho, REACH / 4.0 ** jnp.arange(3))[0]
+    return jax.lax.scan(narrowed, before, REACH / 4.0 ** jnp.arange(3))[0], before
 
 
-@quick_jit
-def regions(optima: Optimum) -> tuple[Array, Int[Array, " refined"], Int[Array, ""]]:
-    """Copies of the best optima that lie well apart, the nearest to each optimum, and a count."""
-    usable = jnp.where(jnp.isfinite(optima.cost)[:, None], optima.position, optima.position[:1])
-    chosen, found = _spread_out(usable, jnp.full(MAX_MODES, _APART))
-    centres = usable[chosen]
-    gaps = jnp.linalg.norm(optima.position[:, None] - centres[None], axis=2)
-    copies = jnp.repeat(centres[:, None], ERROR_INPUTS, axis=1)
-    return copies, jnp.argmin(jnp.where(found[None], gaps, jnp.inf), axis=1), found.sum()
+@functools.partial(quick_jit, work=lambda problem, _: len(_FADINGS) * problem.size)
+def next_states(problem: Problem, optima: Optimum) -> tuple[Nuisance, ...]:
+    """The optima's states, with each basis' rho, and the fading that suits the first optimum."""
+
+    def of_part(part: Part, means: Array, states: Nuisance) -> Nuisance:
+        model, first = part.models[0], jax.tree.map(lambda leaf: leaf[0], states)
+        first = dataclasses.replace(first, rho_position=model.first(part.error).rho_position)
+        bias, layout, fading = model.bias, model.layout, first.fading
+        if isinstance(bias, Discrepancy) and learns_fading(bias):
+            logs = _FADINGS * jnp.array([jnp.log(LONGEST * layout.length), 1])[None]
+            tried = bias.fading(layout, *jnp.repeat(logs.T[..., None], model.laws, axis=2))
+
+            def cost(fading: Array) -> Array:
+                misfit = _Misfit.without_error(part, dataclasses.replace(first, fading=fading))
+                return misfit.cost(means[0]) - bias.log_prior(fading, layout)
+
+            fading = tried[jnp.argmin(jax.lax.map(cost, tried))]
+        each = lambda leaf: jnp.broadcast_to(leaf, (len(means), *leaf.shape))
+        return dataclasses.replace(
+            states, rho_position=each(first.rho_position), fading=jax.tree.map(each, fading)
+        )
+
+    return tuple(map(of_part, problem.parts, optima.means, optima.states))
 
 
 @functools.partial(quick_jit, work=_work)
 def refine(
     sources: Sources,
     problem: Problem,
-    starts: tuple[Float[Array, "refined p"], tuple[NoiseState, ...], Int[Array, " refined"]],
-    errors: tuple[EmulatorError, ...],
+    starts: tuple[Float[Array, "refined p"], tuple[Nuisance, ...]],
     iterations: Int[Array, ""],
-) -> tuple[Optimum, Int[Array, " refined"]]:
-    """Descend from each position, under its noise and the emulator's error in its region.
-
-    The optima come stacked, with the lowest cost first, and with their regions.
-    """
-    p = starts[0].shape[1]
-    filters = [part.models[0].filter(part.models[0].first_rho) for part in problem.parts]
+) -> Optimum:
+    """Descend from each position, under its state. The optima come stacked, the lowest first."""
+    p, parts = starts[0].shape[1], problem.parts
+    bases = [
+        part.models[0].basis(own.rho_position[0], part.error)
+        for part, own in zip(parts, starts[1], strict=True)
+    ]
 
     def examine(misfits: list[_Misfit], position: Array) -> Optimum:
-        means, noises, cost, gram = [], [], jnp.zeros(()), jnp.zeros((p + 1, p + 1))
-        steepness = jnp.zeros(())
-        for misfit, source in zip(misfits, sources, strict=True):
-            model, (mean, slopes) = (
-                misfit.part.models[0],
-                misfit.part.emulate_nearby(source, position),
-            )
-            fields = jnp.concatenate([(misfit.part.data - mean)[None], -slopes])
-            white = jax.vmap(misfit.whiten, (0, None))(fields, jnp.zeros(()))
-            own, factor = misfit.judge(white[0])
+        states, cost, gram, steepness = [], jnp.zeros(()), jnp.zeros((p + 1, p + 1)), jnp.zeros(())
+        means = jax.vmap(lambda own: problem.means(sources, own))(nearby(position))
+        for misfit, near in zip(misfits, means, strict=True):
+            model, white = misfit.part.models[0], jax.vmap(misfit.whiten)(near)
+            (own, factor), white = misfit.judge(white[0]), jnp.vstack([white[:1], slopes(white)])
             steepness += jnp.sum(white[1:] ** 2)
             white = (white * jax.lax.rsqrt(factor)[model.layout.entry_group][None]).reshape(
                 p + 1, -1
             )
             cost, gram = cost + own, gram + white @ white.T
-            means.append(mean)
-            noises.append(model.noise.rescaled(misfit.noise, factor))
+            noise = model.noise.rescaled(misfit.state.noise, factor)
+            states.append(dataclasses.replace(misfit.state, noise=noise))
         derivatives = gram[0, 1:] + position, gram[1:, 1:] + jnp.eye(p)
-        return Optimum(
-            position,
-            tuple(means),
-            _with_prior(problem, position, cost),
-            *derivatives,
-            tuple(noises),
-            steepness,
-        )
+        means, cost = tuple(near[0] for near in means), _with_prior(problem, position, cost)
+        return Optimum(position, means, cost, *derivatives, tuple(states), steepness)
 
-    def descend(start: tuple[Array, tuple[NoiseState, ...], Array]) -> Optimum:
-        position, noises, region = start
-        misfits = list(map(_Misfit.at, problem.parts, filters, noises, of_mode(errors, region)))
+    def descend(start: tuple[Array, tuple[Nuisance, ...]]) -> Optimum:
+        position, states = start
+        misfits = list(map(_Misfit.at, parts, bases, states, (part.error for part in parts)))
 
         def step(carry):
             turn, best, damping, _ = carry
             damped = best.curvature + damping * jnp.diag(jnp.diag(best.curvature))
             shift = jnp.nan_to_num(jnp.linalg.solve(damped, best.gradient))
-            trial = examine(
-                misfits, best.position - shift / jnp.maximum(1.0, jnp.linalg.norm(shift))
-            )
+            shortened = shift / jnp.maximum(1.0, jnp.linalg.norm(shift))
+            trial = examine(misfits, best.position - shortened)
             # A descent can end at a jump in the outputs. A difference across it would pass for a
             # sharp mode, and leave the chains with steps too short to get away.
             jumps = (shift @ shift < _SHORT_STEP**2) & (trial.steepness > _STEEPER * best.steepness)
@@ -218,20 +220,18 @@ def refine(
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
             return turn + 1, best, damping * jnp.where(better, 0.2, 5.0), arrived
 
-        means = tuple(jnp.full_like(part.data, jnp.nan) for part in problem.parts)
-        worst = jnp.array(jnp.inf)
-        first = Optimum(position, means, worst, jnp.zeros(p), jnp.eye(p), noises, worst)
+        means, worst = (
+            tuple(jnp.full_like(part.data, jnp.nan) for part in parts),
+            jnp.array(jnp.inf),
+        )
+        first = Optimum(position, means, worst, jnp.zeros(p), jnp.eye(p), states, worst)
         carry = 0, first, jnp.array(0.05), False
         return jax.lax.while_loop(lambda carry: (carry[0] < iterations) & ~carry[3], step, carry)[1]
 
-    cost = sum(
-        part.data.size
-        * (p + part.error_rank + part.models[0].solver.dense * len(part.models[0].layout.group))
-        for part in problem.parts
+    optima = map_in_batches(
+        descend, starts, sum(part.data.size * (p + part.width) for part in parts)
     )
-    optima = map_in_batches(descend, starts, cost)
-    order = jnp.argsort(optima.cost)
-    return jax.tree.map(lambda leaf: leaf[order], (optima, starts[2]))
+    return jax.tree.map(lambda leaf: leaf[jnp.argsort(optima.cost)], optima)
 
 
 def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"]]:

@@ -31,9 +31,9 @@ class Runner:
         taken = jax.lax.cond(flag, lambda: eqx.filter(step(state), eqx.is_array), lambda: arrays)
         return eqx.combine(taken, rest)
 
-    def room_for(self, count: Any, most: int) -> int:
-        """How long a stack must be, of which `count` entries are read. The rest is padding."""
-        return most
+    def unless_zero(self, count: Any) -> Any:
+        """The count of a loop; None if it is known to be zero, so that the loop is not compiled."""
+        return count
 
     def sweep(self, setting: Setting, state: Running, length: Any, adapts: Any) -> Running:
         """The chains after a phase of so many sweeps."""
@@ -54,8 +54,8 @@ class EagerRunner(Runner):
     def when(self, flag: Any, step: Callable, state: Any) -> Any:
         return step(state) if flag else state
 
-    def room_for(self, count: Any, most: int) -> int:
-        return max(int(count.addressable_data(0)), 1)
+    def unless_zero(self, count: Any) -> Any:
+        return None if count is None or not count.addressable_data(0) else count
 
     def sweep(self, setting: Setting, state: Running, length: Any, adapts: Any) -> Running:
         steps, done, piece = setting.problem.sampler.steps, 0, 1

@@ -43,6 +43,10 @@ class Target(eqx.Module):
     @abc.abstractmethod
     def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]: ...
 
+    def embedded(self, position: Float[Array, " p"], mean: Any) -> Float[Array, " n"]:
+        """A vector whose squared length is about minus twice the log density."""
+        return position
+
     def at(self, position: Float[Array, " p"], mean: Any = None) -> Point:
         mean = self.emulate(position) if mean is None else mean
         return Point(position, mean, self.log_likelihood(position, mean) - position @ position / 2)
@@ -69,9 +73,10 @@ class Geometry(eqx.Module):
 
 
 class Moved(eqx.Module):
-    """The positions after each step of a sweep, and the emulator's mean at the last."""
+    """The points after each step of a sweep, and the emulator's mean at the last."""
 
     positions: Float[Array, "steps p"]
+    log_densities: Float[Array, " steps"]
     mean: Any
     acceptance: Float[Array, ""]
     diverged: Bool[Array, ""]
@@ -82,6 +87,10 @@ class AbstractSampler(eqx.Module):
 
     steps: AbstractVar[int]
     target_acceptance: eqx.AbstractClassVar[float]
+
+    @property
+    def follows_ridges(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def first_step_size(self, dimension: int) -> float:
@@ -110,7 +119,8 @@ class RandomWalk(AbstractSampler):
         steps: draws of the inputs for each update of the noise variance, rho and the bias.
         leaps: the share of independence proposals (Tierney, 1994): not a step from the current
             point, but a draw from a Student t around one of the modes found in warm-up. They cross
-            between modes and decorrelate faster. Zero is the plain random walk.
+            between modes and decorrelate faster. Where warm-up finds a curved ridge, further steps
+            follow that. Zero is the plain random walk, with neither.
     """
 
     steps: int = eqx.field(static=True)
@@ -121,6 +131,10 @@ class RandomWalk(AbstractSampler):
         if not 0 <= leaps < 1:
             raise ValueError(f"`leaps` must be at least 0 and below 1, but is {leaps}.")
         self.steps, self.leaps = checks.require_count(steps, "steps"), float(leaps)
+
+    @property
+    def follows_ridges(self) -> bool:
+        return self.leaps > 0
 
     def first_step_size(self, dimension: int) -> float:
         return 2.38 / dimension**0.5
@@ -154,7 +168,7 @@ class RandomWalk(AbstractSampler):
             distances = geometry.distances(point.position, whitener)
             return point, jax.nn.logsumexp(-(_DOF + p) / 2 * jnp.log1p(distances / _DOF))
 
-        def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, tuple[Array, Any]]:
+        def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, tuple]:
             key, independent, landing, shift = now
 
             def propose(_: Array, current: Any) -> Any:
@@ -169,15 +183,33 @@ class RandomWalk(AbstractSampler):
                 transition_generator=propose,
                 proposal_logdensity_fn=lambda _, to: independent * to.position[1],
             )
-            return state, (state.position[0].position, info.acceptance_rate)
+            return state, (state.position[0].position, state.logdensity, info.acceptance_rate)
 
         first = random_walk.init(located(start), lambda point: point[0].log_density)
         each = keys[2:], independent, landings, shifts
-        last, (positions, chances) = jax.lax.scan(step, first, each)
+        last, (*drawn, chances) = jax.lax.scan(step, first, each)
         # Only the steps say whether the step size is right.
         excess = jnp.mean(~independent * (chances - self.target_acceptance)) / (1 - self.leaps)
         mean, acceptance = last.position[0].mean, self.target_acceptance + excess
-        return Moved(positions[thin - 1 :: thin], mean, acceptance, jnp.asarray(False))
+        positions, log_densities = (each[thin - 1 :: thin] for each in drawn)
+        return Moved(positions, log_densities, mean, acceptance, jnp.asarray(False))
+
+
+class SMC(RandomWalk):
+    """Tempered sequential Monte Carlo from the prior, which also gives the `log_evidence`.
+
+    Each chain has a population of its own. The draws are short random walks from its last
+    particles, so that none is a copy.
+
+    Args:
+        particles: in each chain's population.
+    """
+
+    particles: int = eqx.field(static=True)
+
+    def __init__(self, particles: int = 400):
+        super().__init__()
+        self.particles = checks.require_count(particles, "particles", 16)
 
 
 class NUTS(AbstractSampler):
@@ -224,6 +256,7 @@ class NUTS(AbstractSampler):
         )
         position = jnp.asarray(state.position)
         acceptance = jnp.nan_to_num(info.acceptance_rate)
+        mean, diverged = target.emulate(position), jnp.asarray(info.is_divergent)
         return Moved(
-            position[None], target.emulate(position), acceptance, jnp.asarray(info.is_divergent)
+            position[None], jnp.asarray(state.logdensity)[None], mean, acceptance, diverged
         )

@@ -1,6 +1,7 @@
-"""The discrepancy between simulator and field: a random walk in time, correlated in space."""
+"""The discrepancy between simulator and field: its correlation in space, and the paper's walk."""
 
-from typing import Any
+import abc
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,8 +15,14 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.decisions import Policy
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.calibration.likelihood.noise import Number
+from jaxmech.calibration.likelihood.steps import Steps
 from jaxmech.kernels import Exponential, Kernel, StationaryKernel
 from jaxmech.priors import LogNormal, Marginal
+
+if TYPE_CHECKING:
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 # Sensors may coincide, and a smooth kernel is singular to rounding.
 _NUGGET = 1e-8
@@ -35,7 +42,106 @@ def typical_log_rho(
     return -jnp.log(jnp.where(apart, variance, 1.0)) / 2
 
 
-class Bias(eqx.Module):
+def read_correlation(kernel: Any, rho: Any) -> tuple[Kernel, Marginal | None]:
+    """The kernel, with any range that `rho` holds; and any prior of rho."""
+    kernel = Exponential() if kernel is None else kernel
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"`kernel` must be a kernel such as Exponential() or Matern(), but is {kernel!r}."
+        )
+    if rho is not None and kernel.range is not None:
+        raise ValueError("`rho` is one over the kernel's `range`. Give only one of the two.")
+    if isinstance(rho, Marginal):
+        checks.refuse(
+            rho.from_normal(-6.0) <= 0,
+            f"`rho` must be positive, but its prior {rho} allows negative values. Use a "
+            "LogNormal, or a Uniform on positive numbers.",
+        )
+    elif rho is not None:
+        return kernel.with_range(1 / checks.require_positive(rho, "rho")), None
+    return kernel, rho
+
+
+class AbstractBias(eqx.Module):
+    """A Gaussian process that is Markov in time, with the correlation U between locations."""
+
+    kernel: AbstractVar[Kernel]
+    rho: AbstractVar[Marginal | None]
+    modular: AbstractVar[bool]
+    exact: AbstractVar[bool]
+
+    @abc.abstractmethod
+    def steps(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
+        """Its law on the layout's rows, from the noise's variance at each stored time."""
+
+    @abc.abstractmethod
+    def over(self, gaps: Array, fading: Any) -> Steps:
+        """Across gaps of so many steps, for a noise variance of one. Arrays broadcast."""
+
+    def for_data(self, log_rho: Float[Array, ""] | None) -> "AbstractBias":
+        """This bias with its defaults filled in, from `typical_log_rho`; None for a lone site."""
+        if self.rho is not None or self.kernel.range is not None:
+            return self
+        if log_rho is None:
+            return eqx.tree_at(lambda bias: bias.kernel, self, self.kernel.with_range(1.0))
+        prior = LogNormal(log_rho if isinstance(self.kernel, StationaryKernel) else 0.0, 1.0)
+        return eqx.tree_at(lambda bias: bias.rho, self, prior, is_leaf=lambda v: v is None)
+
+    def kernel_at(self, position: Float[Array, ""]) -> Kernel:
+        """The kernel when rho is at the given standard normal coordinate of its prior."""
+        if self.rho is None:
+            return self.kernel
+        return self.kernel.with_range(1 / self.rho.from_normal(position))
+
+    def correlation(
+        self, position: Float[Array, ""], a: Sites, b: Sites | None = None
+    ) -> Float[Array, "n m"]:
+        """U, which is zero between groups. Among one set of sites, it is made safe to factor."""
+        (places, group), (other_places, other_group) = a, b or a
+        U = self.kernel_at(position).matrix(places, other_places)
+        U = jnp.where(group[:, None] == other_group[None], U, 0)
+        return U + _NUGGET * jnp.eye(len(U)) if b is None else U
+
+    def extend(
+        self,
+        key: Array,
+        path: Float[Array, "T S"],
+        position: Float[Array, ""],
+        steps: Steps,
+        known: Sites,
+        wanted: Sites,
+        most_factored: int = Policy.most_factored,
+    ) -> Float[Array, "T m"]:
+        """Draw the bias at the `wanted` sites, given its path at the `known` ones.
+
+        Each site has its conditional law, given its neighbours alone if the known sites are many.
+        They are drawn apart from one another, since a joint draw would cost the cube of their
+        number. A site in no group gets none.
+        """
+
+        def kriged(path: Array, known: Sites, wanted: Sites) -> tuple[Array, Array]:
+            cross = self.correlation(position, known, wanted)
+            weights = linalg.solve_positive(self.correlation(position, known), cross)
+            return path @ weights, jnp.sum(weights * cross, axis=0)
+
+        def from_neighbours(site: Sites) -> tuple[Array, Array]:
+            site = site[0][None], site[1][None]
+            near = jax.lax.top_k(self.correlation(position, known, site)[:, 0], _NEIGHBOURS)[1]
+            mean, explained = kriged(path[:, near], (known[0][near], known[1][near]), site)
+            return mean[:, 0], explained[0]
+
+        if self.exact or path.shape[1] <= most_factored:
+            mean, explained = kriged(path, known, wanted)
+        else:
+            mean, explained = jax.lax.map(from_neighbours, wanted)
+            mean = mean.T
+        unexplained = jnp.maximum(1 - explained, 0) * (wanted[1] >= 0)
+        own = steps.of_sites(wanted[1])
+        sd = jnp.sqrt(own.variance * unexplained[None])
+        return mean + own.accumulate(sd * jax.random.normal(key, sd.shape))
+
+
+class Bias(AbstractBias):
     """The bias u_t = u_(t-1) + N(0, tau_t^2 U), starting from u_0 ~ N(0, initial tau_0^2 U).
 
     It is the discrepancy of Kennedy and O'Hagan (2001), as a random walk in time. Outputs that have
@@ -69,86 +175,12 @@ class Bias(eqx.Module):
         modular: bool = False,
         exact: bool = False,
     ):
-        kernel = Exponential() if kernel is None else kernel
-        if not isinstance(kernel, Kernel):
-            raise TypeError(
-                f"`kernel` must be a kernel such as Exponential() or Matern(), but is {kernel!r}."
-            )
-        if rho is not None and kernel.range is not None:
-            raise ValueError("`rho` is one over the kernel's `range`. Give only one of the two.")
-        if isinstance(rho, Marginal):
-            checks.refuse(
-                rho.from_normal(-6.0) <= 0,
-                f"`rho` must be positive, but its prior {rho} allows negative values. Use a "
-                "LogNormal, or a Uniform on positive numbers.",
-            )
-        elif rho is not None:
-            kernel, rho = kernel.with_range(1 / checks.require_positive(rho, "rho")), None
-        self.kernel, self.rho = kernel, rho
+        self.kernel, self.rho = read_correlation(kernel, rho)
         self.initial = checks.require_positive(initial, "initial", zero=True)
         self.modular, self.exact = bool(modular), bool(exact)
 
-    def for_data(self, log_rho: Float[Array, ""] | None) -> "Bias":
-        """This bias with its defaults filled in, from `typical_log_rho`; None for a lone site."""
-        if self.rho is not None or self.kernel.range is not None:
-            return self
-        if log_rho is None:
-            return eqx.tree_at(lambda bias: bias.kernel, self, self.kernel.with_range(1.0))
-        prior = LogNormal(log_rho if isinstance(self.kernel, StationaryKernel) else 0.0, 1.0)
-        return eqx.tree_at(lambda bias: bias.rho, self, prior, is_leaf=lambda v: v is None)
+    def steps(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
+        return Steps(layout.by_row(variance) * layout.elapsed.at[0].multiply(self.initial)[:, None])
 
-    def kernel_at(self, position: Float[Array, ""]) -> Kernel:
-        """The kernel when rho is at the given standard normal coordinate of its prior."""
-        if self.rho is None:
-            return self.kernel
-        return self.kernel.with_range(1 / self.rho.from_normal(position))
-
-    def correlation(
-        self, position: Float[Array, ""], a: Sites, b: Sites | None = None
-    ) -> Float[Array, "n m"]:
-        """U, which is zero between groups. Among one set of sites, it is made safe to factor."""
-        (places, group), (other_places, other_group) = a, b or a
-        U = self.kernel_at(position).matrix(places, other_places)
-        U = jnp.where(group[:, None] == other_group[None], U, 0)
-        return U + _NUGGET * jnp.eye(len(U)) if b is None else U
-
-    def steps(self, variance: Float[Array, "n G"], sheet: ObservationLayout) -> Float[Array, "T G"]:
-        """The variances of u_0 and of the step to each later row, from those of a stored step."""
-        return sheet.by_row(variance) * sheet.elapsed.at[0].multiply(self.initial)[:, None]
-
-    def extend(
-        self,
-        key: Array,
-        path: Float[Array, "T S"],
-        position: Float[Array, ""],
-        steps: Float[Array, "T G"],
-        known: Sites,
-        wanted: Sites,
-        most_factored: int = Policy.most_factored,
-    ) -> Float[Array, "T m"]:
-        """Draw the bias at the `wanted` sites, given its path at the `known` ones.
-
-        Each site has its conditional law, given its neighbours alone if the known sites are many.
-        They are drawn apart from one another, since a joint draw would cost the cube of their
-        number. A site in no group gets none.
-        """
-
-        def kriged(path: Array, known: Sites, wanted: Sites) -> tuple[Array, Array]:
-            cross = self.correlation(position, known, wanted)
-            weights = linalg.solve_positive(self.correlation(position, known), cross)
-            return path @ weights, jnp.sum(weights * cross, axis=0)
-
-        def from_neighbours(site: Sites) -> tuple[Array, Array]:
-            site = site[0][None], site[1][None]
-            near = jax.lax.top_k(self.correlation(position, known, site)[:, 0], _NEIGHBOURS)[1]
-            mean, explained = kriged(path[:, near], (known[0][near], known[1][near]), site)
-            return mean[:, 0], explained[0]
-
-        if self.exact or path.shape[1] <= most_factored:
-            mean, explained = kriged(path, known, wanted)
-        else:
-            mean, explained = jax.lax.map(from_neighbours, wanted)
-            mean = mean.T
-        unexplained = jnp.maximum(1 - explained, 0) * (wanted[1] >= 0)
-        sd = jnp.sqrt(steps[:, wanted[1]] * unexplained[None])
-        return mean + jnp.cumsum(sd * jax.random.normal(key, sd.shape), axis=0)
+    def over(self, gaps: Array, fading: Any) -> Steps:
+        return Steps(gaps)

@@ -15,6 +15,7 @@ from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, Measured,
 
 # The dispersion's log-normal prior, which reaches from nearly Poisson to geometric.
 _MEDIAN, _LOG_SD = 0.05, 2.0
+DISPERSION = np.log(_MEDIAN), _LOG_SD
 
 
 class Counts(AbstractNoise):
@@ -39,7 +40,7 @@ class NegativeBinomial(AbstractNoiseLaw):
     counts: Float[Array, "T S"]
     typical: Float[Array, " G"]
     link: RootLink
-    error_bars = bias_scale = None
+    error_bars = bias_scale = root = None
 
     @property
     def is_gaussian(self) -> bool:
@@ -84,13 +85,19 @@ class NegativeBinomial(AbstractNoiseLaw):
         mean = (self.link.forward(self.counts) - noise) ** 2 + 1e-12
         return mean, layout.by_entry(layout.by_row(state.variance))
 
+    def log_densities(self, state: NoiseState, layout: ObservationLayout, noise: Array) -> Array:
+        (mean, dispersion), z = self._moments(state, layout, noise), self.counts
+        size = 1 / dispersion
+        true = gammaln(z + size) - gammaln(size) + z * jnp.log(mean * dispersion)
+        return true - (z + size) * jnp.log1p(mean * dispersion)
+
+    def log_constant(self, data: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return -gammaln(self.counts + 1)
+
     def log_weight(
         self, state: NoiseState, layout: ObservationLayout, noise: Array
     ) -> Float[Array, ""]:
-        (mean, dispersion), z = self._moments(state, layout, noise), self.counts
-        size, variance = 1 / dispersion, self.variances(state, layout)
-        true = gammaln(z + size) - gammaln(size) + z * jnp.log(mean * dispersion)
-        true -= (z + size) * jnp.log1p(mean * dispersion)
+        true, variance = self.log_densities(state, layout, noise), self.variances(state, layout)
         return layout.total(true + (noise**2 / variance + jnp.log(variance)) / 2).sum()
 
     def standardised(

@@ -1,59 +1,40 @@
-"""The emulator's error over times and locations, as a low-rank part and a diagonal one."""
+"""The emulator's error over times and locations: patterns whose size follows the inputs."""
+
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
-
-from jaxmech._numerics import lapack
-
-ERROR_INPUTS = 16
-_MOST_NUMBERS = 2**24
-
-
-def error_paths(entries: int) -> int:
-    """How many of the emulator's paths estimate its error, when each has so many entries."""
-    return ERROR_INPUTS * min(16, max(2, _MOST_NUMBERS // (ERROR_INPUTS * entries)))
 
 
 class EmulatorError(eqx.Module):
-    """A Gaussian error with covariance `loadings' loadings + diag(remainder)`."""
+    """A Gaussian error of covariance L' L + diag(remainder), for L the `loadings` times `sizes`.
 
-    loadings: Float[Array, "*modes rank T S"]
-    remainder: Float[Array, "*modes T S"]
+    The loadings suit inputs at which the emulator's `_error_scale` is `typical`. The first
+    `like_inputs` of them look like a change of the inputs. The data can show how large the others
+    are. So where that `is_in_doubt`, their variance has a log-normal factor of sd one: else the
+    size of the residuals would pass for evidence of how far the inputs lie from the runs.
+    """
+
+    loadings: Float[Array, "rank T S"]
+    remainder: Float[Array, "T S"]
+    typical: Float[Array, ""] | None = None  # None if the sizes never change
+    like_inputs: int = eqx.field(static=True, default=0)
+    is_in_doubt: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def zero(cls, shape: tuple[int, ...], rank: int, modes: int) -> "EmulatorError":
-        """No error at all, in any mode."""
-        return cls(jnp.zeros((modes, rank, *shape)), jnp.zeros((modes, *shape)))
+    def zero(cls, shape: tuple[int, ...]) -> "EmulatorError":
+        return cls(jnp.zeros((0, *shape)), jnp.zeros(shape))
 
-    @classmethod
-    def of(
-        cls, errors: Float[Array, "paths T S"], weights: Float[Array, "T S"], rank: int
-    ) -> "EmulatorError":
-        """Keep the `rank` directions in which the `errors`, times the `weights`, vary most.
+    @property
+    def rank(self) -> int:
+        return self.loadings.shape[-3]
 
-        Every entry keeps its mean square, so that no variance is lost.
-        """
-        errors = errors / len(errors) ** 0.5
-        seen = (errors * weights[None]).reshape(len(errors), -1)
-        leading = lapack.eigh(seen @ seen.T)[1][:, len(errors) - rank :]
-        loadings = jnp.einsum("pts,pr->rts", errors, leading)
-        remainder = jnp.sum(errors**2, axis=0) - jnp.sum(loadings**2, axis=0)
-        return cls(loadings, jnp.maximum(remainder, 0.0))
+    def sizes(self, scale: Any, log_error: Array | None) -> Float[Array, " rank"]:
+        """At inputs of this `scale`. `log_error` is the log of that times the factor."""
+        others = scale if log_error is None else jnp.exp(log_error)
+        return jnp.sqrt(jnp.where(np.arange(self.rank) < self.like_inputs, scale, others))
 
-    def plus(self, other: "EmulatorError") -> "EmulatorError":
-        """The sum of two independent errors."""
-        loadings = jnp.concatenate([self.loadings, other.loadings])
-        return EmulatorError(loadings, self.remainder + other.remainder)
-
-
-def jacobian_projection(
-    errors: Float[Array, "paths T S"], slopes: Float[Array, "p T S"], weights: Float[Array, "T S"]
-) -> Float[Array, "paths T S"]:
-    """Each error's projection on the Jacobian: what the data cannot tell from other inputs."""
-    seen = (slopes * weights[None]).reshape(len(slopes), -1)
-    norms = jnp.linalg.norm(seen, axis=1, keepdims=True)
-    norms = jnp.where(norms > 0, norms, 1.0)
-    gram = (seen / norms) @ (seen / norms).T + 1e-10 * jnp.eye(len(slopes))
-    shifts = (errors * weights[None]).reshape(len(errors), -1) @ (seen / norms).T
-    return jnp.tensordot(shifts @ jnp.linalg.inv(gram) / norms.T, slopes, 1) * (weights > 0)[None]
+    def log_prior(self, scale: Any, log_error: Array | None) -> Any:
+        return 0.0 if log_error is None else -((log_error - jnp.log(scale)) ** 2) / 2

@@ -1,4 +1,4 @@
-"""Kalman filters that whiten a random-walk bias plus independent noise.
+"""Kalman filters that whiten a Markov bias plus independent noise.
 
 With C the covariance of the two over all rows of a layout, `whiten` applies a W with W'W = C^-1, at
 a cost linear in the rows. Entries that are not `covered` count as missing.
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
 from jaxmech.calibration.likelihood.spectrum import Spectrum
+from jaxmech.calibration.likelihood.steps import Steps
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -25,7 +26,7 @@ _ENTRIES_AT_ONCE = 16
 
 
 class AbstractFilter(eqx.Module):
-    """A random walk whose steps have the correlation `root @ root.T`; with no root, none."""
+    """A bias whose steps have the correlation `root @ root.T`; with no root, none."""
 
     root: AbstractVar[Float[Array, "sites sites"] | None]
 
@@ -40,15 +41,15 @@ class AbstractFilter(eqx.Module):
         """Steps of unit variance, from independent normals."""
         return shocks if self.root is None else shocks @ self.root.T
 
-    def to_shocks(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
-        """The transpose of `correlate`."""
-        return x if self.root is None else x @ self.root
+    def diagonal_back(self, diagonal: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        """Of a matrix that does not couple the rotated columns."""
+        return diagonal
 
     @abc.abstractmethod
     def gains(
-        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Steps, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        """What `whiten` needs, and log det C, from the variances of the steps and the noise."""
+        """What `whiten` needs, and log det C, from each site's steps and the noise."""
 
     @abc.abstractmethod
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
@@ -61,7 +62,7 @@ class NoiseFilter(AbstractFilter):
     root: None = None
 
     def gains(
-        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Steps, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
         return covered * jax.lax.rsqrt(noise), jnp.sum(covered * jnp.log(noise))
 
@@ -97,26 +98,32 @@ class SpectralFilter(AbstractFilter):
         return x if self.eigenvectors is None else x @ self.eigenvectors.T
 
     def gains(
-        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Steps, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
         def step(variance, now):
-            step_variance, noise, seen = now
-            ahead = variance + step_variance * self.eigenvalues
+            step_variance, noise, seen, decay = now
+            ahead = (1 if decay is None else decay**2) * variance + step_variance * self.eigenvalues
             return jnp.where(seen, ahead * noise / (ahead + noise), ahead), ahead
 
-        _, ahead = jax.lax.scan(step, jnp.zeros_like(self.eigenvalues), (steps, noise, covered))
+        decay = None if steps.log_decay is None else jnp.exp(steps.log_decay)
+        rows = steps.variance, noise, covered, decay
+        _, ahead = jax.lax.scan(step, jnp.zeros_like(self.eigenvalues), rows)
         forecast = ahead + noise
-        gains = covered * ahead / forecast, covered * jax.lax.rsqrt(forecast)
+        gains = covered * ahead / forecast, decay, covered * jax.lax.rsqrt(forecast)
         return gains, jnp.sum(covered * jnp.log(forecast))
 
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
         def step(mean, now):
-            gain, value = now
+            gain, decay, value = now
+            mean = mean if decay is None else decay * mean
             return mean + gain * (value - mean), mean
 
-        gain, scale = gains
-        _, forecasts = jax.lax.scan(step, jnp.zeros_like(rotated[0]), (gain, rotated))
+        gain, decay, scale = gains
+        _, forecasts = jax.lax.scan(step, jnp.zeros_like(rotated[0]), (gain, decay, rotated))
         return scale * (rotated - forecasts)
+
+    def diagonal_back(self, diagonal: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return diagonal @ self.rotate_back(jnp.eye(diagonal.shape[1])) ** 2
 
 
 class FixedBasisFilter(SpectralFilter):
@@ -134,13 +141,6 @@ class FixedBasisFilter(SpectralFilter):
         """By the symmetric root, so that draws do not hang on the signs of eigenvectors."""
         return self.rotate_back(self.rotate(shocks) * jnp.sqrt(self.eigenvalues)[None])
 
-    def to_shocks(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
-        return self.correlate(x)
-
-
-def _seen(values: Array, site: Array | None) -> Array:
-    return values if site is None else values[site]
-
 
 def _in_blocks(values: Float[Array, "T n"] | Array, rows: int) -> Array:
     """So many rows side by side in each, with zeros after the last."""
@@ -151,55 +151,60 @@ class DenseFilter(AbstractFilter):
     """One filter over all the sites, for any variances and any pattern of measurements.
 
     Narrow rows are taken several at a time, since a step of a loop costs more than their sums do.
+    With a `coupling`, which is the noise's covariance off its diagonal, all are one block.
     """
 
     root: Float[Array, "sites sites"]
     site: Int[Array, "T S"] | None
+    coupling: Float[Array, "entries entries"] | None = None
 
-    def _blocks(self, shape: tuple[int, ...]) -> tuple[int, Array | None]:
+    def _blocks(self, shape: tuple[int, ...]) -> tuple[int, Array]:
         """The rows in a block, and the site of each of its entries."""
         rows = min(max(_ENTRIES_AT_ONCE // shape[1], 1), shape[0])
-        if self.site is None and rows == 1:
-            return rows, None
+        rows = rows if self.coupling is None else shape[0]
         site = jnp.broadcast_to(jnp.arange(shape[1]), shape) if self.site is None else self.site
         return rows, _in_blocks(site, rows)
 
     def gains(
-        self, steps: Array, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
+        self, steps: Steps, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        correlation, (rows, site) = self.root @ self.root.T, self._blocks(noise.shape)
-        # The variance that each site's filter gains from the start of a block to each of its rows.
-        gained = jnp.tri(rows)[None] @ _in_blocks(steps, rows).reshape(-1, rows, len(correlation))
-        row = np.arange(rows).repeat(noise.shape[1])
-        own = (
-            gained[:, 0] if site is None else gained[np.arange(len(site))[:, None], row[None], site]
-        )
+        correlation, (rows, sites) = self.root @ self.root.T, self._blocks(noise.shape)
+        row, whole = np.arange(rows).repeat(noise.shape[1]), self.site is None and rows == 1
+        by_block = lambda part: _in_blocks(part, rows).reshape(-1, rows, len(correlation))
+        # From the start of a block to each of its rows: the log decay, and the variance gained.
+        steps = Steps(steps.variance, 0 * steps.variance) if steps.log_decay is None else steps
+        steps = jax.tree.map(by_block, steps)
+        faded, gained = jnp.cumsum(steps[1], axis=1), jax.vmap(lambda s: s.marginal_variance)(steps)
 
         def step(covariance, now):
-            whole, own, noise, seen, site = now
-            before, shared = _seen(covariance, site).T, _seen(correlation, site).T
-            forecast = _seen(before, site) + _seen(shared, site) * jnp.minimum(
-                own[:, None], own[None]
-            )
-            whitener = linalg.inverse_factor(
-                jnp.outer(seen, seen) * forecast + jnp.diag(jnp.where(seen, noise, 1.0))
-            )
-            scale = whitener * seen[None]
-            gain = (before + shared * own[None]) @ scale.T
-            after = covariance + whole[:, None] * correlation - gain @ gain.T
-            return linalg.symmetrize(after), (gain, scale, jnp.diag(whitener))
+            faded, gained, noise, seen, site = now
+            at = (lambda values: values) if whole else (lambda values: values[site])
+            log_decay, own = faded[row, site], gained[row, site]
+            decay, last = jnp.exp(log_decay), jnp.exp(faded[-1])
+            before, shared = at(covariance).T * decay[None], at(correlation).T
+            earlier = jnp.where(row[:, None] <= row[None], own[:, None], own[None])
+            earlier *= jnp.exp(-jnp.abs(log_decay[:, None] - log_decay[None]))
+            forecast = decay[:, None] * at(before) + at(shared) * earlier
+            forecast += 0 if self.coupling is None else self.coupling
+            forecast = jnp.outer(seen, seen) * forecast + jnp.diag(jnp.where(seen, noise, 1.0))
+            whitener = linalg.inverse_factor(forecast)
+            scale, lasting = whitener * seen[None], own * jnp.exp(faded[-1, site] - log_decay)
+            gain = (last[:, None] * before + shared * lasting[None]) @ scale.T
+            after = jnp.outer(last, last) * covariance + gained[-1][:, None] * correlation
+            kept = (gain, scale, decay, last), jnp.diag(whitener)
+            return linalg.symmetrize(after - gain @ gain.T), kept
 
-        blocks = gained[:, -1], own, _in_blocks(noise, rows), _in_blocks(covered, rows), site
-        _, (gain, scale, diagonals) = jax.lax.scan(step, jnp.zeros_like(correlation), blocks)
-        return (gain, scale), -2 * jnp.sum(jnp.log(diagonals))
+        blocks = faded, gained, _in_blocks(noise, rows), _in_blocks(covered, rows), sites
+        _, (gains, diagonals) = jax.lax.scan(step, jnp.zeros_like(correlation), blocks)
+        return gains, -2 * jnp.sum(jnp.log(diagonals))
 
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
         def step(mean, now):
-            gain, scale, value, site = now
-            innovation = scale @ (value - _seen(mean, site))
-            return mean + gain @ innovation, innovation
+            gain, scale, decay, last, value, site = now
+            innovation = scale @ (value - decay * mean[site])
+            return last * mean + gain @ innovation, innovation
 
-        rows, site = self._blocks(rotated.shape)
-        blocks = *gains, _in_blocks(rotated, rows), site
+        rows, sites = self._blocks(rotated.shape)
+        blocks = *gains, _in_blocks(rotated, rows), sites
         white = jax.lax.scan(step, jnp.zeros(len(self.root)), blocks)[1]
         return white.reshape(-1, rotated.shape[1])[: len(rotated)]

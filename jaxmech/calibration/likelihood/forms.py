@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmech import checks
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data.labels import Labels, cell_name
 from jaxmech.surrogate.base import AbstractEmulator
@@ -73,6 +74,21 @@ class Reading(NamedTuple):
     clock: Float[np.ndarray | Array, " T"]
     step: float
     limits: tuple[Float[Array, "T S"], Float[Array, "T S"]] | None = None
+
+    def read_covariance(self, matrix: Array) -> Float[Array, "entries entries"]:
+        """From one over all of the data in their own form, or over those that are not NaN."""
+        size, given = self.values.size, ~jnp.isnan(self.form.data.ravel())
+        checks.require_memory(64 * size**2, "`covariance`", "Give fewer measurements.")
+        checks.refuse(
+            (len(matrix) != len(given)) & (len(matrix) != given.sum()),
+            f"`covariance` has {len(matrix)} rows, but `z` has {len(given)} entries. Give a row "
+            "for each of them, or for each that is not NaN.",
+        )
+        slots = self.form.from_layout(jnp.arange(size, dtype=float).reshape(self.values.shape))
+        slots = jnp.where(given, slots.ravel(), size).astype(int)
+        if len(matrix) != len(given):
+            slots = slots[jnp.nonzero(given, size=len(matrix))]
+        return jnp.zeros((size, size)).at[slots[:, None], slots[None]].set(matrix, mode="drop")
 
 
 def real_time(labels: Labels | None, steps: np.ndarray) -> tuple[np.ndarray, float]:

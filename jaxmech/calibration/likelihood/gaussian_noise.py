@@ -16,6 +16,7 @@ from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, NoiseStat
 _LARGEST_MULTIPLE = 1e12
 _LEAST_LEVEL = -14.0  # so that data with no noise at all leave a posterior that can be sampled
 _LEVEL_MOVES = 6
+_LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 
 class GaussianNoise(AbstractNoiseLaw):
@@ -33,6 +34,7 @@ class GaussianNoise(AbstractNoiseLaw):
     error_bars: Float[Array, "T S"] | None
     bias_scale: Float[Array, " sites"] | None
     dof: Float[Array, ""] | None
+    root: Float[Array, "entries entries"] | None = None
 
     @property
     def is_gaussian(self) -> bool:
@@ -139,6 +141,25 @@ class GaussianNoise(AbstractNoiseLaw):
         keys = jax.random.split(key, (_LEVEL_MOVES + 1, len(level)))
         normals = jax.random.normal(keys[0, 0], (_LEVEL_MOVES, len(level)))
         return jax.lax.scan(step, level, (normals, keys[1:]))[0]
+
+    def log_densities(self, state: NoiseState, layout: ObservationLayout, noise: Array) -> Array:
+        sd, stats = jnp.sqrt(self._scales(state.variance, layout)), jax.scipy.stats
+        if self.dof is None:
+            return stats.norm.logpdf(noise, 0, sd) + _LOG_ROOT_TWO_PI
+        return stats.t.logpdf(noise, self.dof, 0, sd) + _LOG_ROOT_TWO_PI
+
+    def log_constant(self, data: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        return self.link.log_slope(data) - _LOG_ROOT_TWO_PI
+
+    def later(self, key: PRNGKeyArray, state: NoiseState, stored: Any, group: Any) -> Array:
+        known = super().later(key, state, stored, group)
+        if self.learnt is None or len(self.shape) == 1:
+            return known
+        gamma = jax.random.gamma(key, self.shape[-1, 0], known.shape)
+        fresh = (self.rate[-1] * jnp.exp(state.level))[group] / jnp.maximum(
+            gamma, 1 / _LARGEST_MULTIPLE
+        )
+        return jnp.where((stored >= len(self.shape)) & self.learnt[group], fresh, known)
 
     def observe(self, key: PRNGKeyArray, mean: Array, variance: Array) -> Array:
         if self.dof is None:

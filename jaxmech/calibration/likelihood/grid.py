@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.likelihood.bias import typical_log_rho
 from jaxmech.calibration.likelihood.forms import (
@@ -129,12 +130,27 @@ def read_data(emulator: AbstractEmulator, z: Any, coordinates: Any) -> GridData:
         data = fields.read_measured(z, labels, shape)
     if labels is None and (own := unpack(z, "z")) is not None:
         labels = in_time_order(own).labels if own.values.shape == shape else None
+        if labels and coordinates is not None and labels.names_variables and len(shape) == 2:
+            labels = Labels((labels.time, renamed(labels.axes[1], "sensor")))
     return GridData(data, labels, jnp.asarray(points, float), cells)
+
+
+@checks.on_values
+def require_given_order(z: Any, values: Array) -> None:
+    """A covariance goes by position, so labels must not have moved the measurements."""
+    if (own := unpack(z, "z")) is None:
+        return
+    theirs, ours = (np.ravel(part) for part in (own.values, np.asarray(values)))
+    if not np.array_equal(theirs[~np.isnan(theirs)], ours[~np.isnan(ours)]):
+        raise ValueError(
+            "`covariance` goes by position, but the labels of `z` are not in the order of the "
+            "emulator's outputs. Put both in that order, or pass `z` as jm.Observations."
+        )
 
 
 @quick_jit
 def _laid_out(
-    data: Array, points: Array, used: Any, group: Any, groups: int
+    data: Array, points: Array, used: Any, group: Any, groups: int, clock: tuple
 ) -> tuple[ObservationLayout, Array, Array]:
     """The layout, its values, and the typical log rho in the group that has most observed sites."""
     values = data.reshape(len(data), -1)
@@ -143,7 +159,8 @@ def _laid_out(
     # With one observed location, rho still says how far its bias reaches: its prior stands.
     near = members & (seen | (jnp.sum(members & seen) < 2))
     rows, sites = (jnp.arange(len(data)), jnp.ones(len(data))), (points[used], group[used])
-    layout = ObservationLayout(~jnp.isnan(values[:, used]), *rows, None, *sites, len(data), groups)
+    observed, sizes = ~jnp.isnan(values[:, used]), (len(data), groups)
+    layout = ObservationLayout(observed, *rows, None, *sites, *sizes, *clock)
     return layout, values[:, used], typical_log_rho(points, near)
 
 
@@ -151,11 +168,13 @@ def lay_out_grid(
     emulator: AbstractEmulator, given: GridData, used: np.ndarray, per_output: bool
 ) -> Reading:
     data, labels, points, cells = given
-    by_variable = labels is not None and bool(labels.variables)
+    by_variable = labels is not None and labels.names_variables
     group, names = groups_of(labels, data.shape[1:], used, by_variable, per_output)
     size = len(data), math.prod(emulator.space)
     form = Grid(data, labels, names, points, group, cells, used, size)
-    layout, values, log_rho = _laid_out(data, points, used, group, max(len(names), 1))
+    clock, step = real_time(labels, np.arange(len(data)))
+    sites = points, used, group, max(len(names), 1)
+    layout, values, log_rho = _laid_out(data, *sites, (clock, np.array(step)))
 
     def read_variance(given: Any) -> Array:
         if isinstance(given, np.ndarray | jax.Array) and given.ndim < 2:
@@ -170,7 +189,6 @@ def lay_out_grid(
         return fields.fitted_to(variance, data.shape, "noise", True).reshape(len(data), -1)[:, used]
 
     lone = np.sum(group == np.argmax(np.bincount(group[used]))) == 1
-    clock, step = real_time(labels, np.arange(len(data)))
     return Reading(
         form, layout, values, None, None if lone else log_rho, read_variance, clock, step
     )

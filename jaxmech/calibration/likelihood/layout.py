@@ -1,5 +1,7 @@
 """Measurements laid out in rows, one time each, which is the form that the filters take."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,8 @@ class ObservationLayout(eqx.Module):
 
     A site is one variable at one place, and a group is the sites that share a noise level. Row 0 is
     the start. A later row lies within the step that ends at its `stored` time, a share `elapsed` of
-    a step after the row before, so a repeat is a row in which no time has passed.
+    a step after the row before, so a repeat is a row in which no time has passed. `clock` is
+    each row's real time, and `step` the median stored step in its units.
     """
 
     observed: Bool[Array, "T S"]
@@ -26,6 +29,19 @@ class ObservationLayout(eqx.Module):
     group: Int[Array, " sites"]
     times: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
+    clock: Float[Array, " T"] | None = None
+    step: Float[Array, ""] | Any = 1.0
+
+    @property
+    def gaps(self) -> Float[Array, " T"]:
+        """The time since the row before, in steps."""
+        assert self.clock is not None
+        return jnp.diff(self.clock, prepend=self.clock[:1]) / self.step
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        """Of the record, in steps, the start included."""
+        return self.gaps.sum() + 1
 
     @property
     def entry_group(self) -> Int[Array, "T S"]:

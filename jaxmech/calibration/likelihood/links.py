@@ -21,6 +21,10 @@ class AbstractLink(eqx.Module):
     def moved(self, y: Array, shift: Array) -> Array:
         """Outputs of any shape, shifted on this scale."""
 
+    def log_slope(self, linked: Float[Array, "T S"]) -> Array:
+        """Of `forward`, at a measurement."""
+        return jnp.zeros_like(linked)
+
     def moved_by(self, linked: Float[Array, "T S"], shift: Array) -> Float[Array, "T S"]:
         """What a shift on this scale comes to in the output's units."""
         return self.inverse(linked + shift) - self.inverse(linked)
@@ -62,6 +66,9 @@ class LogLink(AbstractLink):
 
     def moved(self, y: Array, shift: Array) -> Array:
         return y * jnp.exp(shift)
+
+    def log_slope(self, linked: Float[Array, "T S"]) -> Array:
+        return -linked - jnp.log(jnp.abs(self.floor))
 
 
 class RootLink(AbstractLink):

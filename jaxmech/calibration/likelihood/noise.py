@@ -1,6 +1,7 @@
 """The noise of the field data, as a user describes it: to be learnt, or known."""
 
 import abc
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
 from jaxmech.calibration.likelihood.layout import ObservationLayout, counts_by_time
@@ -94,7 +96,9 @@ class Noise(AbstractNoise):
 
     def for_data(self, measured: Measured) -> AbstractNoiseLaw:
         # It reads no variance, and each new closure would have it compiled again.
-        return _learnt_law(self, measured._replace(read_variance=jnp.asarray))
+        return _learnt_law(
+            self, measured._replace(read_variance=jnp.asarray, read_covariance=jnp.asarray)
+        )
 
 
 @quick_jit
@@ -121,33 +125,61 @@ def _learnt_law(noise: Noise, measured: Measured) -> GaussianNoise:
 
 
 class KnownNoise(AbstractNoise):
-    """A known noise variance (not a standard deviation).
+    """A known noise variance (not a standard deviation), or a known covariance.
 
     Give one number, one for each time, one for each entry of `z`, or a dict by variable; labelled
     variances are matched by label. For `Observations`, a vector has one for each row.
+
+    `covariance` is a matrix over the measurements in their order, with a grid's flattened. It has
+    either a row for each entry of `z`, or one for each that is not NaN.
     """
 
     variance: Any
+    covariance: Float[Array | np.ndarray, "n n"] | None = None
     per_output = relative = False
 
-    def __init__(self, variance: Any):
-        if not is_xarray(variance) and as_table(variance) is None:
+    def __init__(self, variance: Any = None, *, covariance: Any = None):
+        if (variance is None) == (covariance is None):
+            raise TypeError("KnownNoise takes a `variance` or a `covariance`. Give one of them.")
+        if covariance is not None:
+            covariance = _numbers(covariance, "covariance")
+            if covariance.ndim != 2:
+                raise ValueError(
+                    f"`covariance` must be a matrix, but has shape {covariance.shape}."
+                )
+            checks.require_positive_definite(covariance, "covariance")
+        elif not is_xarray(variance) and as_table(variance) is None:
             message = f"`variance` must be finite and positive, but is {variance!r:.60}."
-            in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(variance))
-            variance = (as_float_array if in_jax else as_numpy)(variance, "variance").astype(float)
+            variance = _numbers(variance, "variance")
             # NaN may stand where nothing is observed.
             absent = (variance != variance) & (variance.size > 1)
             checks.refuse(~(absent | (0 < variance) & (variance < np.inf)), message)
-        self.variance = variance
+        self.variance, self.covariance = variance, covariance
 
     def log_density(self, variance: Any) -> Float[Array, ""]:
         """Zero, since a known variance has no prior."""
         return jnp.zeros(())
 
     def for_data(self, measured: Measured) -> AbstractNoiseLaw:
-        return _known_law(
-            measured.layout, measured.read_variance(self.variance), measured.error_bars
-        )
+        layout, bars = measured.layout, measured.error_bars
+        if self.covariance is None:
+            return _known_law(layout, measured.read_variance(self.variance), bars)
+        if bars is not None:
+            raise ValueError("`noise` has a `covariance`, so `z` needs no `sd`. Drop that column.")
+        return _correlated_law(layout, measured.read_covariance(jnp.asarray(self.covariance)))
+
+
+def _numbers(value: Any, name: str) -> Any:
+    """They stay in NumPy if they can, so that they can be given before float64 is on."""
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    return (as_float_array if in_jax else as_numpy)(value, name).astype(float)
+
+
+@quick_jit
+def _correlated_law(layout: ObservationLayout, covariance: Array) -> GaussianNoise:
+    seen, variances = layout.observed.ravel(), jnp.diag(covariance).reshape(layout.observed.shape)
+    root = linalg.cholesky(jnp.where(jnp.outer(seen, seen), covariance, jnp.eye(len(seen))))
+    return dataclasses.replace(_known_law(layout, variances, None), root=root)
 
 
 @quick_jit

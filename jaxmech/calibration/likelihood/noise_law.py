@@ -24,9 +24,10 @@ class Measured(NamedTuple):
     values: Float[Array, "T S"]
     error_bars: Float[Array, "T S"] | None  # variances; NaN where there is none
     spread: Float[Array, " G"]  # the data's variance
-    typical: Float[Array, " G"]  # the output's mean under the prior
+    typical: Float[Array, " G"]  # the output's mean
     unknowns: int
     read_variance: Callable[[Any], Array]  # a user's, as one for each time or for each entry
+    read_covariance: Callable[[Array], Array]  # a user's, as that of the flattened entries
 
 
 class NoiseState(eqx.Module):
@@ -51,6 +52,7 @@ class AbstractNoiseLaw(eqx.Module):
     link: AbstractVar[AbstractLink]
     error_bars: AbstractVar[Float[Array, "T S"] | None]
     bias_scale: AbstractVar[Float[Array, " sites"] | None]
+    root: AbstractVar[Float[Array, "entries entries"] | None]  # of a known covariance
 
     @property
     @abc.abstractmethod
@@ -100,6 +102,23 @@ class AbstractNoiseLaw(eqx.Module):
     @abc.abstractmethod
     def reported(self, variance: Any) -> tuple[str, Any, Any]:
         """The name and value in a summary of each group's typical variance, and which are known."""
+
+    @abc.abstractmethod
+    def log_densities(self, state: NoiseState, layout: ObservationLayout, noise: Array) -> Array:
+        """Of each measurement given its noise on the link's scale, less the `log_constant`."""
+
+    @abc.abstractmethod
+    def log_constant(self, data: Float[Array, "T S"]) -> Float[Array, "T S"]: ...
+
+    def later(self, key: PRNGKeyArray, state: NoiseState, stored: Any, group: Any) -> Array:
+        """The variance of new measurements, at these stored times and in these groups."""
+        return state.variance[jnp.minimum(stored, len(state.variance) - 1), group]
+
+    def scaled(self, normals: Float[Array, "T S"], variances: Array) -> Float[Array, "T S"]:
+        """Gaussian noise, from standard normal variates."""
+        if self.root is None:
+            return normals * jnp.sqrt(variances)
+        return (self.root @ normals.ravel()).reshape(normals.shape)
 
     def draw(
         self, key: PRNGKeyArray, state: NoiseState, layout: ObservationLayout, sums: Sums

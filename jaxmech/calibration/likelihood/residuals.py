@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics import lapack
+from jaxmech._numerics.units import root
 from jaxmech.calibration.decisions import Solver
-from jaxmech.calibration.likelihood.bias import Bias
+from jaxmech.calibration.likelihood.bias import AbstractBias
+from jaxmech.calibration.likelihood.censoring import Limits
+from jaxmech.calibration.likelihood.discrepancy import TYPICAL_SIZE, Discrepancy
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
 from jaxmech.calibration.likelihood.filters import (
     AbstractFilter,
@@ -21,54 +25,9 @@ from jaxmech.calibration.likelihood.filters import (
 )
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.calibration.likelihood.noise_law import AbstractNoiseLaw, NoiseState, Sums
+from jaxmech.calibration.likelihood.precision import Basis, Factors, Precision
 from jaxmech.calibration.likelihood.spectrum import Spectrum, spectrum_at
-
-
-class Basis(eqx.Module):
-    """All that depends on rho but not on tau^2: the filter, and the error's loadings rotated."""
-
-    filter: AbstractFilter
-    loadings: Float[Array, "*modes rank T S"]
-
-
-class Factors(NamedTuple):
-    gains: Any
-    loadings: Float[Array, "rank entries"]  # whitened
-    inverse_root: Float[Array, "rank rank"]  # of I + loadings loadings'
-    log_det: Float[Array, ""]  # of the covariance
-
-
-class Precision(eqx.Module):
-    """The residual's inverse covariance: the filter's filter, and Woodbury's identity on top."""
-
-    filter: AbstractFilter
-    factors: Factors
-
-    def _parts(self, rotated: Float[Array, "T S"]) -> tuple[Array, Array]:
-        gains, loadings, inverse_root, _ = self.factors
-        white = self.filter.whiten(gains, rotated).ravel()
-        return white, inverse_root @ (loadings @ white)
-
-    def whiten(self, field: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        """W x for a W with W'W = C^-1, by Andrews' square root of Woodbury's identity."""
-        white, explained = self._parts(self.filter.rotate(field))
-        _, loadings, inverse_root, _ = self.factors
-        shrunk = linalg.solve_triangle(
-            linalg.plus(inverse_root.T, jnp.ones(())), explained[:, None]
-        )
-        return (white - (inverse_root.T @ shrunk)[:, 0] @ loadings).reshape(field.shape)
-
-    def log_density(self, residual: Float[Array, "T S"]) -> Float[Array, ""]:
-        """The log density of the covered entries, without its power of 2 pi."""
-        return self._log_density(self.filter.rotate(residual))
-
-    def _log_density(self, rotated: Float[Array, "T S"]) -> Float[Array, ""]:
-        white, explained = self._parts(rotated)
-        return -(white @ white - explained @ explained + self.factors.log_det) / 2
-
-    def solve(self, residual: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        """C^-1 residual. The filter's transpose, which `grad` supplies, is the smoother."""
-        return -self.filter.rotate_back(jax.grad(self._log_density)(self.filter.rotate(residual)))
+from jaxmech.calibration.likelihood.steps import Steps
 
 
 class Parts(NamedTuple):
@@ -76,22 +35,25 @@ class Parts(NamedTuple):
 
     error: Float[Array, "T S"]
     patterned: Float[Array, "T S"]
-    bias: Float[Array, "T S"]
+    bias: Float[Array, "T sites"]
     sums: Sums
 
 
 class Nuisance(eqx.Module):
-    """One chain's state apart from the inputs.
+    """The unknowns apart from the inputs, and the lengths of a chain's steps in them.
 
-    Where the noise is not Gaussian, the emulator's error and the bias cannot be integrated out. The
-    chain then holds the `normals` from which `split` draws them, so that they follow the inputs.
+    Where the noise is not Gaussian, the emulator's error and the bias cannot be integrated out.
+    Then there are the `normals` from which `split` draws them, so that they follow the inputs.
     """
 
     noise: NoiseState
     rho_position: Float[Array, ""]
-    imputed: Float[Array, "T S"]  # stand-ins for the data that are missing from a row
+    imputed: Float[Array, "T S"] | None  # stand-ins for the data that are missing from a row
     normals: Float[Array, " variates"] | None
-    log_step: Float[Array, " moves"]  # of rho, of each group's level, and of the normals
+    log_step: Float[Array, " moves"] | None
+    fading: Float[Array, "laws 2"] | None = None  # of a `Discrepancy`
+    log_error: Float[Array, ""] | None = None  # the size of the emulator's error, if in doubt
+    scores: Float[Array, "T S"] | None = None  # of the censored readings
 
 
 class ResidualModel(eqx.Module):
@@ -101,11 +63,18 @@ class ResidualModel(eqx.Module):
     or the dense filter integrates them out. With a `spectrum`, U is never factored.
     """
 
-    bias: Bias | None
+    bias: AbstractBias | None
     noise: AbstractNoiseLaw
     layout: ObservationLayout
     solver: Solver = eqx.field(static=True)
     spectrum: Spectrum | None = None
+    limits: Limits | None = None
+    per_output: bool = eqx.field(static=True, default=False)
+
+    @property
+    def laws(self) -> int:
+        """Of a `Discrepancy`: one for each variable, or one for all the columns of an array."""
+        return 1 if self.per_output else self.layout.groups
 
     @property
     def samples_rho(self) -> bool:
@@ -117,14 +86,31 @@ class ResidualModel(eqx.Module):
         return self.samples_rho and self.spectrum is None
 
     @property
-    def first_rho(self) -> Float[Array, ""]:
-        """The standard normal coordinate at which the search holds rho, and the chains start it."""
-        return jnp.zeros(()) if self.spectrum is None else self.spectrum.centre
-
-    @property
     def covered(self) -> Bool[Array, "T S"]:
         """The entries whose density is taken: the observed ones and the imputed values."""
         return self.layout.whole_rows if self.solver.imputes else self.layout.observed
+
+    def is_correlated(self, rank: int) -> bool:
+        """Whether the residuals are, beside an emulator's error of this rank."""
+        return rank > 0 or self.bias is not None or self.noise.root is not None
+
+    def first(self, error: EmulatorError) -> Nuisance:
+        """Typical values, at which the search begins. A `spectrum` has rho at its centre."""
+        layout, fading = self.layout, None
+        if isinstance(self.bias, Discrepancy):
+            log_scale = jnp.full(self.laws, jnp.log(layout.length) / 2)
+            fading = self.bias.fading(layout, log_scale, jnp.full(self.laws, np.log(TYPICAL_SIZE)))
+        rho = jnp.zeros(()) if self.spectrum is None else self.spectrum.centre
+        log_error = jnp.zeros(()) if error.is_in_doubt else None
+        scores = None if self.limits is None else jnp.zeros(layout.observed.shape)
+        return Nuisance(self.noise.first(layout), rho, None, None, None, fading, log_error, scores)
+
+    def log_prior(self, state: Nuisance) -> Float[Array, ""]:
+        """Of the noise, rho and the fading, up to a constant."""
+        total = self.noise.log_prior(state.noise) - state.rho_position**2 / 2
+        if isinstance(self.bias, Discrepancy) and state.fading is not None:
+            total += self.bias.log_prior(state.fading, self.layout)
+        return total
 
     def residual(
         self, data: Float[Array, "T S"], mean: Array, imputed: Array | None = None
@@ -136,27 +122,41 @@ class ResidualModel(eqx.Module):
         filled = self.layout.before(residual) if imputed is None else imputed - finite(mean)
         return jnp.where(self.layout.observed, residual, filled)
 
+    def nearest(self, residual: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        """With each censored reading at the value within its limits that is nearest the output."""
+        if self.limits is None:
+            return residual
+        within = jnp.clip(0, residual + self.limits.lower, residual + self.limits.upper)
+        return jnp.where(self.limits.censored, within, residual)
+
+    def uncensored(self, residual: Array, factors: Factors, state: Nuisance) -> tuple[Array, Any]:
+        """With the censored readings imputed, and what that adds to the log density."""
+        if self.limits is None or factors.spread is None or state.scores is None:
+            return residual, 0.0
+        return self.limits.imputed(residual, factors.spread, state.scores)
+
     def filter(self, rho_position: Float[Array, ""]) -> AbstractFilter:
         """The filter when rho is at the given standard normal coordinate of its prior."""
-        layout, scale = self.layout, self.noise.bias_scale
-        if self.bias is None:
+        layout, scale, known = self.layout, self.noise.bias_scale, self.noise.root
+        coupling = None if known is None else jnp.fill_diagonal(known @ known.T, 0, inplace=False)
+        if self.bias is None and known is None:
             return NoiseFilter()
+        if self.bias is None:
+            return DenseFilter(jnp.zeros((len(layout.group),) * 2), layout.site, coupling)
         if layout.groups == len(layout.group) and not self.solver.dense:
             return SpectralFilter.independent(layout.groups)
         if self.spectrum is not None:
-            return FixedBasisFilter(
-                None, self.spectrum.variances(rho_position), None, self.spectrum
-            )
+            variances = self.spectrum.variances(rho_position)
+            return FixedBasisFilter(None, variances, None, self.spectrum)
         correlation = self.bias.correlation(rho_position, (layout.coordinates, layout.group))
         if not self.solver.dense:
             return SpectralFilter.of(correlation, layout.group)
-        root = lapack.cholesky(correlation)
-        return DenseFilter(root if scale is None else scale[:, None] * root, layout.site)
+        factor = lapack.cholesky(correlation) * (1 if scale is None else scale[:, None])
+        return DenseFilter(factor, layout.site, coupling)
 
-    def basis(self, rho_position: Float[Array, ""], errors: EmulatorError) -> Basis:
-        """For errors that are stacked by mode."""
+    def basis(self, rho_position: Float[Array, ""], error: EmulatorError) -> Basis:
         kalman = self.filter(rho_position)
-        return Basis(kalman, jax.vmap(jax.vmap(kalman.rotate))(errors.loadings))
+        return Basis(kalman, jax.vmap(kalman.rotate)(error.loadings))
 
     def off_centre(self, rho_position: Any) -> Any:
         """How far this rho is from the one that the `spectrum` is exact for, in logarithms."""
@@ -176,10 +176,11 @@ class ResidualModel(eqx.Module):
         """A basis that all chains share, with one chain's rho."""
         return basis if self.spectrum is None else Basis(self.filter(rho_position), basis.loadings)
 
-    def steps(self, variance: Float[Array, "n G"]) -> Float[Array, "T G"]:
+    def steps(self, state: Nuisance) -> Steps:
         if self.bias is None:
-            return jnp.zeros((len(self.layout.observed), self.layout.groups))
-        return self.bias.steps(self.noise.step_variances(variance), self.layout)
+            return Steps(jnp.zeros((len(self.layout.observed), self.layout.groups)))
+        variance = self.noise.step_variances(state.noise.variance)
+        return self.bias.steps(variance, self.layout, state.fading)
 
     def _remainder(self, error: EmulatorError) -> Float[Array, "T S"]:
         """In the eigenbasis, a group's columns must share one variance in each row."""
@@ -190,48 +191,87 @@ class ResidualModel(eqx.Module):
         shared = layout.by_entry(total / jnp.maximum(layout.by_group(layout.observed), 1))
         return jnp.where(self.covered, shared, error.remainder)
 
-    def precision(self, basis: Basis, state: NoiseState, error: EmulatorError) -> Precision:
-        """Factor the covariance under one mode's basis and error."""
-        kalman, steps = basis.filter, self.steps(state.variance)[:, self.layout.group]
-        noise = self.noise.variances(state, self.layout) + self._remainder(error)
+    def _independent(self, state: Nuisance, error: EmulatorError) -> Float[Array, "T S"]:
+        return self.noise.variances(state.noise, self.layout) + self._remainder(error)
+
+    def spread(self, state: Nuisance, error: EmulatorError) -> Float[Array, "T S"]:
+        """Roughly, each residual's sd."""
+        of_bias = self.layout.by_entry(self.steps(state).marginal_variance)
+        return jnp.sqrt(self._independent(state, error) + of_bias + jnp.sum(error.loadings**2, 0))
+
+    def factors(self, basis: Basis, state: Nuisance, error: EmulatorError) -> Factors:
+        kalman, noise = basis.filter, self._independent(state, error)
+        steps = self.steps(state).of_sites(self.layout.group)
         gains, log_det = kalman.gains(steps, noise, self.covered)
         loadings = jax.vmap(kalman.whiten, (None, 0))(gains, basis.loadings)
-        loadings, identity = loadings.reshape(len(loadings), noise.size), jnp.eye(len(loadings))
-        root = lapack.cholesky(identity + loadings @ loadings.T)
-        inverse_root = linalg.whiten(root, identity)
-        log_det += 2 * linalg.log_det(root)
-        return Precision(kalman, Factors(gains, loadings, inverse_root, log_det))
+        loadings = loadings.reshape(len(loadings), noise.size)
+        spread = None if self.limits is None else self.spread(state, error)
+        return Factors(gains, loadings, loadings @ loadings.T, log_det, spread)
+
+    def precision(
+        self, basis: Basis, state: Nuisance, error: EmulatorError, scale: Any = 1.0
+    ) -> Precision:
+        """At inputs where the emulator's error has this `scale`."""
+        sizes = error.sizes(scale, state.log_error)
+        return Precision.of(basis.filter, self.factors(basis, state, error), sizes)
 
     def log_likelihood(
         self, residual: Array, precision: Precision, state: Nuisance, error: EmulatorError
     ) -> Float[Array, ""]:
-        """The log density of the data, up to a constant."""
-        return precision.log_density(residual) + self.log_weight(residual, precision, state, error)
+        """The log density of the data, less the `log_constant`."""
+        residual, log_jacobian = self.uncensored(residual, precision.factors, state)
+        log_density = precision.log_density(residual) + log_jacobian
+        return log_density + self.log_weight(residual, precision, state, error)
+
+    def log_constant(self, data: Float[Array, "T S"]) -> Float[Array, "T S"]:
+        """Each measurement's term that no unknown changes, for a density in the data's units."""
+        exact = self.layout.observed & (True if self.limits is None else ~self.limits.censored)
+        return jnp.where(exact, self.noise.log_constant(data), 0)
 
     def log_weight(
         self, residual: Array, precision: Precision, state: Nuisance, error: EmulatorError
     ) -> Float[Array, ""]:
         noise = residual
         if state.normals is not None:
-            noise = self.split(state.normals, residual, precision, state.noise, error).sums.noise
+            noise = self.split(state.normals, residual, precision, state, error).sums.noise
         return self.noise.log_weight(state.noise, self.layout, noise)
+
+    def profile(self, noise: NoiseState, white: Array) -> tuple[Float[Array, ""], Array]:
+        """A whitened residual's cost, with a factor on each group's covariance integrated out.
+
+        Then each group's likeliest factor.
+        """
+        sums = (self.layout.by_group(values).sum(axis=0) for values in (self.covered, white**2))
+        (shape, rate), (counts, squares) = self.noise.profile(noise), sums
+        cost = (shape + counts / 2) * jnp.log1p(squares / (2 * rate))
+        cost += counts / 2 * jnp.log(rate / shape)
+        return cost.sum(), jnp.where(counts > 0, (rate + squares / 2) / (shape + counts / 2), 1)
+
+    def left_out(
+        self, residual: Array, precision: Precision, state: Nuisance, error: EmulatorError
+    ) -> tuple[Float[Array, "T S"], Float[Array, "T S"]]:
+        """Each entry's gap from its mean given all the others, and the sd of that gap.
+
+        See Buerkner, Gabry and Vehtari (2021). The diagonal of C^-1 is the slope of log det C.
+        """
+        kalman, steps = precision.filter, self.steps(state).of_sites(self.layout.group)
+        log_det = lambda noise: kalman.gains(steps, noise, self.covered)[1]
+        diagonal = kalman.diagonal_back(jax.grad(log_det)(self._independent(state, error)))
+        diagonal = jnp.where(self.covered, diagonal - precision.patterns_share(residual), 1)
+        return precision.solve(residual) / diagonal, jax.lax.rsqrt(diagonal)
 
     def variates(self, rank: int) -> tuple[int, ...]:
         """How many standard normal variates `split` needs for each part."""
         (rows, columns), sites = self.layout.observed.shape, len(self.layout.group)
-        return (
-            rank,
-            rows * sites * (self.bias is not None),
-            rows * columns,
-            rows * columns * (rank > 0),
-        )
+        entries = rows * columns
+        return rank, rows * sites * (self.bias is not None), entries, entries * (rank > 0)
 
     def split(
         self,
         normals: Float[Array, " variates"],
         residual: Float[Array, "T S"],
         precision: Precision,
-        state: NoiseState,
+        state: Nuisance,
         error: EmulatorError,
     ) -> Parts:
         """Draw emulator error and the whole bias path jointly, given their sum with the noise.
@@ -239,41 +279,34 @@ class ResidualModel(eqx.Module):
         As in Durbin and Koopman's simulation smoother (2002), every part is drawn from its prior,
         and moved by its covariance with the residual times C^-1 (residual - the sum of the draws).
         """
-        layout, kalman, rank = self.layout, precision.filter, len(error.loadings)
-        remainder, variance = self._remainder(error), self.noise.variances(state, layout)
+        layout, rank, sizes = self.layout, len(error.loadings), precision.sizes
+        remainder, variance = self._remainder(error), self.noise.variances(state.noise, layout)
         scores, shocks, noise, rest = jax.lax.split(normals, self.variates(rank))
-        noise = noise.reshape(residual.shape) * jnp.sqrt(variance)
+        noise = self.noise.scaled(noise.reshape(residual.shape), variance)
         rest = rest.reshape(residual.shape) * jnp.sqrt(remainder) if rank else 0.0
-        steps, shocks = self.steps(state.variance), shocks.reshape(len(residual), -1)
-        step_sd = jnp.sqrt(steps)[:, layout.group]
+        steps, shocks = self.steps(state), shocks.reshape(len(residual), -1)
+        own = steps.of_sites(layout.group)
 
         def path(shocks: Array) -> Array:
             if self.bias is None:
-                return jnp.zeros_like(residual)
-            return layout.at_entries(jnp.cumsum(step_sd * kalman.correlate(shocks), axis=0))
+                return jnp.zeros_like(own.variance)
+            return own.accumulate(root(own.variance) * precision.filter.correlate(shocks))
 
-        emulated = jnp.tensordot(scores, error.loadings, 1) + rest
-        pull = precision.solve(residual - emulated - path(shocks) - noise)
-        scores += jnp.einsum("rts,ts->r", error.loadings, pull)
-        counts = squares = jnp.zeros_like(steps)
+        drawn, back = jax.vjp(lambda shocks: layout.at_entries(path(shocks)), shocks)
+        emulated = jnp.tensordot(sizes * scores, error.loadings, 1) + rest
+        pull = precision.solve(residual - emulated - drawn - noise)
+        scores += sizes * jnp.einsum("rts,ts->r", error.loadings, pull)
+        counts = squares = jnp.zeros_like(steps.variance)
         if self.bias is not None:
-            later = step_sd * jax.lax.cumsum(layout.at_sites(pull), axis=0, reverse=True)
-            shocks += kalman.to_shocks(later)
+            shocks += back(pull)[0]
             counts, squares = (
-                (steps > 0) * layout.by_group(part, of_sites=True)
+                (steps.variance > 0) * layout.by_group(part, of_sites=True)
                 for part in (jnp.ones_like(shocks), shocks**2)
             )
-        patterned = jnp.tensordot(scores, error.loadings, 1)
-        emulated = patterned + rest + remainder * pull
-        return Parts(
-            emulated, patterned, path(shocks), Sums(noise + variance * pull, counts, squares)
-        )
+        patterned = jnp.tensordot(sizes * scores, error.loadings, 1)
+        sums = Sums(noise + variance * pull, counts, squares)
+        return Parts(patterned + rest + remainder * pull, patterned, path(shocks), sums)
 
 
 def finite(mean: Array) -> Array:
     return jnp.where(jnp.isfinite(mean), mean, 0.0)
-
-
-def of_mode(stacked: Any, mode: Any) -> Any:
-    """One mode's share of a tree. A stack of one serves every mode."""
-    return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else mode], stacked)

@@ -19,7 +19,7 @@ from scipy.interpolate import CubicSpline
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.compiling import loop_jit
 from jaxmech.calibration.decisions import Policy, Solver
-from jaxmech.calibration.likelihood.bias import Bias
+from jaxmech.calibration.likelihood.bias import AbstractBias
 
 REACH = 6.0  # of rho's standard normal coordinate, from the centre
 _TABLE = np.linspace(-REACH, REACH, 97)
@@ -79,7 +79,7 @@ class Spectrum(eqx.Module):
 
 @loop_jit
 def spectrum_at(
-    bias: Bias, places: Float[Array, "S k"], solver: Solver, centre: Float[Array, ""]
+    bias: AbstractBias, places: Float[Array, "S k"], solver: Solver, centre: Float[Array, ""]
 ) -> Spectrum:
     """The basis on the solver's patches, at this standard normal coordinate of rho."""
     count, patches = len(places), [patch for group in solver.patches for patch in group]
@@ -148,7 +148,9 @@ def _eigenvectors(block: Float[Array, "m m"], mask: Array) -> Float[Array, "m m"
     return lapack.eigh(jnp.where(both, block, -jnp.eye(len(block))))[1][:, ::-1] * both
 
 
-def _between(bias: Bias, position: Array, patches: tuple, leading: Array) -> Float[Array, "n n"]:
+def _between(
+    bias: AbstractBias, position: Array, patches: tuple, leading: Array
+) -> Float[Array, "n n"]:
     """The covariance of all the patches' leading vectors, one pair of patches at a time."""
 
     def row(one: tuple) -> Array:

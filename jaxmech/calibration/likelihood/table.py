@@ -23,7 +23,7 @@ from jaxmech.calibration.likelihood.forms import (
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.data import export
 from jaxmech.data.labels import Labels
-from jaxmech.data.locating import Located, locate
+from jaxmech.data.locating import KINDS, Located, locate
 from jaxmech.data.observations import Observations
 from jaxmech.data.sensors import Places, cells_at, require_near
 from jaxmech.surrogate.base import AbstractEmulator
@@ -79,24 +79,37 @@ def _rank_within(*keys: np.ndarray, then: np.ndarray) -> np.ndarray:
 
 def _sites(located: Located) -> tuple[np.ndarray, np.ndarray]:
     """A row of the table at each site, and each row's site."""
-    places = np.hstack([located.cells.index, np.round(located.cells.linear, 9)])
+    places = np.hstack(
+        [located.cells.index, np.round(located.cells.linear, 9), located.kind[:, None]]
+    )
     _, rows, site = np.unique(places, axis=0, return_index=True, return_inverse=True)
     return rows, site.ravel()
 
 
-def _slots(clock: np.ndarray, site: np.ndarray, biased: bool) -> tuple:
-    """The time of each row of the layout, each measurement's row and column, and whether packed."""
+def _slots(clock: np.ndarray, site: np.ndarray, starts: int) -> tuple:
+    """The time of each row of the layout, each measurement's row and column, and whether packed.
+
+    So many of the first stored times have a row in any case.
+    """
     repeat, column = _rank_within(clock, site, then=np.arange(len(site))), site
     times = len(np.unique(clock))
     packed = len(np.unique(np.stack([clock, repeat]), axis=1).T) * (site.max() + 1)
     if packed := bool(packed > _SPARSEST * len(site) and site.max() >= _SPARSEST):
         rank = _rank_within(clock, then=site * (repeat.max() + 1) + repeat)
         repeat, column = np.divmod(rank, math.ceil(len(site) / times))
-    # Each step of the bias must lie within one stored step, whose variance it has.
-    stored = np.arange(math.floor(clock.max()) + 1.0) if biased else np.zeros(0)
+    stored = np.arange(min(math.floor(clock.max()) + 1.0, starts))
     keys = np.stack([np.append(clock, stored), np.append(repeat, 0 * stored)], axis=1)
     rows, row = np.unique(keys, axis=0, return_inverse=True)
     return rows[:, 0], row.ravel()[: len(site)], column, packed
+
+
+def _by_kind(group: np.ndarray, names: tuple[str, ...], kind: np.ndarray) -> tuple:
+    """Values, totals and means of one output are in unlike units, so each has its own noise."""
+    pairs, split = np.unique(np.stack([group, kind], axis=1), axis=0, return_inverse=True)
+    if len(pairs) == len(np.unique(group)):
+        return group, names
+    words = (((names or ("",))[own], KINDS[k]) for own, k in pairs)
+    return split.ravel(), tuple(" ".join(pair).strip() for pair in words)
 
 
 class TableData(NamedTuple):
@@ -125,7 +138,7 @@ def read_table(emulator: AbstractEmulator, table: Observations) -> TableData:
 
 
 def lay_out_table(
-    emulator: AbstractEmulator, given: TableData, per_output: bool, biased: bool
+    emulator: AbstractEmulator, given: TableData, noise: Any, biased: bool
 ) -> Reading:
     (table, located, cells), labels, count = given, emulator.labels, len(given.values)
     if cells is not None:
@@ -143,11 +156,15 @@ def lay_out_table(
         group = group[main]
     else:
         places, group, names = jnp.asarray(located.points[main]), 0 * main, ()
-    if per_output:
+    if noise.per_output:
         time = "time" if labels is None else labels.time.name
         group, names = np.arange(len(firsts)), tuple(table._place(int(row), time) for row in firsts)
+    group, names = _by_kind(group, names, located.kind[firsts])
 
-    times, row, column, packed = _slots(clock, site, biased)
+    # Each step of a bias must lie within one stored step, whose variance it has. A covariance
+    # gives no variance to a time with no measurement, and is costly in the rows.
+    starts = biased * (1 if getattr(noise, "covariance", None) is not None else emulator.times)
+    times, row, column, packed = _slots(clock, site, starts)
     shape = len(times), column.max() + 1
     slot = row * shape[1] + column
     owner = np.full(shape, slot.argmin())
@@ -164,6 +181,7 @@ def lay_out_table(
         return jnp.full(math.prod(shape), jnp.nan).at[slot].set(values).reshape(shape)
 
     values, stored = on_layout(table._filled), np.ceil(times).astype(int)
+    real, step = real_time(labels, times)
     layout = ObservationLayout(
         ~jnp.isnan(values),
         jnp.asarray(stored),
@@ -173,6 +191,8 @@ def lay_out_table(
         jnp.asarray(group),
         emulator.times,
         max(len(names), 1),
+        jnp.asarray(real),
+        jnp.asarray(np.float64(step)),
     )
     if packed and not biased:  # only the groups matter, and they are far fewer
         groups = jnp.arange(layout.groups)
@@ -191,5 +211,4 @@ def lay_out_table(
     largest = group == np.argmax(np.bincount(group))
     log_rho = typical_log_rho(places, largest) if largest.sum() > 1 else None
     limits = (ends := table._limits) and (on_layout(ends[0]), on_layout(ends[1]))
-    clock, step = real_time(labels, times)
-    return Reading(form, layout, values, bars, log_rho, read_variance, clock, step, limits)
+    return Reading(form, layout, values, bars, log_rho, read_variance, real, step, limits)

@@ -1,23 +1,18 @@
 """Whether the model fits the data, and what limits the posterior."""
 
-import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from scipy import stats
 
-from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.inference.chains import Chain, Tuning
-from jaxmech.calibration.likelihood.emulator_error import EmulatorError
+from jaxmech.calibration.inference.conditional import Chain
+from jaxmech.calibration.inference.problem import Problem
+from jaxmech.calibration.inference.statistics import FitStatistics
 from jaxmech.calibration.likelihood.gaussian_noise import GaussianNoise
 from jaxmech.calibration.likelihood.layout import counts_by_time
 from jaxmech.calibration.likelihood.links import IdentityLink
-from jaxmech.calibration.likelihood.problem import Part, Problem, Sources
-from jaxmech.calibration.likelihood.residuals import Basis, of_mode
+from jaxmech.calibration.likelihood.part import Part
 from jaxmech.surrogate.matching import InputMap
 
 # A misfit must be both unlikely and large, so that much data do not make a trifle of one count.
@@ -25,76 +20,9 @@ _UNLIKELY, _TOO_LARGE, _TOO_SMOOTH = 1e-3, 1.8, 0.4
 _PILED, _NEAR_EDGE = 1.25, 0.1  # a mean distance in sds: 1 if exponential, 1.32 if half-normal
 _CUT_OFF, _FAR_TAIL = 0.12, 3.5
 _MOST_WIDENING = 2.0
+_MOST_EXCESS = 20.0  # times the variance of the emulator's error: three sds of the doubt of that
+_UNTAUGHT, _TAUGHT = 0.8, 0.6  # of the prior's sd
 _UNLIKE_SPREADS, _UNLIKE_RESIDUALS = 30.0, 5.0
-
-
-class FitStatistics(eqx.Module):
-    """What the chains' last states show. Under the model, whitened residuals are standard normal.
-
-    `squares` and `products` are their means by part and group, alone and with the one before.
-    `widening` is each input's sd over what it would be if the emulator had no error.
-    """
-
-    squares: tuple[Array, ...]
-    products: tuple[Array, ...]
-    widening: Float[Array, " p"] | None
-
-
-@functools.partial(quick_jit, work=lambda _, problem, *__: 32 * problem.size)
-def fit_statistics(
-    sources: Sources | None, problem: Problem, chains: Chain, tuning: Tuning
-) -> FitStatistics:
-    whitener = tuning.geometry.whitener
-    widens = sources is not None and problem.has_error
-
-    def of_chain(chain: Chain) -> FitStatistics:
-        mode, p = tuning.geometry.nearest(chain.position, whitener), len(chain.position)
-        squares, products, curvatures = [], [], jnp.stack([jnp.eye(p)] * 2)
-        for k, part in enumerate(problem.parts):
-            error, model, state = (
-                of_mode(tuning.errors[k], mode),
-                part.models[-1],
-                chain.nuisance[k][-1],
-            )
-            kalman, layout = model.filter(state.rho_position), model.layout
-            residual = model.residual(part.data, chain.means[k], state.imputed)
-            fields = residual[None]
-            if sources is not None and widens:
-                slopes = part.emulate_nearby(sources[k], chain.position)[1]
-                fields = jnp.concatenate(
-                    [fields, jax.vmap(model.residual, (0, None))(slopes, 0 * part.data)]
-                )
-
-            def whitened(
-                share: Array, model=model, state=state, kalman=kalman, error=error, fields=fields
-            ) -> Array:
-                error = EmulatorError(share * error.loadings, share * error.remainder)
-                basis = Basis(kalman, jax.vmap(kalman.rotate)(error.loadings))
-                precision = model.precision(basis, state.noise, error)
-                white = jax.vmap(precision.whiten)(fields)
-                if model.noise.is_gaussian:
-                    return white
-                noise = fields[0]
-                if state.normals is not None:
-                    noise = model.split(
-                        state.normals, noise, precision, state.noise, error
-                    ).sums.noise
-                return white.at[0].set(model.noise.standardised(state.noise, model.layout, noise))
-
-            white = jax.lax.map(whitened, jnp.array([1.0, 0.0][: 1 + widens]))
-            count, first = jnp.maximum(layout.total(layout.observed), 1), white[0, 0]
-            squares.append(layout.total(first**2) / count)
-            products.append(layout.total(first * layout.before(first)) / count)
-            if widens:
-                curvatures += jnp.einsum("kits,kjts->kij", white[:, 1:], white[:, 1:])
-        variances = jax.vmap(lambda c: jnp.diag(jnp.linalg.inv(c)))(curvatures)
-        return FitStatistics(
-            tuple(squares),
-            tuple(products),
-            jnp.sqrt(variances[0] / variances[1]) if widens else None,
-        )
-
-    return jax.tree.map(lambda leaf: jnp.median(leaf, axis=0), jax.lax.map(of_chain, chains))
 
 
 class Check(NamedTuple):
@@ -215,6 +143,46 @@ def _edges(inputs: InputMap, positions: np.ndarray, x: np.ndarray) -> list[str]:
     ] * bool(places)
 
 
+def _soaking(joint: Any, where: str) -> list[str]:
+    """The data may ask for a larger error than the emulator's runs showed."""
+    if joint is None or joint.state.log_error is None:
+        return []
+    excess = float(np.median(np.exp(joint.state.log_error) / np.asarray(joint.scale)))
+    return [
+        f"The emulator's error is standing in for a misfit{where}: the data ask for "
+        f"{excess**0.5:.1f} times the error that it made on held-out runs. The inputs may then be "
+        "wrong. Allow a bias, look for what the simulator leaves out, or add runs."
+    ] * (excess > _MOST_EXCESS)
+
+
+def _untaught(
+    inputs: InputMap, positions: np.ndarray, curvatures: Any
+) -> tuple[list[str], list[str]]:
+    """The inputs that are much as the prior had them, and why. It is a problem if all are."""
+    causes: dict[str, list[str]] = {}
+    idle = (positions.std(axis=0) > _UNTAUGHT) & (np.abs(positions.mean(axis=0)) < _TAUGHT)
+    for j in np.flatnonzero(idle) if curvatures is not None else ():
+        alone, without_error, without_bias = np.asarray(curvatures)[:, j, j] ** -0.5 < _TAUGHT
+        if alone:
+            cause = "other inputs can undo the effect, so the data fix only a combination of them"
+        elif without_error:
+            cause = "the emulator's error hides the effect; add runs near the posterior"
+        elif without_bias:
+            cause = (
+                "the bias can stand in for the effect; if you trust the simulator, pass bias=None"
+            )
+        else:
+            cause = "the effect on what was measured is small beside the noise; see `sobol`"
+        causes.setdefault(cause, []).append(inputs.prior.names[inputs.free[j]])
+    said = [
+        f"data taught nearly nothing of {', '.join(names)}: {cause}"
+        for cause, names in causes.items()
+    ]
+    if said and idle.all() and np.linalg.eigvalsh(curvatures[0])[-1] ** -0.5 > _TAUGHT:
+        return [f"The {words}." for words in said], []
+    return [], [f"the {words}" for words in said]
+
+
 def verdict(
     problem: Problem,
     variables: list[tuple[str, ...]],
@@ -229,6 +197,7 @@ def verdict(
         names = [f"the data{f' on {name}' * bool(name)}{where}" for name in variables[k] or [""]]
         found = _misfits(part, names, statistics.squares[k], statistics.products[k])
         problems, findings = problems + found[0], findings + found[1]
+        problems += _soaking(draws.parts[k].joint, where)
         if _mixed_units(part, np.asarray(chains.means[k])[0]):
             problems.append(
                 f"The columns of the data{where} differ widely in scale, but share one noise "
@@ -237,7 +206,8 @@ def verdict(
                 "Dataset."
             )
     positions, x = (np.asarray(a).reshape(-1, a.shape[-1]) for a in (draws.positions, draws.inputs))
-    problems += _edges(inputs, positions, x)
+    found = _untaught(inputs, positions, statistics.curvatures)
+    problems, findings = problems + _edges(inputs, positions, x) + found[0], findings + found[1]
     if statistics.widening is not None:
         widening = dict(
             zip(

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.calibration.inference.chains import Chain, Tuning
-from jaxmech.calibration.likelihood.problem import Part, Problem
+from jaxmech.calibration.inference.chains import Tuning
+from jaxmech.calibration.inference.conditional import Chain
+from jaxmech.calibration.inference.problem import Problem
+from jaxmech.calibration.likelihood.part import Part
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.surrogate.base import AbstractEmulator
@@ -20,6 +22,7 @@ _ENOUGH_ESS, _DRAWS_TO_AN_EFFECTIVE, _ENOUGH_RHAT = 400, 50, 1.02
 # The noise and rho are updated less often, and need only be clear of a warning.
 _OTHERS_ESS, _OTHERS_RHAT = 30, 1.15
 _REAL_SHARE = 0.05
+_EVIDENCE_SD = 0.6
 _FAR_FROM_CENTRE = 1.0  # in log rho
 _MARGIN = 0.1  # of an input's range in the design
 
@@ -71,17 +74,18 @@ def _modes(inputs: InputMap, positions: np.ndarray, tuning: Tuning) -> str | Non
 def _mixing(summary: Summary, inputs: int) -> str | None:
     """The rows after the inputs are updated less often, and matter only through the inputs."""
     leeway = np.where(np.arange(len(summary.names)) < inputs, 1, 4)
-    fails = (summary.rhat - 1 > leeway * (_WORST_RHAT - 1)) | (summary.ess < _LEAST_ESS / leeway)
+    ess = np.minimum(summary.ess, summary.ess_tail)
+    fails = (summary.rhat - 1 > leeway * (_WORST_RHAT - 1)) | (ess < _LEAST_ESS / leeway)
     poor = [
-        f"{summary.names[j]} (R-hat {summary.rhat[j]:.2f}, ESS {summary.ess[j]:.0f})"
+        f"{summary.names[j]} (R-hat {summary.rhat[j]:.2f}, ESS {ess[j]:.0f})"
         for j in np.flatnonzero(fails)
     ]
     if not poor:
         return None
     return (
         f"The chains have not mixed: R-hat should be under {_WORST_RHAT} and ESS over "
-        f"{_LEAST_ESS} for {', '.join(poor)}. Go on with `posterior.resume`, raise `draws` or "
-        "`warmup`, or try sampler=NUTS()."
+        f"{_LEAST_ESS}, tails included, for {', '.join(poor)}. Go on with `posterior.resume`, "
+        "raise `draws` or `warmup`, or try sampler=NUTS() or SMC()."
     )
 
 
@@ -90,7 +94,8 @@ def has_mixed(summary: Summary, inputs: int, asked: int) -> bool:
     is_input = np.arange(len(summary.names)) < inputs
     wanted = max(_ENOUGH_ESS, asked / _DRAWS_TO_AN_EFFECTIVE)
     apart = summary.rhat > np.where(is_input, _ENOUGH_RHAT, _OTHERS_RHAT)
-    return not np.any(apart | (summary.ess < np.where(is_input, wanted, _OTHERS_ESS)))
+    ess = np.minimum(summary.ess, summary.ess_tail)
+    return not np.any(apart | (ess < np.where(is_input, wanted, _OTHERS_ESS)))
 
 
 @functools.partial(quick_jit, work=lambda *_: 0)
@@ -128,6 +133,14 @@ def warn_of_sampling(
         messages.append(
             f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
             "be missed. Raise `warmup`, or use the default sampler if the outputs are not smooth."
+        )
+    if (
+        draws.log_evidences is not None
+        and not np.std(each := np.asarray(draws.log_evidences)) < _EVIDENCE_SD
+    ):
+        messages.append(
+            f"The chains' populations disagree on the log evidence, {each.round(1).tolist()}, so "
+            "it and the weights of any modes are in doubt. Raise the `particles` of SMC."
         )
     for part, states in zip(problem.parts, chains.nuisance, strict=True):
         rho_position = float(np.median(np.asarray(states[-1].rho_position)))

@@ -13,18 +13,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.variates import two_keys
-from jaxmech.calibration.inference.chains import Chain, PartRecord, Record, Tuning
+from jaxmech.calibration.inference.chains import JointDraw, Record, Tuning
+from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.driver import kept_sweeps, run
+from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
 from jaxmech.calibration.likelihood.forms import AbstractForm
-from jaxmech.calibration.likelihood.problem import (
-    BUDGET,
-    Part,
-    Problem,
-    Sources,
-    flat_sample,
-    map_in_batches,
-)
+from jaxmech.calibration.likelihood.part import BUDGET, Part, flat_sample, map_in_batches
 from jaxmech.surrogate.base import AbstractEmulator
 
 _MOST_KEPT = 100
@@ -33,12 +28,17 @@ Forms = tuple[AbstractForm, ...]
 
 
 class PartDraws(eqx.Module):
-    """One experiment's noise and rho at every sweep, and its flattened fields at the kept ones."""
+    """One experiment's noise, rho and fading at every sweep, and its flat fields at the kept ones.
+
+    `joint` is None in a file of version 1 or 2.
+    """
 
     variance: Float[Array, "chains sweeps n G"]
     rho: Float[Array, "chains sweeps"] | None
     field: Float[Array, "chains kept rows columns"]
     bias: Float[Array, "chains kept rows columns"] | None
+    fading: Float[Array, "chains sweeps laws 2"] | None = None
+    joint: JointDraw | None = None
 
 
 class Draws(eqx.Module):
@@ -49,6 +49,8 @@ class Draws(eqx.Module):
     sweep: Int[Array, " draws"]
     kept: Int[Array, " kept"]
     parts: tuple[PartDraws, ...]
+    statistics: Float[Array, "chains draws kinds"] | None = None
+    log_evidences: Float[Array, " chains"] | None = None
 
     def then(self, later: "Draws", keep: int) -> "Draws":
         """These draws followed by `later` ones, with at most `keep` evenly spread fields."""
@@ -59,11 +61,13 @@ class Draws(eqx.Module):
             chosen = np.arange(len(kept))
 
         def join(a: Any, b: Any, index: Any = slice(None)) -> Any:
-            return None if a is None else jnp.concatenate([a, b], axis=1)[:, index]
+            both = lambda *leaves: jnp.concatenate(leaves, axis=1)[:, index]
+            return None if a is None else jax.tree.map(both, a, b)
 
         def join_parts(a: PartDraws, b: PartDraws) -> PartDraws:
             fields = join(a.field, b.field, chosen), join(a.bias, b.bias, chosen)
-            return PartDraws(join(a.variance, b.variance), join(a.rho, b.rho), *fields)
+            rest = join(a.fading, b.fading), join(a.joint, b.joint, chosen)
+            return PartDraws(join(a.variance, b.variance), join(a.rho, b.rho), *fields, *rest)
 
         return Draws(
             join(self.positions, later.positions),
@@ -71,6 +75,8 @@ class Draws(eqx.Module):
             jnp.concatenate([self.sweep, later.sweep + self.sweep[-1] + 1]),
             jnp.asarray(kept[chosen]),
             tuple(map(join_parts, self.parts, later.parts)),
+            join(self.statistics, later.statistics),
+            self.log_evidences,
         )
 
 
@@ -88,7 +94,7 @@ def require_room(problem: Problem, forms: Forms, chains: int, draws: int, keep: 
     )
     entries = problem.size + sum(form.data.size for form in forms)
     checks.require_memory(
-        8 * chains * (2 * draws * per_draw + 2 * keep * entries),
+        8 * chains * (2 * draws * per_draw + 3 * keep * entries),
         f"Storing {draws:,} draws and {keep:,} fields for each of {chains} chains",
         "Lower `draws`, `chains` or `keep`.",
     )
@@ -99,7 +105,7 @@ def require_room(problem: Problem, forms: Forms, chains: int, draws: int, keep: 
             checks.require_memory(
                 8 * sites * (matrices * sites + 8 * chains * model.solver.dense * part.data.size),
                 f"A bias over {sites:,} observed locations",
-                "Pass bias=None, hold rho with Bias(rho=...), or set more locations of `z` to NaN.",
+                "Pass bias=None, hold its `rho`, or set more locations of `z` to NaN.",
             )
 
 
@@ -107,60 +113,67 @@ def _part_draws(
     key: PRNGKeyArray,
     part: Part,
     form: AbstractForm,
+    source: AbstractEmulator,
     elsewhere: tuple[AbstractEmulator, Array, Any] | None,
-    record: PartRecord,
+    followed: tuple,
+    joint: JointDraw,
     positions: Float[Array, "chains kept p"],
-    sweeps: int,
     most_factored: int,
 ) -> PartDraws:
     model, link = part.models[-1], part.link
     (count, kept), bias, layout = positions.shape[:2], model.bias, model.layout
 
-    def in_units(draw: tuple) -> tuple[Array, Array | None]:
-        key, position, variance, rho_position, linked, path = draw
-        field = form.from_layout(link.inverse(linked))
-        shift = None if path is None else form.from_layout(link.moved_by(linked, path))
+    def in_units(item: tuple) -> tuple[Array, Array | None]:
+        keys, x, draw = jax.random.split(item[0], 3), part.arguments(item[1]), item[2]
+        # The data say what the emulator's error would have to be, but not what it is at this draw.
+        field = (
+            flat_sample(keys[2], source, x, 1)[0] if part.error.rank else link.inverse(draw.mean)
+        )
+        field, path, shift = form.from_layout(field), draw.bias, None
+        if path is not None:
+            shift = form.from_layout(link.moved_by(draw.output, layout.at_entries(path)))
         if elsewhere is None:
             return field, shift
         # The chains spent nothing on the locations that were never observed.
-        (source, columns, sites), keys = elsewhere, jax.random.split(key)
-        rest = flat_sample(keys[0], source, part.arguments(position), 1)[0]
+        rest, (_, columns, sites) = flat_sample(keys[0], elsewhere[0], x, 1)[0], elsewhere
         if bias is not None and shift is not None and path is not None:
             path = path if model.noise.bias_scale is None else path / model.noise.bias_scale[None]
-            known = layout.coordinates, layout.group
-            steps = model.steps(variance)
-            path = bias.extend(keys[1], path, rho_position, steps, known, sites, most_factored)
+            given = (
+                draw.state.rho_position,
+                model.steps(draw.state),
+                (layout.coordinates, layout.group),
+            )
+            path = bias.extend(keys[1], path, *given, sites, most_factored)
             shift = shift.at[:, columns].set(link.moved(rest, path) - rest)
         return field.at[:, columns].set(rest), shift
 
-    chosen = kept_sweeps(sweeps, kept)
-    at_kept = positions, record.variance[:, chosen], record.rho_position[:, chosen]
-    items = jax.random.split(key, (count, kept)), *at_kept, record.field, record.bias
+    items = jax.random.split(key, (count, kept)), positions, joint
     items = jax.tree.map(lambda a: a.reshape(count * kept, *a.shape[2:]), items)
     extended = len(layout.group) * (bias is not None and elsewhere is not None)
     fields = map_in_batches(in_units, items, form.data.size * (1 + extended // layout.times))
     fields = jax.tree.map(lambda a: a.reshape(count, kept, *a.shape[1:]), fields)
-    rho = (
-        None
-        if bias is None or bias.rho is None
-        else bias.rho.from_normal(record.rho_position[:, :sweeps])
-    )
-    return PartDraws(record.variance[:, :sweeps], rho, *fields)
+    variance, rho_position, fading = followed
+    rho = None if bias is None or bias.rho is None else bias.rho.from_normal(rho_position)
+    return PartDraws(variance, rho, *fields, fading, joint)
 
 
 @quick_jit
 def _collect(
-    key: PRNGKeyArray, problem: Problem, forms: Forms, others: tuple, record: Record, draws: int
+    key: PRNGKeyArray, problem: Problem, forms: Forms, sources: tuple, record: Record, draws: int
 ) -> Draws:
-    steps, (count, kept) = problem.sampler.steps, record.parts[0].field.shape[:2]
+    steps, (count, kept) = problem.sampler.steps, record.kept[0].scale.shape
     sweeps = math.ceil(draws / steps)
     surplus = sweeps * steps - draws  # dropped from the front, so the last draw is the last state
     chosen, keys = kept_sweeps(sweeps, kept), jax.random.split(key, len(forms))
+    followed = jax.tree.map(lambda leaf: leaf[:, :sweeps], record.nuisance)
     parts = tuple(
-        _part_draws(*each, record.positions[:, chosen, -1], sweeps, problem.policy.most_factored)
-        for each in zip(keys, problem.parts, forms, others, record.parts, strict=True)
+        _part_draws(*each, record.positions[:, chosen, -1], problem.policy.most_factored)
+        for each in zip(keys, problem.parts, forms, *sources, followed, record.kept, strict=True)
     )
-    positions = record.positions[:, :sweeps].reshape(count, sweeps * steps, -1)[:, surplus:]
+    positions, statistics = (
+        each[:, :sweeps].reshape(count, sweeps * steps, -1)[:, surplus:]
+        for each in (record.positions, record.statistics)
+    )
     sweep, last = np.arange(surplus, sweeps * steps) // steps, (chosen + 1) * steps - 1 - surplus
     return Draws(
         positions,
@@ -168,6 +181,7 @@ def _collect(
         jnp.asarray(sweep),
         jnp.asarray(last),
         parts,
+        statistics,
     )
 
 
@@ -184,6 +198,7 @@ def draw(
     keep: int,
     mesh: Mesh | None,
     runner: Runner,
+    particles: Chain | None = None,
 ) -> tuple[Problem, Draws, tuple[Chain, Tuning]]:
     """Run the chains. Give the problem as warm-up left it, the draws and the last state."""
     key_run, key_fields = two_keys(key)
@@ -198,6 +213,11 @@ def draw(
         kept=min(keep, sweeps),
         mesh=mesh,
         runner=runner,
+        particles=particles,
     )
     others = tuple(own.elsewhere(emulator) for own, emulator in zip(forms, emulators, strict=True))
-    return problem, _collect(key_fields, problem, forms, others, record, draws), (chains, tuning)
+    return (
+        problem,
+        _collect(key_fields, problem, forms, (sources, others), record, draws),
+        (chains, tuning),
+    )

@@ -1,6 +1,7 @@
 """The result of a calibration."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +15,16 @@ from jaxtyping import Array, Float, Int
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.decisions import Plan
-from jaxmech.calibration.inference.chains import Chain, Tuning
+from jaxmech.calibration.experiment import Experiment
+from jaxmech.calibration.inference.chains import STATISTICS, Tuning
+from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.driver import chain_mesh
+from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import EagerRunner
-from jaxmech.calibration.likelihood.experiment import Experiment, source_of
-from jaxmech.calibration.likelihood.problem import Problem, Sources
-from jaxmech.calibration.results.check import Check, FitStatistics, fit_statistics, verdict
+from jaxmech.calibration.inference.statistics import FitStatistics, fit_statistics
+from jaxmech.calibration.likelihood.assembly import source_of
+from jaxmech.calibration.results import forecast
+from jaxmech.calibration.results.check import Check, verdict
 from jaxmech.calibration.results.diagnostics import has_mixed, warn_of_sampling
 from jaxmech.calibration.results.draws import Draws, Forms, draw, require_room
 from jaxmech.calibration.results.experiment import ExperimentResult
@@ -27,7 +32,9 @@ from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.priors import Prior
-from jaxmech.surrogate.base import AbstractEmulator, as_emulator
+from jaxmech.surrogate.base import AbstractEmulator
+from jaxmech.surrogate.scores import Scores
+from jaxmech.surrogate.wrapping import as_emulator
 
 _MOST_PIECES, _FEWEST_DRAWS = 16, 300
 
@@ -135,13 +142,46 @@ class Posterior(eqx.Module):
 
     @property
     def field(self) -> Any:
-        """The simulator's output at the drawn inputs, (chains, kept, *data.shape)."""
+        """The simulator's output at the drawn inputs, (chains, kept, *data.shape).
+
+        It is drawn from the emulator, which the data do not change.
+        """
         return self._each(lambda result: result.field)
 
     @property
     def bias(self) -> Any:
         """The bias in the data's units, in the shape of `field`; None if the model has none."""
         return self._each(lambda result: result.bias)
+
+    @property
+    def log_evidence(self) -> Float[Array, "..."] | None:
+        """The log density of the data under the whole model and prior; None unless by `SMC`."""
+        each = self._draws.log_evidences
+        return None if each is None else jax.nn.logsumexp(each, axis=-1) - np.log(each.shape[-1])
+
+    def score(self, key: KeyLike, emulator: Any, later_z: Any, level: float = 0.95) -> Scores:
+        """Scores of the forecast of measurements that it has not seen, with bias and noise.
+
+        `later_z` is in any form that `z` takes, and values that were in `z` are skipped. `emulator`
+        is the one that was calibrated, and may be under a longer forcing.
+        """
+        checks.require_key(key)
+        checks.require_level(level)
+        self._require_single("`score`")
+        if self._shown is None:
+            raise ValueError("`score` takes one experiment. Use posterior.experiments[k].score.")
+        (result,) = self._results()
+        own, inputs = as_emulator(emulator, result.part.inputs.names), result.part.inputs
+        if (
+            own._extent.shape[1] != len(inputs.order)
+            or math.prod(own.space) != result.form.run_size[1]
+        ):
+            raise ValueError(
+                f"`emulator` has {own._extent.shape[1]} inputs and outputs of shape "
+                f"{own._shape}, so it is not the one that this posterior was drawn with. Pass that."
+            )
+        later = forecast.read_later(own, later_z, result.form, result.part.models[-1].per_output)
+        return forecast.score(key, own, result, later, level)
 
     def _free_name(self, name: str) -> str:
         return self._free_name(f"{name}_") if name in self.input_names else name
@@ -177,16 +217,21 @@ class Posterior(eqx.Module):
                 which = ", ".join([str(k)] * (self._shown is None) + [variable] * bool(variable))
                 name = self._free_name(f"{name}[{which}]" if which else name)
                 draws[name], held = values, held | ({name} if is_held else set())
-        return Summary.of(draws, held, level)
+        return Summary.of(
+            draws,
+            held,
+            level,
+            dict(zip(self.input_names, self._problem.inputs.typical().T, strict=True)),
+        )
 
     def check(self) -> Check:
         """A printable verdict, with `ok` and a list of `problems`.
 
         It says whether the model reproduces the data, whether the posterior piles against the
-        prior's edge, and whether the emulator's error is what limits it.
+        prior's edge, whether the data taught anything, and whether the emulator's error limits it.
         """
         self._require_single("`check`")
-        statistics = self._statistics or fit_statistics(None, self._problem, *self._state)
+        statistics = self._statistics or fit_statistics(None, self._problem, self._state[0])
         variables = [form.variables for form in self._forms]
         return verdict(self._problem, variables, self._state[0], statistics, self._draws)
 
@@ -213,7 +258,7 @@ class Posterior(eqx.Module):
             _, later, state = draw(*given, warmup=0, draws=draws, keep=keep, **how)
             whole = posterior._draws.then(later, keep)
             posterior = dataclasses.replace(self, _draws=whole, _state=state)
-        statistics = fit_statistics(sources, problem, *posterior._state)
+        statistics = fit_statistics(sources, problem, posterior._state[0])
         return dataclasses.replace(posterior, _statistics=statistics)
 
     def resume(
@@ -280,18 +325,21 @@ class Posterior(eqx.Module):
         """The draws of every iteration, the thinned fields, and the data."""
         self._require_single("An export")
         inputs = zip(self.input_names, np.moveaxis(np.asarray(self.inputs), -1, 0), strict=True)
-        merged = [
-            export.to_dataset({name: (("chain", "draw"), x) for name, x in inputs}),
-            None,
-            None,
-        ]
-        for k, result in enumerate(self._results()):
-            for j, dataset in enumerate(result.datasets(self._free_name)):
-                if self._shown is None:  # each experiment has its own times and places
-                    own = {*dataset.variables, *dataset.dims} - {"chain", "draw", "kept_draw"}
-                    dataset = dataset.rename({name: f"{name}_{k}" for name in own})
-                merged[j] = dataset if merged[j] is None else merged[j].assign(dataset)
-        return merged[0], merged[1], merged[2]
+        draws = export.to_dataset({name: (("chain", "draw"), x) for name, x in inputs})
+        noise, fields, data = self._merged(
+            [own.datasets(self._free_name) for own in self._results()]
+        )
+        return draws.assign(noise), fields, data
+
+    def _merged(self, each: list[tuple]) -> list:
+        """Of each kind of Dataset, one for all experiments. Each has its own times and places."""
+
+        def numbered(k: int, dataset: Any) -> Any:
+            own = {*dataset.variables, *dataset.dims} - {"chain", "draw", "kept_draw"}
+            return dataset.rename({name: f"{name}_{k}" for name in own if self._shown is None})
+
+        kinds = ([numbered(*pair) for pair in enumerate(kind)] for kind in zip(*each, strict=True))
+        return [functools.reduce(lambda a, b: a.assign(b), kind) for kind in kinds]
 
     def to_xarray(self) -> Any:
         """A Dataset of each input, `noise_variance`, `bias_rho`, `field`, `bias` and `z`.
@@ -302,10 +350,31 @@ class Posterior(eqx.Module):
         return draws.assign(fields).assign(data)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ. The thinned `field` and `bias` are in the group `predictions`."""
+        """The draws for ArviZ. The groups of fields and of measurements hold only the `kept` ones.
+
+        `field` and `bias` are in `predictions`. `log_likelihood` has each measurement's density
+        given all the others, so `az.loo` leaves out one measurement, and not its neighbours.
+        """
         draws, fields, data = self._datasets()
-        fields = fields.rename(kept_draw="draw")
-        return export.to_arviz(posterior=draws, predictions=fields, observed_data=data)
+        groups, name = {"predictions": fields}, self._free_name("z")
+        if (statistics := self._draws.statistics) is not None:
+            each = [
+                own.comparisons(jax.random.key(k), name) for k, own in enumerate(self._results())
+            ]
+            pointwise, groups["posterior_predictive"] = self._merged(each)
+            if self._shown is None:  # ArviZ compares one variable at a time
+                joined = np.concatenate([own.values for own in pointwise.values()], axis=-1)
+                dataset = export.to_dataset({name: (("chain", "kept_draw", "measurement"), joined)})
+                pointwise = dataset.assign_coords(kept_draw=np.asarray(self.kept))
+            groups["log_likelihood"] = pointwise
+        groups = {kind: own.rename(kept_draw="draw") for kind, own in groups.items()}
+        if statistics is not None:
+            columns = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
+            columns["diverging"] = np.asarray(columns["diverging"]) > 0
+            groups["sample_stats"] = export.to_dataset(
+                {n: (("chain", "draw"), c) for n, c in columns.items()}
+            )
+        return export.to_arviz(posterior=draws, observed_data=data, **groups)
 
     def __repr__(self) -> str:
         if not isinstance(self.inputs, jax.Array) or checks.is_traced(self):
@@ -325,4 +394,4 @@ class Posterior(eqx.Module):
 
 @quick_jit
 def _means(sources: Sources, problem: Problem, positions: Array) -> tuple[Array, ...]:
-    return jax.vmap(lambda position: problem.emulate(sources, position))(positions)
+    return jax.vmap(lambda position: problem.means(sources, position))(positions)

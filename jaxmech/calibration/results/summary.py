@@ -6,34 +6,43 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special, stats
 
+from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 
-_COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess")
+_COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess", "ess_tail", "of_prior")
 
 
 @quick_jit
-def _of_scores(scores: Float[Array, "2 halves draws"]) -> tuple[Array, Array]:
+def _of_scores(scores: Float[Array, "2 halves draws"], tails: Array) -> tuple[Array, Array, Array]:
     from blackjax import diagnostics  # late, for the reason given in `inference/samplers.py`
 
     rhats = diagnostics.potential_scale_reduction(scores, chain_axis=1, sample_axis=2)
-    return rhats.max(), diagnostics.effective_sample_size(scores[0])
+    series = jnp.concatenate([scores[:1], tails])
+    sizes = diagnostics.effective_sample_size(series, chain_axis=1, sample_axis=2)
+    return rhats.max(), sizes[0], sizes[1:].min()
 
 
-def _convergence(draws: Float[np.ndarray, "chains draws"]) -> tuple[Array, Array]:
-    """Vehtari and others' R-hat and bulk ESS. SciPy ranks, since XLA is slow to compile a sort."""
+def _convergence(draws: Float[np.ndarray, "chains draws"]) -> tuple[Array, Array, Array]:
+    """Vehtari and others' R-hat, bulk and tail ESS. SciPy sorts, which XLA is slow to compile."""
     length = draws.shape[1] // 2
     halves = draws[:, : 2 * length].reshape(-1, length)
     both = np.stack([halves, np.abs(halves - np.median(halves))])
     ranks = stats.rankdata(both.reshape(2, -1), axis=1).reshape(both.shape)
-    return _of_scores(jnp.asarray(special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))))
+    low, high = np.quantile(halves, [0.05, 0.95])
+    scores, tails = (
+        special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4)),
+        [halves <= low, halves >= high],
+    )
+    return _of_scores(jnp.asarray(scores), jnp.asarray(np.array(tails, float)))
 
 
 class Summary(eqx.Module):
     """One row for each of `names`; `summary[name]` gives a row as a dict.
 
     `low` and `high` bound the central interval of probability `level`. `rhat` is the
-    rank-normalised split R-hat and `ess` the bulk effective sample size of all chains together.
-    Both are NaN for a quantity that was held fixed.
+    rank-normalised split R-hat and `ess` and `ess_tail` are the effective sample sizes of all
+    chains together, in the bulk and at the 5% tails. They are NaN for what was held fixed.
+    `of_prior` is the width of an input's interval over its prior's, and NaN in the other rows.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -45,21 +54,27 @@ class Summary(eqx.Module):
     high: Float[np.ndarray, " rows"]
     rhat: Float[np.ndarray, " rows"]
     ess: Float[np.ndarray, " rows"]
+    ess_tail: Float[np.ndarray, " rows"]
+    of_prior: Float[np.ndarray, " rows"]
 
     @classmethod
-    def of(cls, draws: dict[str, np.ndarray], held: set[str], level: float) -> "Summary":
-        """Summarise (chains, draws) arrays."""
-        if not 0 < level < 1:
-            raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but is {level}.")
-        rows = []
+    def of(
+        cls, draws: dict[str, np.ndarray], held: set[str], level: float, priors: dict
+    ) -> "Summary":
+        """Summarise (chains, draws) arrays. `priors` has typical values of some rows' priors."""
+        checks.require_level(level)
+        rows, ends = [], [(1 - level) / 2, (1 + level) / 2]
         for name, values in draws.items():
             if name in held:
-                rows.append([values[0, 0], 0.0, *[values[0, 0]] * 3, np.nan, np.nan])
+                rows.append([values[0, 0], 0.0, *[values[0, 0]] * 3, *[np.nan] * 4])
                 continue
-            quantiles = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2])
+            quantiles = np.quantile(values, [0.5, *ends])
             stuck = values.shape[1] < 4 or np.ptp(values) == 0
-            convergence = (np.inf, 0.0) if stuck else _convergence(values)
-            rows.append([values.mean(), values.std(), *quantiles, *convergence])
+            convergence = (np.inf, 0.0, 0.0) if stuck else _convergence(values)
+            before = np.ptp(np.quantile(priors[name], ends)) if name in priors else np.nan
+            rows.append(
+                [values.mean(), values.std(), *quantiles, *convergence, np.ptp(quantiles) / before]
+            )
         return cls(tuple(draws), float(level), *np.array(rows, float).T)
 
     def __getitem__(self, name: str) -> dict[str, float]:
@@ -70,6 +85,7 @@ class Summary(eqx.Module):
     def __repr__(self) -> str:
         tail = 50 * (1 - self.level)
         table = [["", "mean", "sd", "median", f"{tail:g}%", f"{100 - tail:g}%", "R-hat", "ESS"]]
+        table[0] += ["tail ESS", "of prior"]
         for name in self.names:
             row = self[name]
             # Enough digits to show the spread, however far from zero the values lie.
@@ -77,8 +93,16 @@ class Summary(eqx.Module):
             digits = max(4, 2 + int(np.log10(max(ratio, 1.0))))
             cells = [f"{row[c]:.{3 if c == 'sd' else digits}g}" for c in _COLUMNS[:5]]
             held = np.isnan(row["ess"])
-            cells += ["fixed", ""] if held else [f"{row['rhat']:.3f}", f"{row['ess']:,.0f}"]
-            table.append([name, *cells])
+            mixing = f"{row['rhat']:.3f}", f"{row['ess']:,.0f}", f"{row['ess_tail']:,.0f}"
+            cells += ("fixed", "", "") if held else mixing
+            share = row["of_prior"]
+            table.append(
+                [
+                    name,
+                    *cells,
+                    "" if np.isnan(share) else f"{100 * share:.{3 if share > 0.1 else 2}g}%",
+                ]
+            )
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         return "\n".join(
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()

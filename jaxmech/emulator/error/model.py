@@ -38,8 +38,12 @@ class Forecast(NamedTuple):
 
     @property
     def row_variance(self) -> Float[Array, " M"]:
-        """A kernel's variance levels off far from the runs, but the error does not."""
-        return self.distance * (1 + self.beyond) ** 2 + self.beyond**2
+        return _row_variance(self.distance, self.beyond)
+
+
+def _row_variance(distance: Array, beyond: Array) -> Float[Array, " M"]:
+    """A kernel's variance levels off far from the runs, but the error does not."""
+    return distance * (1 + beyond) ** 2 + beyond**2
 
 
 class Gains(eqx.Module):
@@ -101,6 +105,17 @@ class ErrorModel(eqx.Module):
     def std(self, forecast: Forecast) -> Float[Array, "M T S"]:
         noise = 0 if self.noise is None else self.noise.variance(forecast.mean)
         return root(self._own_variance(forecast) + noise)
+
+    def scale(self, distance: Float[Array, " M"], beyond: Float[Array, " M"]) -> Float[Array, " M"]:
+        """Roughly in proportion to the variance, with no need of the mean."""
+        growth, squares = (
+            self.gains.growth(_row_variance(distance, beyond))[:, 0, 0],
+            self.unit[None] ** 2,
+        )
+        if self.noise is None:
+            return growth
+        own = jnp.sum(self.gains.pattern[:, None] * self.profile / squares)
+        return own * growth + jnp.sum(self.noise.profile / squares) + 1e-200
 
     def smooth_normals(self, forecast: Forecast) -> int:
         return len(self.sizes) + 1 + len(forecast.gaps)

@@ -105,6 +105,12 @@ class SeriesError(eqx.Module):
 
         return jax.vmap(at_input)(*forecast)
 
+    def scale(self, distance: Float[Array, " M"], beyond: Float[Array, " M"]) -> Float[Array, " M"]:
+        """Roughly in proportion to the variance, with no need of the mean."""
+        excess = beyond * jnp.minimum(_EXCESS + beyond, 1)
+        spread = jnp.mean(jnp.where(self.profile > 0, self.spread / positive(self.profile), 0) ** 2)
+        return (0.3 + distance) ** self.powers[2] + excess**2 * spread
+
     def select(self, columns: np.ndarray) -> "SeriesError":
         fields = "profile", "base", "level", "change", "spread", "shares_start"
         return at_columns(self, columns, *fields)

@@ -1,0 +1,66 @@
+"""A chain's state, and the posterior of its inputs given the rest of that."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmech.calibration.inference.problem import Problem, Sources
+from jaxmech.calibration.inference.samplers import Target
+from jaxmech.calibration.likelihood.precision import Precision
+from jaxmech.calibration.likelihood.residuals import Nuisance
+
+
+class Chain(eqx.Module):
+    """The state of one chain. Several are stacked along a leading axis."""
+
+    position: Float[Array, "*chains p"]
+    means: tuple[Array, ...]  # each part's emulator at `position`, on the link's scale
+    scales: Float[Array, "*chains parts"]  # of their errors there
+    log_step: Float[Array, "*chains"]
+    nuisance: tuple[tuple[Nuisance, ...], ...]  # for each part, one for each residual model
+    divergences: Int[Array, "*chains"]
+
+
+class Held(NamedTuple):
+    """One part while the inputs move."""
+
+    state: Nuisance
+    precision: Precision
+
+    def at(self, error: Any, scale: Any) -> Precision:
+        sizes = error.sizes(scale, self.state.log_error)
+        return Precision.of(self.precision.filter, self.precision.factors, sizes)
+
+
+class Conditional(Target):
+    """With the emulator's error and the bias integrated out. A `mean` is the means and scales."""
+
+    sources: Sources
+    problem: Problem
+    held: tuple[Held, ...]
+
+    def emulate(self, position: Float[Array, " p"]) -> tuple[Any, Array]:
+        return self.problem.means(self.sources, position), self.problem.scales(
+            self.sources, position
+        )
+
+    def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]:
+        total = jnp.where(self.problem.inputs.allows(position), 0.0, -jnp.inf)
+        for part, held, own, scale in zip(self.problem.parts, self.held, *mean, strict=True):
+            model, error, state = part.models[0], part.error, held.state
+            residual = model.residual(part.data, own, state.imputed)
+            total += model.log_likelihood(residual, held.at(error, scale), state, error)
+            total += error.log_prior(scale, state.log_error)
+        return total
+
+    def embedded(self, position: Float[Array, " p"], mean: Any) -> Float[Array, " n"]:
+        """At the errors' typical scale, since the surface must not hang on the current inputs."""
+        values = [position]
+        for part, held, own in zip(self.problem.parts, self.held, mean[0], strict=True):
+            model, precision = part.models[0], held.at(part.error, 1.0)
+            residual = model.residual(part.data, own, held.state.imputed)
+            residual = model.uncensored(residual, precision.factors, held.state)[0]
+            values.append(precision.whiten(residual).ravel())
+        return jnp.concatenate(values)
