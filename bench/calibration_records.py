@@ -1,4 +1,4 @@
-"""Three real records, each from its files, with no setting but the bias.
+"""Four real records, each from its files, with no setting but the bias.
 
 python -m bench.calibration_records [name ...]
 """
@@ -49,7 +49,15 @@ def copper():
     return jm.fit(runs["x"][:100], y[:100]), jm.Observations(measured), uniform(runs["x"], COPPER)
 
 
-RECORDS = {"citycovid": citycovid, "jetscape": jetscape, "copper": copper}
+def warming():
+    """The record is of the past, which the two scenarios share."""
+    runs = ensemble("fair")
+    names = "response", "realised", "aerosol", "volcanic", "r0", "rT"
+    z = np.stack([runs["z"], np.nan * runs["z"]], axis=1)
+    return jm.fit(runs["x"], runs["y"]), z, uniform(np.stack([runs["low"], runs["high"]]), names)
+
+
+RECORDS = {"citycovid": citycovid, "jetscape": jetscape, "copper": copper, "warming": warming}
 
 
 def main():
@@ -62,12 +70,11 @@ def main():
         except MissingReference as error:
             print(f"Skipped {name}: {error}")
             continue
-        for bias in jm.Bias(), None:
+        for bias in jm.Discrepancy(), jm.Bias(), None:
             spent, found = seconds(
                 lambda: jm.calibrate(jax.random.key(0), emulator, z, prior, bias=bias)  # noqa: B023
             )
-            share = np.std(found.inputs, (0, 1)) / np.std(prior.sample(jax.random.key(0), 9999), 0)
-            print(f"\n{name}, {spent:.0f} s\n{found}\nsd over the prior's: {share.round(2)}")
+            print(f"\n{name}, {type(bias).__name__}, {spent:.0f} s\n{found}")
             print(found.check(), flush=True)
         if name == "citycovid":
             print(table(["Sandia's", "mean", "sd"], [[k, *v] for k, v in SANDIA.items()]))

@@ -26,7 +26,7 @@ SHELLS_AND_PLANS = [
     "data/arrays data/inputs data/observations data/sensors simulators/simulate simulators/ode",
     "emulator/fit emulator/emulator emulator/predictor emulator/joined surrogate/matching",
     "emulator/planning/runs emulator/planning/updating",
-    "calibration/calibrate calibration/plan calibration/results/posterior",
+    "calibration/calibrate calibration/experiment calibration/plan calibration/results/posterior",
     "analysis/chunks analysis/history analysis/refinement",
 ]
 

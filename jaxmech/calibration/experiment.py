@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech._numerics.compiling import remembered
 from jaxmech._numerics.units import positive
 from jaxmech.calibration.decisions import Policy
 from jaxmech.calibration.joint import own_inputs
@@ -81,6 +80,8 @@ class Experiment:
             emulator=emulator, z=z, fixed=fixed, bias=bias, noise=noise, coordinates=coordinates
         )
 
+        vars(self)["_made"] = None if checks.is_traced(self) else {}
+
     @property
     def nuisance(self) -> Prior | None:
         """The prior of the unknowns of the noise and the bias; None if there are none."""
@@ -126,14 +127,12 @@ class Experiment:
         """Once, even if a `jit` asks first: else it would estimate the error at every call."""
         checks.require_float64("Experiment")
         count = None if shape is None or knows_its_inputs(self.emulator) else max((*shape, 1))
-        made = remembered(self, dict)
-        if checks.holds_tracer(self):
+        if (made := vars(self)["_made"]) is None:
             return self._prepare(count)
-        with contextlib.suppress(KeyError):
-            return made[count]
-        with jax.core.eval_context():
-            prepared = self._prepare(count)
-        return prepared if checks.holds_tracer(prepared) else made.setdefault(count, prepared)
+        if count not in made:
+            with jax.core.eval_context() if checks.is_traced() else contextlib.nullcontext():
+                made[count] = self._prepare(count)
+        return made[count]
 
     def _stand_in(self, count: int | None) -> tuple[Prior, tuple[str, ...] | None]:
         """A prior that says only where the model may be tried; and its names, if it has any."""

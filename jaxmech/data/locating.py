@@ -175,7 +175,7 @@ def _over_periods(
         return times, kind
     first, last = (np.floor(end + _ON_A_TICK).astype(int)[:, None] for end in (since + 1, clock))
     count = np.where(kind[:, None] > 0, last - first + 1, 1)
-    times = times.widened(max(count.max(), times.index.shape[1]))
+    times = times.widened(max(int(count.max()), times.index.shape[1]))
     steps = np.arange(times.index.shape[1])[None]
     weights = (steps < count) / np.where(kind[:, None] == KINDS.index("means"), count, 1)
     periods = Weights(np.minimum(first + steps, last), weights, weights, weights)

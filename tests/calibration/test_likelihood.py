@@ -174,7 +174,10 @@ def test_a_fitted_emulators_error_follows_the_inputs_and_is_estimated_once():
     scales = jax.vmap(lambda row: part.scale(source, row))(x)
     assert scales[0] < 0.1 * scales[1] and 0.3 < scales[1] < 3 < scales[2]
 
-    flat, seen = np.reshape(part.error.loadings, (32, -1)), np.ravel(part.models[0].layout.observed)
+    flat, seen = (
+        np.asarray(part.error.loadings).reshape(32, -1),
+        np.ravel(part.models[0].layout.observed),
+    )
     residual, each = np.ravel(z - toy.clean().mean(x[1])[0])[seen], []
     for log_factor in (nodes := np.linspace(-6, 6, 121)):
         sizes = scales[1] * np.where(np.arange(32) < 4, 1, np.exp(log_factor))

@@ -19,7 +19,7 @@ def test_the_default_sampler_follows_a_curved_ridge(name):
     for seed in range(3):
         found = ridge.calibrated(jax.random.key(seed))
         np.testing.assert_allclose(found.inputs.std(axis=(0, 1)), ridge.sd, rtol=0.12)
-    assert "fix only a combination" in repr(found.check()) or name == "cooling"
+    assert found.check().ok
 
 
 @pytest.mark.parametrize(

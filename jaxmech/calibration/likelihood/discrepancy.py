@@ -18,7 +18,7 @@ LONGEST = 10  # records, which bounds the time scale
 TYPICAL_SIZE = 0.4  # the median of the bias' sd over the noise's
 
 # For each group, or for all: the logs of the time scale in steps, and of the ratio.
-Fading = Float[Array, "laws 2"]
+Fading = Float[Array, "*tried laws 2"]
 
 
 class Discrepancy(AbstractBias):

@@ -47,13 +47,13 @@ class Nuisance(eqx.Module):
     """
 
     noise: NoiseState
-    rho_position: Float[Array, ""]
-    imputed: Float[Array, "T S"] | None  # stand-ins for the data that are missing from a row
-    normals: Float[Array, " variates"] | None
-    log_step: Float[Array, " moves"] | None
-    fading: Float[Array, "laws 2"] | None = None  # of a `Discrepancy`
-    log_error: Float[Array, ""] | None = None  # the size of the emulator's error, if in doubt
-    scores: Float[Array, "T S"] | None = None  # of the censored readings
+    rho_position: Float[Array, "*chains"]
+    imputed: Float[Array, "*chains T S"] | None  # stand-ins for data that are missing from a row
+    normals: Float[Array, "*chains variates"] | None
+    log_step: Float[Array, "*chains moves"] | None
+    fading: Float[Array, "*chains laws 2"] | None = None  # of a `Discrepancy`
+    log_error: Float[Array, "*chains"] | None = None  # of the emulator's error, if it is in doubt
+    scores: Float[Array, "*chains T S"] | None = None  # of the censored readings
 
 
 class ResidualModel(eqx.Module):

@@ -70,7 +70,10 @@ def _misfits(
             how = (
                 f"{np.sqrt(square):.3g} times as large as its noise, bias and emulator error allow"
             )
-        elif correlation > _TOO_SMOOTH and stats.norm.sf(correlation * np.sqrt(count)) < unlikely:
+        elif (
+            min(correlation, 2 * product) > _TOO_SMOOTH
+            and stats.norm.sf(correlation * np.sqrt(count)) < unlikely
+        ):
             how = f"a pattern in time and not noise: each has a correlation of {correlation:.2f}"
             how += " with the next"
         else:
