@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics.variates import standard_normals
 from jaxmech.calibration.decisions import Policy
-from jaxmech.calibration.likelihood.discrepancy import Discrepancy
+from jaxmech.calibration.inference.fading import faded
+from jaxmech.calibration.likelihood.discrepancy import learns_fading
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
 from jaxmech.calibration.likelihood.precision import Basis, Factors, Precision
 from jaxmech.calibration.likelihood.residuals import Nuisance, Parts, ResidualModel, finite
@@ -20,17 +21,7 @@ _TARGET_ACCEPTANCE = 0.35
 _MOST_GROUPS, _LATENT_MOVES = 3, 10  # in a sweep
 _MOST_ROUNDS = 3
 _ERROR_STEPS = np.array([0, 1.5, 0.5])  # in the log of the error's variance
-# The data tie a discrepancy's unknowns together, so it moves along each of these lines in its
-# group's log noise level, its log time scale and its log ratio.
-_FADING_MOVES = np.array([[0, 1, 0], [0, 0, 1], [-1, 0, 1], [0, 1, -1]])
-
-
-def _fading_moves(model: ResidualModel) -> np.ndarray:
-    """Those that change only what is learnt."""
-    if not isinstance(model.bias, Discrepancy):
-        return _FADING_MOVES[:0]
-    held = ~np.array([model.noise.has_level, *model.bias.learnt])
-    return _FADING_MOVES[~_FADING_MOVES[:, held].any(axis=1)]
+_FADING_MOVES = 4
 
 
 def ready(
@@ -43,7 +34,7 @@ def ready(
     counts = model.layout.total(model.layout.observed)
     log_step = jnp.log(jnp.array([6.0, *[3.0] * len(counts), 2.0]))
     log_step -= jnp.log(jnp.concatenate([counts.sum()[None], counts, counts.sum()[None]]) + 9) / 2
-    of_fading = jnp.zeros(model.laws * len(_fading_moves(model)))
+    of_fading = jnp.zeros(model.laws * learns_fading(model.bias))
     log_step = jnp.concatenate([log_step[:-1], of_fading, log_step[-1:]])
     latent = not model.noise.is_gaussian and model.is_correlated(rank)
     normals = jnp.zeros(sum(model.variates(rank))) if latent else None
@@ -67,7 +58,7 @@ class Given(NamedTuple):
         hidden = model.is_correlated(self.error.rank) or model.limits is not None
         if not model.noise.has_level or (model.noise.is_gaussian and not hidden):
             return 0
-        alone = not (model.samples_rho or len(_fading_moves(model)))
+        alone = not (model.samples_rho or learns_fading(model.bias))
         return min(max(groups, 1 + alone), _MOST_GROUPS)
 
     @property
@@ -92,23 +83,19 @@ class Given(NamedTuple):
         return self.model.log_likelihood(residual, precision, state, self.error)
 
 
-def _metropolis(key: PRNGKeyArray, point: tuple, trial: tuple) -> tuple[Any, Array]:
-    """One of two points whose last entries are their log densities, and the chance of the trial."""
+def _walk(key: PRNGKeyArray, at: Callable, start: tuple, moves: Any) -> tuple[Any, Array]:
+    """Metropolis steps, and their chances. A point's last entry is its log density.
+
+    `at(point, move)` gives a trial and Hastings' term. The first move must stand still. It is sure
+    to pass, and so lets `at` be compiled only once.
+    """
     from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 
-    log_ratio = safe_energy_diff(-point[-1], -trial[-1])
-    chosen, (_, chance, _) = static_binomial_sampling(key, log_ratio, point, trial)
-    return chosen, chance
-
-
-def _walk(key: PRNGKeyArray, at: Callable, start: tuple, moves: Any) -> tuple[Any, Array]:
-    """Metropolis steps to `at(point, move)`, and their chances.
-
-    The first move must stand still. It is sure to pass, and so lets `at` be compiled only once.
-    """
-
     def step(point: tuple, now: tuple) -> tuple:
-        return _metropolis(now[0], point, at(point, now[1]))
+        trial, hastings = at(point, now[1])
+        log_ratio = safe_energy_diff(-point[-1], -trial[-1] - hastings)
+        point, (_, chance, _) = static_binomial_sampling(now[0], log_ratio, point, trial)
+        return point, chance
 
     keys = jax.random.split(key, len(jax.tree.leaves(moves)[0]))
     return jax.lax.scan(step, (*start, jnp.array(-jnp.inf, float)), (keys, moves))
@@ -134,7 +121,7 @@ def marginal_update(
         log_density = given.log_likelihood(
             given.sized(precision.filter, precision.factors, own), own
         )
-        return own.log_error, log_density + given.error.log_prior(given.scale, own.log_error)
+        return (own.log_error, log_density + given.error.log_prior(given.scale, own.log_error)), 0.0
 
     shifts = _ERROR_STEPS * standard_normals(keys[1], len(_ERROR_STEPS))
     log_error = _walk(keys[2], resized, (state.log_error,), shifts)[0][0]
@@ -147,26 +134,30 @@ def _turns(key: PRNGKeyArray, model: ResidualModel, levels: int) -> tuple[Array,
 
     Of many groups a few are taken, from a random one on.
     """
-    groups, kinds = model.layout.groups, len(_fading_moves(model))
+    groups, moves = model.layout.groups, _FADING_MOVES * learns_fading(model.bias)
     first = jax.random.randint(key, (), 0, groups)
-    laws = (first + np.arange(min(model.laws, _MOST_GROUPS))) % model.laws
-    of_fading = 1 + groups + kinds * laws[:, None] + np.arange(kinds)[None]
+    of_fading = (
+        1 + groups + (first + np.arange(min(model.laws, _MOST_GROUPS)).repeat(moves)) % model.laws
+    )
     of_rho, of_levels = (
         np.zeros(int(model.samples_rho), int),
         1 + (first + np.arange(levels)) % groups,
     )
-    turns = jnp.concatenate([of_rho, of_levels, of_fading.ravel()])
+    turns = jnp.concatenate([of_rho, of_levels, of_fading])
     return turns, np.arange(len(turns)) < model.samples_rho
 
 
-def _shifted(model: ResidualModel, state: Nuisance, shift: Float[Array, " moves"]) -> Nuisance:
-    groups, fading, lines = model.layout.groups, state.fading, _fading_moves(model)
-    level = shift[1 : 1 + groups]
-    if fading is not None and len(lines):
-        along = shift[1 + groups : -1].reshape(model.laws, -1) @ lines
-        level, fading = level + along[:, 0], fading + along[:, 1:]
-    noise, rho = model.noise.shifted(state.noise, level), state.rho_position + shift[0]
-    return dataclasses.replace(state, noise=noise, rho_position=rho, fading=fading)
+def _shifted(
+    model: ResidualModel, state: Nuisance, lengths: Array, normals: Array
+) -> tuple[Nuisance, Any]:
+    """After a step whose `lengths` are all zero but one; and Hastings' term."""
+    shift, groups = lengths * normals[0], model.layout.groups
+    noise, rho = (
+        model.noise.shifted(state.noise, shift[1 : 1 + groups]),
+        state.rho_position + shift[0],
+    )
+    state, own = dataclasses.replace(state, noise=noise, rho_position=rho), lengths[1 + groups : -1]
+    return faded(model, state, jnp.argmax(own), own.max(), normals) if len(own) else (state, 0.0)
 
 
 def _moved(
@@ -184,24 +175,24 @@ def _moved(
         return state, basis, given.precision(basis, state)
 
     # A basis is carried only if it turns with rho, so that vmapped chains go on sharing one.
-    def at(point: tuple, move: tuple[Array, Array]) -> tuple:
-        trial, own = _shifted(model, point[0], move[0]), point[1]
+    def at(point: tuple, move: tuple[Array, ...]) -> tuple:
+        (trial, hastings), own = _shifted(model, point[0], *move[:2]), point[1]
         if model.turns_with_rho:
             own = jax.lax.cond(
-                move[1], lambda: model.basis(trial.rho_position, given.error), lambda: own
+                move[2], lambda: model.basis(trial.rho_position, given.error), lambda: own
             )
         precision = given.precision(own or basis, trial)
         log_density = given.log_likelihood(precision, trial) + model.log_prior(trial)
-        return trial, own, precision.factors, log_density
+        return (trial, own, precision.factors, log_density), hastings
 
     shapes = jax.eval_shape(lambda: given.precision(basis, state).factors)
     blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.nan, shape.dtype), shapes)
     chosen = jax.nn.one_hot(jnp.append(-1, jnp.tile(turns, rounds)), len(log_step))
-    shifts = chosen * jnp.exp(log_step)[None] * standard_normals(keys[1], len(chosen), 1)
+    lengths, normals = chosen * jnp.exp(log_step)[None], standard_normals(keys[1], len(chosen), 2)
     start = state, basis if model.turns_with_rho else None, blank
-    moves = shifts, np.append(False, np.tile(of_rho, rounds))
+    moves = lengths, normals, np.append(False, np.tile(of_rho, rounds))
     (state, own, factors, _), chances = _walk(keys[2], at, start, moves)
-    log_step += gain * (chances - _TARGET_ACCEPTANCE) @ chosen
+    log_step += gain * (chances - _TARGET_ACCEPTANCE) @ chosen / jnp.maximum(chosen.sum(axis=0), 1)
     state, basis = dataclasses.replace(state, log_step=log_step), own or basis
     return (
         state,
@@ -230,7 +221,7 @@ def _move_normals(
             move[0], len(point[0])
         )
         held = dataclasses.replace(state, normals=normals)
-        return normals, given.model.log_weight(residual, precision, held, given.error)
+        return (normals, given.model.log_weight(residual, precision, held, given.error)), 0.0
 
     moves = (
         jax.random.split(keys[0], _LATENT_MOVES + 1),
