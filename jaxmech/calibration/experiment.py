@@ -157,7 +157,7 @@ class Experiment:
         emulator, inputs = own_inputs(self, prior, {}, learning=False)
         matched = Matched(self, emulator, inputs, tuple(range(len(inputs.free))), has_prior=False)
         plan, measured, _ = planned(matched, None, Policy(), differentiable=True)
-        part = assemble(matched, measured, plan, _ERROR_RANK)
+        part = assemble(matched, measured, plan, _ERROR_RANK * (not emulator._is_exact))
         unknowns = Unknowns.of(part, self.noise, measured.reading)
         return _Prepared(measured.source, part, unknowns, unknowns.prior(), names)
 

@@ -5,8 +5,6 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -19,8 +17,6 @@ if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
-
-_SCALE_DRAWS = 8
 
 
 class AbstractEmulator(eqx.Module):
@@ -76,10 +72,9 @@ class AbstractEmulator(eqx.Module):
     def _is_exact(self) -> bool:
         return False
 
-    def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
-        """In proportion to the error's variance, and cheap enough for every step of a chain."""
-        draws = jax.vmap(lambda row: self.sample(jax.random.key(0), row[None], _SCALE_DRAWS))(x)
-        return jnp.nan_to_num(draws).var(axis=1).reshape(len(x), -1).mean(axis=1) + 1e-200
+    def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"] | None:
+        """In proportion to the error's variance, if there is a cheaper way than by draws."""
+        return None
 
     @property
     def _error_is_in_doubt(self) -> bool:

@@ -82,7 +82,7 @@ class Carried(AbstractEmulator):
         _of_emulator, ("error_correlation", "_error_is_in_doubt")
     )
 
-    def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
+    def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"] | None:
         return self.emulator._error_scale(x)
 
     @property

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech import checks
@@ -21,7 +20,6 @@ from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 _BEYOND, _MUCH = 0.25, 0.1  # of an input's range in the design, and of its prior's mass
-_TYPICAL = 2000
 
 _normals = quick_jit(lambda key, shape: jax.random.normal(key, shape))
 
@@ -75,10 +73,6 @@ class InputMap(eqx.Module):
             return self.held(self.prior.sample(key, n))
         return self.in_prior_order(self.positions(key, n))
 
-    def typical(self) -> np.ndarray:
-        """Rows that stand for the prior, the same at every call."""
-        return np.asarray(_typical(self))
-
     def _with_others(self, x: Any) -> Array:
         others = self.values[self.prior.size :]
         others = jnp.broadcast_to(others, (*x.shape[:-1], len(others)))
@@ -105,14 +99,6 @@ class InputMap(eqx.Module):
         """Inputs in the prior's order as named columns, the held ones too."""
         columns = by_name(self._with_others(x), self.names, self.levels)
         return {name: column for name, column in columns.items() if name}
-
-
-@quick_jit
-def _typical(inputs: InputMap) -> Array:
-    if inputs.prior._constraints:
-        return inputs.in_prior_order(inputs.positions(jax.random.key(0), _TYPICAL))
-    normals = scipy.special.ndtri((np.arange(_TYPICAL) + 0.5) / _TYPICAL)
-    return inputs.in_prior_order(jnp.tile(normals[:, None], len(inputs.free)))
 
 
 def held_values(fixed: Any, levels: Mapping[str, Any]) -> dict[str, Array]:

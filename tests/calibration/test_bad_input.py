@@ -135,7 +135,7 @@ def test_chains_in_different_modes_are_told_from_chains_that_agree():
 
     def doubt(positions, count):
         geometry = Geometry(0.1 * jnp.eye(2), jnp.array([[0.0, 0.0], [2.0, 0.0]]), jnp.array(count))
-        tuning = Tuning((), geometry, jnp.array([0.7, 0.3]))
+        tuning = Tuning(geometry, jnp.array([0.7, 0.3]))
         return diagnostics._modes(inputs, positions, tuning)
 
     assert doubt(draws, 1) is None

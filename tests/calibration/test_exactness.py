@@ -57,13 +57,17 @@ def test_emulator_error_bias_and_holes_give_the_gaussian_posterior():
     design = jnp.array([[9.0, 9.0], [-9.0, -9.0]])
     emulator = LinearEmulator(jnp.array(slopes[..., ::-1]), jnp.array(loadings), design, ("b", "a"))
     settings = dict(bias=Bias(rho=0.5), noise=KnownNoise(variance), keep=500)
-    with pytest.warns(JaxmechWarning, match=r"posterior.by_name\(\)"):
+    limited = pytest.warns(JaxmechWarning, match="The emulator's error, and not the data")
+    with limited, pytest.warns(JaxmechWarning, match=r"posterior.by_name\(\)"):
         found = calibrate(KEY, emulator, z, PRIOR, **settings)
     np.testing.assert_array_equal(found.by_name()["b"], found.inputs[..., 1].ravel())
 
     flat, of_bias = loadings.reshape(-1, 2), bias_covariance(variance, exponential(locations, 0.5))
     covariance = flat @ flat.T + of_bias + np.diag(np.repeat(variance, locations))
     mean, posterior = gaussian_posterior(slopes, covariance, z)
+    exact = gaussian_posterior(slopes, covariance - flat @ flat.T, z)[1]
+    widening = np.sqrt(np.diag(posterior) / np.diag(exact))
+    np.testing.assert_allclose(found._statistics.widening, widening, rtol=0.15)
     # The error's covariance comes from 256 paths, so its sd is itself 4% uncertain.
     assert_moments(found.inputs, mean, np.sqrt(np.diag(posterior)), tolerance=0.15)
 

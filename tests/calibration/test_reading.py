@@ -8,6 +8,11 @@ import pytest
 
 import jaxmech as jm
 from jaxmech.calibration.likelihood.table import lay_out_table, read_table
+from jaxmech.data.axes import Axis
+from jaxmech.data.fields import read_measured
+from jaxmech.data.labels import Labels
+from jaxmech.data.locating import locate
+from jaxmech.surrogate.carried import Stencil
 from jaxmech.surrogate.wrapping import as_emulator
 from tests.analysis.stand_in import StandIn
 
@@ -48,6 +53,36 @@ def test_limits_alone_will_do_if_they_are_in_order():
         jm.Observations(table.assign(lower=[0.1, 0.5]))
     with pytest.raises(ValueError, match="nothing but NaN"):
         jm.Observations(table.assign(upper=INF))
+
+
+DAYS = pd.date_range("2030-01-01", periods=21, name="time")
+DAILY = as_emulator(lambda x: x[0] * jnp.arange(21.0), ("a",))
+
+
+def test_weekly_totals_of_a_daily_model_go_by_date_and_periods_alone_are_refused():
+    ends, labels = DAYS[[6, 13]], Labels((Axis.of("time", DAYS),))
+    table = {"time": [*ends, DAYS[3]], "total_since": [*(ends - pd.Timedelta(days=7)), pd.NaT]}
+    table = jm.Observations(pd.DataFrame(table).assign(value=1.0))
+    located = locate(table, labels, (21,), None)
+    carried = Stencil.of(located, np.arange(3)[:, None]).carry(DAILY)
+    np.testing.assert_array_equal(carried.mean(jnp.ones((1, 1))).ravel(), [21, 70, 3])
+    assert carried._is_exact and np.isnat(table._column("total_since").entries[2])
+    for periods in ends.to_period("W"), DAYS[:1].to_period("M"):
+        with pytest.raises(ValueError, match="periods .* `total_since` or `mean_since`"):
+            read_measured(pd.Series(1.0, periods), labels, (21,))
+    assert read_measured(pd.Series(1.0, ends.to_period("D")), labels, (21,))[6] == 1
+
+
+def test_totals_have_a_noise_level_apart_from_values():
+    table = {"time": [2, 5, 3], "total_since": [0, 2, NAN], "value": [3.0, 12, 3]}
+    assert laid_out(LINE, table).form.variables == ("values", "totals")
+
+
+def test_a_column_of_words_that_is_not_used_is_named_unless_it_never_changes():
+    table = {"time": [1, 1], "value": [1.0, 2.0], "unit": "mg"}
+    laid_out(LINE, table)
+    with pytest.warns(jm.JaxmechWarning, match=r"\['dose'\] are ignored"):
+        laid_out(LINE, table | {"dose": ["low", "high"]})
 
 
 def test_the_implausibility_of_a_censored_reading_is_the_distance_to_its_interval():

@@ -51,8 +51,8 @@ class _Model(NamedTuple):
     ) -> Particle:
         problem, sources = self.problem, self.sources
         emulated = emulated or (problem.means(sources, position), problem.scales(sources, position))
-        each = zip(likelihoods, *emulated, normals, self.unknowns, strict=True)
-        total = sum(own.given(mean, scale, w[u.size :].sum()) for own, mean, scale, w, u in each)
+        each = zip(likelihoods, *emulated, normals, strict=True)
+        total = sum(own.given(mean, scale, w[-1]) for own, mean, scale, w in each)
         return Particle(position, emulated, normals, jnp.where(total > _WORST, total, _WORST))
 
     def log_prior(self, particle: Particle) -> Float[Array, ""]:
@@ -68,7 +68,7 @@ class _Model(NamedTuple):
         keys, now, chance = jax.random.split(key, 3), state.position, _ACCEPTANCES[1]
         at = lambda normals, own: self.particle(now.position, normals, own, now.emulated)
         normals = now.normals
-        if len(mass):
+        if len(mass) > len(normals) or any(part.error.is_in_doubt for part in self.problem.parts):
             target = lambda normals: density(at(normals, self.likelihoods(normals)))
             step = steps[1] * jax.random.uniform(keys[0], minval=0.5, maxval=1.5)
             moved, info = hmc.build_kernel()(
@@ -130,8 +130,7 @@ def temper(
 
     model, (count, p) = _Model(sources, problem, unknowns), positions.shape
     count //= len(chains.position)
-    pairs = zip(unknowns, problem.parts, strict=True)
-    sizes = [own.size + part.error.is_in_doubt for own, part in pairs]
+    sizes = [own.size + 1 for own in unknowns]
     most = max(BUDGET // (8 * sum(part.data.size * part.width for part in problem.parts)), 1)
     batch = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
     for_each = lambda function, items: jax.lax.map(function, items, batch_size=batch)
@@ -170,7 +169,7 @@ def temper(
         first = for_each(
             lambda own: model.particle(*own, model.likelihoods(own[1])), (positions, normals)
         )
-        steps = jnp.array([1.7 / p**0.5, 0.8 / max(sum(sizes), 1) ** 0.25])
+        steps = jnp.array([1.7 / p**0.5, 0.8 / sum(sizes) ** 0.25])
         state = adaptive_tempered.init(first)._replace(tempering_param=jnp.zeros(()))
         cold = lambda carry: carry[2].tempering_param >= 1 - 1e-12
         carry = 0, keys[1], state, steps, jnp.zeros(())

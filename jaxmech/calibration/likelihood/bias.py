@@ -71,7 +71,7 @@ class AbstractBias(eqx.Module):
     exact: AbstractVar[bool]
 
     @abc.abstractmethod
-    def steps(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
+    def in_time(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
         """Its law on the layout's rows, from the noise's variance at each stored time."""
 
     @abc.abstractmethod
@@ -179,8 +179,12 @@ class Bias(AbstractBias):
         self.initial = checks.require_positive(initial, "initial", zero=True)
         self.modular, self.exact = bool(modular), bool(exact)
 
-    def steps(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
-        return Steps(layout.by_row(variance) * layout.elapsed.at[0].multiply(self.initial)[:, None])
+    def steps(self, variance: Float[Array, "n G"], sheet: ObservationLayout) -> Float[Array, "T G"]:
+        """The variances of u_0 and of the step to each later row, from those of a stored step."""
+        return sheet.by_row(variance) * sheet.elapsed.at[0].multiply(self.initial)[:, None]
+
+    def in_time(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
+        return Steps(self.steps(variance, layout))
 
     def over(self, gaps: Array, fading: Any) -> Steps:
         return Steps(gaps)

@@ -79,7 +79,7 @@ class Discrepancy(AbstractBias):
         scale, ratio = jnp.exp(fading[..., 0]), jnp.exp(fading[..., 1])
         return Steps(ratio * jnp.expm1(-2 * gaps / scale) / jnp.expm1(-2 / scale), -gaps / scale)
 
-    def steps(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
+    def in_time(self, variance: Array, layout: ObservationLayout, fading: Any) -> Steps:
         fading = jnp.broadcast_to(fading, (layout.groups, 2))
         unit, log_decay = self.over(layout.gaps[:, None], fading[None])
         start = jnp.exp(fading[:, 1]) * _steps_worth(jnp.exp(fading[:, 0]), layout)

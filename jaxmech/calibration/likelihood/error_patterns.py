@@ -50,11 +50,16 @@ def jacobian_projection(
 
 
 def _arguments(source: AbstractEmulator, part: Part, unit: Float[Array, " p"]) -> Array:
-    """From a point of the unit cube, which stands for the free inputs' range in the runs."""
+    """From a point of the unit cube, which stands for the free inputs' range in the runs.
+
+    A function that is interpolated has an error but no runs, and so takes the prior's range.
+    """
     (low, high), inputs = source._extent, part.inputs
     free = np.flatnonzero(np.isin(inputs.order, inputs.free))
-    held = inputs.completed(jnp.zeros(inputs.prior.size))
-    return held.at[free].set(low[free] + unit * (high - low)[free])
+    order = np.argsort(np.array(inputs.order)[free])
+    x = inputs.arguments(jax.scipy.special.ndtri(jnp.clip(unit[order], 1e-6, 1 - 1e-6)))
+    in_runs = low[free] + unit * (high - low)[free]
+    return x.at[free].set(jnp.where(jnp.isfinite(high[free]), in_runs, x[free]))
 
 
 def _anchors(source: AbstractEmulator, part: Part) -> tuple[Float[Array, "anchors p"], Array]:
@@ -121,7 +126,9 @@ def estimate_error(source: AbstractEmulator, part: Part, rank: int) -> EmulatorE
         compressed(each.reshape(-1, *weights.shape), weights, count)
         for each, count in ((projected, like_inputs), (errors - projected, rank - like_inputs))
     )
-    typical = source._error_scale(jax.vmap(lambda unit: _arguments(source, part, unit))(anchors))
+    typical = jax.vmap(lambda unit: part.error_variance(source, _arguments(source, part, unit)))(
+        anchors
+    )
     in_doubt = source._error_is_in_doubt and rank > like_inputs
     loadings, remainder = jnp.concatenate([first[0], second[0]]), first[1] + second[1]
     return EmulatorError(loadings, remainder, typical.mean(), like_inputs, in_doubt)

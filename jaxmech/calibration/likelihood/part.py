@@ -17,7 +17,7 @@ from jaxmech.surrogate.matching import InputMap
 
 # Arrays of about this many numbers (64 MB) bound every batch and every stored field.
 BUDGET = 2**23
-_DIFFERENCE = 1e-4
+_DIFFERENCE, _DRAWS = 1e-4, 8
 
 
 def flat_sample(
@@ -72,10 +72,17 @@ class Part(eqx.Module):
     def mean(self, source: AbstractEmulator, x: Float[Array, " d"]) -> Float[Array, "T S"]:
         return self.link.forward(flat_mean(source, x))
 
+    def error_variance(self, source: AbstractEmulator, x: Float[Array, " d"]) -> Float[Array, ""]:
+        """In proportion to that of the emulator. One key makes it a smooth function of `x`."""
+        if (own := source._error_scale(x[None])) is not None:
+            return own[0]
+        draws = jax.vmap(self.link.forward)(flat_sample(jax.random.key(0), source, x, _DRAWS))
+        return jnp.nan_to_num(draws).var(axis=0).sum(where=self.models[0].layout.observed) + 1e-200
+
     def scale(self, source: AbstractEmulator, x: Float[Array, " d"]) -> Float[Array, ""]:
         """The variance of the emulator's error at `x`, over that which `error` has."""
         typical = self.error.typical
-        return jnp.ones(()) if typical is None else source._error_scale(x[None])[0] / typical
+        return jnp.ones(()) if typical is None else self.error_variance(source, x) / typical
 
 
 def map_in_batches(function: Callable, items: Any, cost: int, most: int = 256) -> Any:

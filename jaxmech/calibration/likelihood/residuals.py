@@ -180,7 +180,7 @@ class ResidualModel(eqx.Module):
         if self.bias is None:
             return Steps(jnp.zeros((len(self.layout.observed), self.layout.groups)))
         variance = self.noise.step_variances(state.noise.variance)
-        return self.bias.steps(variance, self.layout, state.fading)
+        return self.bias.in_time(variance, self.layout, state.fading)
 
     def _remainder(self, error: EmulatorError) -> Float[Array, "T S"]:
         """In the eigenbasis, a group's columns must share one variance in each row."""

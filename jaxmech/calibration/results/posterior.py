@@ -217,12 +217,11 @@ class Posterior(eqx.Module):
                 which = ", ".join([str(k)] * (self._shown is None) + [variable] * bool(variable))
                 name = self._free_name(f"{name}[{which}]" if which else name)
                 draws[name], held = values, held | ({name} if is_held else set())
-        return Summary.of(
-            draws,
-            held,
-            level,
-            dict(zip(self.input_names, self._problem.inputs.typical().T, strict=True)),
+        ends = _quantiles(
+            self.prior, np.outer([1 - level, 1 + level], np.ones(self.prior.size)) / 2
         )
+        widths = dict(zip(self.input_names, np.ptp(np.asarray(ends), axis=0), strict=True))
+        return Summary.of(draws, held, level, widths)
 
     def check(self) -> Check:
         """A printable verdict, with `ok` and a list of `problems`.
@@ -390,6 +389,9 @@ class Posterior(eqx.Module):
             f"Posterior from {count:,} observations{which}: {chains} chains of {draws:,} draws\n"
             f"{self.summary()}"
         )
+
+
+_quantiles = quick_jit(Prior.from_unit)
 
 
 @quick_jit

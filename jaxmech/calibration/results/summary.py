@@ -42,7 +42,7 @@ class Summary(eqx.Module):
     `low` and `high` bound the central interval of probability `level`. `rhat` is the
     rank-normalised split R-hat and `ess` and `ess_tail` are the effective sample sizes of all
     chains together, in the bulk and at the 5% tails. They are NaN for what was held fixed.
-    `of_prior` is the width of an input's interval over its prior's, and NaN in the other rows.
+    `of_prior` is the width of an input's interval over its marginal prior's; else it is NaN.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -61,7 +61,7 @@ class Summary(eqx.Module):
     def of(
         cls, draws: dict[str, np.ndarray], held: set[str], level: float, priors: dict
     ) -> "Summary":
-        """Summarise (chains, draws) arrays. `priors` has typical values of some rows' priors."""
+        """Summarise (chains, draws) arrays. `priors` has the widths of some rows' priors."""
         checks.require_level(level)
         rows, ends = [], [(1 - level) / 2, (1 + level) / 2]
         for name, values in draws.items():
@@ -71,7 +71,7 @@ class Summary(eqx.Module):
             quantiles = np.quantile(values, [0.5, *ends])
             stuck = values.shape[1] < 4 or np.ptp(values) == 0
             convergence = (np.inf, 0.0, 0.0) if stuck else _convergence(values)
-            before = np.ptp(np.quantile(priors[name], ends)) if name in priors else np.nan
+            before = priors.get(name, np.nan)
             rows.append(
                 [values.mean(), values.std(), *quantiles, *convergence, np.ptp(quantiles) / before]
             )
