@@ -115,7 +115,11 @@ class Carried(AbstractEmulator):
         return jnp.where(total > 0, value, jnp.nan), gap, linear
 
     def mean(self, x: Any) -> Array:
-        return jax.vmap(self._read)(self.emulator.mean(x))[0]
+        runs = self.emulator.mean(x)
+        # With nothing masked, the plain sum takes a third of the time.
+        plain = jax.vmap(lambda run: jnp.sum(self.cubic * run.ravel()[self.index], axis=2))
+        masked = jax.vmap(lambda run: self._read(run)[0])
+        return jax.lax.cond(jnp.isfinite(runs).all(), plain, masked, runs)
 
     def predict(self, x: Any) -> Prediction:
         prediction = self.emulator.predict(x)

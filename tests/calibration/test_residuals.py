@@ -147,7 +147,7 @@ def test_the_projection_is_the_least_squares_fit_of_the_slopes_to_the_observed_e
     arrays = (jnp.array(a).reshape(*a.shape[:-1], 4, 3) for a in (errors, slopes, 1.0 * seen))
     found = np.reshape(jacobian_projection(*arrays), (5, 12))
     fitted = errors[:, seen] @ np.linalg.pinv(slopes[:2, seen]) @ slopes[:2]
-    np.testing.assert_allclose(found, fitted * seen, atol=1e-6)
+    np.testing.assert_allclose(found, fitted, atol=1e-6)
 
 
 def test_bias_at_an_unobserved_location_has_its_conditional_law():

@@ -46,7 +46,7 @@ def jacobian_projection(
     norms = jnp.where(norms > 0, norms, 1.0)
     gram = (seen / norms) @ (seen / norms).T + 1e-10 * jnp.eye(len(slopes))
     shifts = (errors * weights[None]).reshape(len(errors), -1) @ (seen / norms).T
-    return jnp.tensordot(shifts @ jnp.linalg.inv(gram) / norms.T, slopes, 1) * (weights > 0)[None]
+    return jnp.tensordot(shifts @ jnp.linalg.inv(gram) / norms.T, slopes, 1)
 
 
 def _arguments(source: AbstractEmulator, part: Part, unit: Float[Array, " p"]) -> Array:
@@ -119,7 +119,8 @@ def estimate_error(source: AbstractEmulator, part: Part, rank: int) -> EmulatorE
     own = layout.total(jnp.mean(errors**2, axis=(0, 1)))
     own /= jnp.maximum(layout.total(layout.observed), 1)
     weights = jnp.where(layout.observed, jax.lax.rsqrt(variances + own[layout.entry_group]), 0)
-    project = lambda pair: jacobian_projection(pair[0], pair[1], weights)
+    # Far from any measurement, a projection could be far larger than the error itself.
+    project = lambda pair: jacobian_projection(*pair, weights) * layout.whole_rows[None]
     projected = map_in_batches(project, (errors, jacobians), cost)
     like_inputs = min(2 * len(part.takes), (rank + 1) // 2)
     first, second = (

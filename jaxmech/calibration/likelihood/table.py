@@ -96,7 +96,7 @@ def _slots(clock: np.ndarray, site: np.ndarray, starts: int) -> tuple:
     packed = len(np.unique(np.stack([clock, repeat]), axis=1).T) * (site.max() + 1)
     if packed := bool(packed > _SPARSEST * len(site) and site.max() >= _SPARSEST):
         rank = _rank_within(clock, then=site * (repeat.max() + 1) + repeat)
-        repeat, column = np.divmod(rank, math.ceil(len(site) / times))
+        repeat, column = np.divmod(rank, round(len(site) / times))
     stored = np.arange(min(math.floor(clock.max()) + 1.0, starts))
     keys = np.stack([np.append(clock, stored), np.append(repeat, 0 * stored)], axis=1)
     rows, row = np.unique(keys, axis=0, return_inverse=True)
