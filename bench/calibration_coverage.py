@@ -95,7 +95,13 @@ def study(name, truths=TRUTHS, design=0):
     data, span = own.measure(run(true, rng), rng), np.ptp(x, axis=0)
     for label, model, z, noise, bias in [
         ("emulator, no bias", emulator, list(map(own.label, data)), own.noise, None),
-        ("emulator, default bias", emulator, list(map(own.label, data)), own.noise, jm.Bias()),
+        (
+            "emulator, default bias",
+            emulator,
+            list(map(own.label, data)),
+            own.noise,
+            jm.Discrepancy(),
+        ),
         ("simulator, no bias", own.exact, data, own.exact_noise or own.noise, None),
     ]:
         (low, high), misfits = intervals(model, z, prior, noise, bias)

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 import jaxmech as jm
 from bench.calibration_ranks import RANKS, uniformity
 from bench.report import machine, table
 
 TIMES, PLACES = np.arange(8.0), np.arange(4.0)
-SHAPE, RATE, RHO, DOF = 4.0, 0.04, 0.7, 4.0
+SHAPE, RATE, RHO, DOF, LIMIT = 4.0, 0.04, 0.7, 4.0, 2.5
 HEIGHT, SPEED = stats.gamma(9, scale=0.25), stats.beta(3, 3, loc=0.1, scale=0.6)
 BARS = np.random.default_rng(0).uniform(0.03, 0.3, (len(TIMES), len(PLACES)))
 # Rows between the stored times and places; the last five repeat the first five.
@@ -96,6 +96,29 @@ def _joint(rng, x):
     return np.stack([first, second]), variance
 
 
+def _fading(rng, x):
+    """A `Discrepancy` whose time scale and size are drawn from their priors too."""
+    variance, phi = _variance(rng), np.exp(-((10 * len(TIMES)) ** -rng.random()))
+    start = variance * (0.4 * rng.standard_cauchy()) ** 2
+    root = np.linalg.cholesky(np.exp(-RHO * np.abs(np.subtract.outer(PLACES, PLACES))))
+    shocks = start**0.5 * rng.normal(size=BARS.shape) @ root.T
+    shocks[1:] /= min(1 / (1 - phi**2), len(TIMES)) ** 0.5
+    bias = signal.lfilter([1], [1, -phi], shocks, axis=0)
+    return model(x) + bias + rng.normal(0, variance**0.5, BARS.shape), [variance]
+
+
+def _censored(rng, x):
+    variance = _variance(rng)
+    z = model(x) + _gaussian(rng, variance)
+    return np.where(z < LIMIT, np.nan, z), [variance]
+
+
+def _totals(rng, x):
+    """Of two stored times each, under a bias at their ends."""
+    variance = _variance(rng)
+    return model(x).reshape(4, 2, -1).sum(axis=1) + _gaussian(rng, variance)[1::2], [variance]
+
+
 def given_noise(**more):
     return jm.Noise(SHAPE, RATE, per_time=False, **more)
 
@@ -106,6 +129,12 @@ def _one(noise, bias=jm.Bias(rho=RHO)):
 
 def _table(z):
     observed = jm.Observations({"time": ROW_TIMES, "cell": ROW_PLACES, "value": z})
+    return [jm.Experiment(model, observed, noise=given_noise(), bias=jm.Bias(rho=RHO))]
+
+
+def _rows(z, times, **columns):
+    rows = {"time": times.repeat(len(PLACES)), "cell": np.tile(PLACES, len(times))}
+    observed = jm.Observations(rows | columns | {"value": z.ravel()})
     return [jm.Experiment(model, observed, noise=given_noise(), bias=jm.Bias(rho=RHO))]
 
 
@@ -122,6 +151,7 @@ class Kind(NamedTuple):
     draw: Callable
     experiments: Callable
     ranked: tuple[int, ...] = (0,)
+    sampler: object = jm.RandomWalk()
 
 
 KINDS = {
@@ -132,12 +162,19 @@ KINDS = {
     "counts": Kind(_counts, _one(jm.Counts(), None)),
     "off the grid": Kind(_off_grid, _table),
     "joint": Kind(_joint, _two, (0, 1)),
+    "discrepancy": Kind(_fading, _one(given_noise(), jm.Discrepancy(rho=RHO))),
+    "limits": Kind(_censored, lambda z: _rows(z, TIMES, upper=LIMIT)),
+    "totals": Kind(_totals, lambda z: _rows(z, TIMES[1::2], total_since=TIMES[::2].repeat(4) - 1)),
+    "SMC": Kind(_fading, _one(given_noise(), jm.Discrepancy(rho=RHO)), sampler=jm.SMC(100)),
 }
 
 
 def ranks(name, replicates, thin=200):
     """The rank of each true value among `RANKS` posterior draws, under a constrained prior."""
-    rng, (draw, experiments, ranked) = np.random.default_rng(list(KINDS).index(name)), KINDS[name]
+    rng, (draw, experiments, ranked, sampler) = (
+        np.random.default_rng(list(KINDS).index(name)),
+        KINDS[name],
+    )
     prior = jm.Prior(height=HEIGHT, speed=SPEED).where(lambda x: x[0] * x[1] < 1.3)
     x = np.stack([law.rvs(3 * replicates, random_state=rng) for law in (HEIGHT, SPEED)], axis=1)
     x = x[x.prod(axis=1) < 1.3][:replicates]
@@ -145,7 +182,7 @@ def ranks(name, replicates, thin=200):
 
     def thinned(key, z):
         sizes = dict(chains=1, draws=RANKS * thin, warmup=600, search=64, keep=1)
-        found = jm.calibrate_jointly(key, experiments(z), prior, **sizes)
+        found = jm.calibrate_jointly(key, experiments(z), prior, sampler=sampler, **sizes)
         variance = jnp.concatenate(
             [v[0].reshape(RANKS * thin, -1) for v in found.noise_variance], 1
         )
@@ -158,12 +195,12 @@ def ranks(name, replicates, thin=200):
 def main():
     jax.config.update("jax_enable_x64", True)
     print(machine(), "\n\nUniformity of ranks over 200 replicates, as p-values:\n")
-    rows = []
+    print(table(["measurements", "height", "speed", "noise"], []), end="")
     for name in sys.argv[1:] or KINDS:
         p = uniformity(ranks(name, 200))
-        rows.append([name, *p[:2], ", ".join(f"{value:.2f}" for value in p[2:])])
+        row = [name, *p[:2], ", ".join(f"{value:.2f}" for value in p[2:])]
+        print(table(row, []).splitlines()[0], flush=True)
         jax.clear_caches()
-    print(table(["measurements", "height", "speed", "noise"], rows))
 
 
 if __name__ == "__main__":
