@@ -21,10 +21,11 @@ SAFE_BATCH = 100_000  # operations; jaxlib keeps a batch of under twice as many 
 _CAN_HANG = (0, 10) <= jax.__version_info__ < (0, 11, 2)
 
 
-def _unbatched(function: Callable, cheap: bool) -> Callable:
+def _unbatched(function: Callable, cheap: bool, tangent: Callable | None = None) -> Callable:
     """`function`, but looping where `vmap` would batch the matrix that is its first argument.
 
-    It is `cheap` if it takes no more operations than a product of its arguments.
+    It is `cheap` if it takes no more operations than a product of its arguments. A `tangent` gives
+    its derivative by products alone, so that a batch of gradients is safe too.
     """
     looping = custom_vmap(function)
 
@@ -56,23 +57,53 @@ def _unbatched(function: Callable, cheap: bool) -> Callable:
     def _(arrays: tuple, tangents: tuple) -> tuple[Any, Any]:
         # `custom_vmap` has no reverse mode, so tangents take the plain route. The value must not:
         # JAX assumes that it is batched along the same axis with and without them.
-        return differentiable(*arrays), jax.jvp(function, arrays, tangents)[1]
+        value = differentiable(*arrays)
+        if tangent is None:
+            return value, jax.jvp(function, arrays, tangents)[1]
+        return value, tangent(value, arrays[0], *tangents)
 
     return differentiable
 
 
-def _safe(function: Callable, cheap: bool = False) -> Callable:
+def _inverse(triangle: Array, **options: Any) -> Array:
+    identity = jnp.eye(triangle.shape[-1], dtype=triangle.dtype)
+    return solve_triangular(triangle, jnp.broadcast_to(identity, triangle.shape), **options)
+
+
+def _of_cholesky(factor: Array, _: Array, change: Array) -> Array:
+    inverse = _inverse(factor, lower=True)
+    white = inverse @ (change + change.mT) @ inverse.mT / 4
+    return factor @ (jnp.tril(white) + jnp.tril(white, -1))
+
+
+def _of_solution(
+    solution: Array, triangle: Array, change: Array, right: Array, **options: Any
+) -> Array:
+    strict = int(options.get("unit_diagonal", False))
+    change = jnp.tril(change, -strict) if options.get("lower") else jnp.triu(change, strict)
+    change = change.mT if options.get("trans") else change
+    return _inverse(triangle, **options) @ (right - change @ solution)
+
+
+def _safe(function: Callable, cheap: bool = False, tangent: Callable | None = None) -> Callable:
     @functools.cache
     def with_options(**options: Any) -> Callable:
         plain = functools.partial(function, **options)
-        return jax.jit(_unbatched(lambda *arrays: plain(*arrays), cheap)) if _CAN_HANG else plain
+        own = tangent and functools.partial(tangent, **options)
+        return (
+            jax.jit(_unbatched(lambda *arrays: plain(*arrays), cheap, own)) if _CAN_HANG else plain
+        )
 
-    return lambda *arrays, **options: with_options(**options)(*arrays)
+    def call(*arrays: Array, **options: Any) -> Any:
+        is_empty = cheap and not arrays[-1].size  # a batch of those would be handed out too
+        return arrays[-1] if is_empty else with_options(**options)(*arrays)
+
+    return call
 
 
-cholesky = _safe(jnp.linalg.cholesky, cheap=True)
+cholesky = _safe(jnp.linalg.cholesky, True, _of_cholesky)
 eigh = _safe(jnp.linalg.eigh)
 lu = _safe(jax.lax.linalg.lu)
 qr = _safe(jnp.linalg.qr)
 solve = _safe(jnp.linalg.solve)
-solve_triangular = _safe(jax.scipy.linalg.solve_triangular, cheap=True)
+solve_triangular = _safe(jax.scipy.linalg.solve_triangular, True, _of_solution)

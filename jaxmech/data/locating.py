@@ -103,7 +103,7 @@ def locate(
     every, size = np.arange(table.value.shape[-1]), math.prod(shape[1:])
     given, points = {column.axis.name for column in table._columns}, None
     time = Axis("time") if labels is None else labels.time
-    times = _along(table, every, time, shape[0])
+    times = _along(table, every, time, length := shape[0])
     whole = Part(np.arange(size).reshape(shape[1:]), labels or Labels(()))
     used = {time.name} if labels is None else set(labels.dims)
     absent = [dim for dim in (labels.dims[1:] if labels else ["cell"]) if dim not in given]
@@ -129,7 +129,7 @@ def locate(
         cells = _in_part(table, every, whole)
     _warn_of_unused([c for c in table._columns if c.axis.name not in {*used, *SINCE}])
     clock = np.sum(times.index * times.linear, axis=1)
-    times, kind = _over_periods(table, time, shape[0], times, clock)
+    times, kind = _over_periods(table, time, length, times, clock)
     return Located(clock, times, cells, points, kind)
 
 

@@ -47,11 +47,9 @@ class Stencil(eqx.Module):
         cells, among = np.unique(located.cells.index, return_inverse=True)
         inner = located.cells._replace(index=among.reshape(located.cells.index.shape))
         weights = located.times.times(inner, len(cells))
-        parts = (
-            *(jnp.asarray(part[rows]) for part in weights),
-            bool((weights.cubic != weights.rough).any()),
-        )
-        return cls(cells if located.points is None else None, located.points, *parts)
+        parts, rough = (jnp.asarray(part[rows]) for part in weights), weights.cubic != weights.rough
+        cells = cells if located.points is None else None
+        return cls(cells, located.points, *parts, interpolates=bool(rough.any()))
 
     def carry(self, emulator: AbstractEmulator) -> "Carried":
         if self.cells is None:

@@ -111,7 +111,7 @@ class OwnEmulator(AbstractEmulator):
         key = jax.ShapeDtypeStruct((2,), jnp.uint32)
         traceable = (
             _is_traceable(model.mean, x),
-            _is_traceable(lambda *a: model.sample(*a, 3), key, x),
+            _is_traceable(lambda key, x: model.sample(key, x, 3), key, x),
         )
         shape = jax.eval_shape(model.mean, x).shape if traceable[0] else np.shape(model.mean(x))
         if len(shape) < 2 or shape[0] != len(x):

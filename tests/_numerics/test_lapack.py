@@ -34,3 +34,6 @@ def test_nested_batches_and_their_gradients_match_jax(axes):
 def test_only_a_small_batch_reaches_lapack(shape, axes):
     program = jax.jit(jax.vmap(jax.vmap(linalg.inverse_factor))).lower(jnp.zeros(shape)).as_text()
     assert set(re.findall(r'num_batch_dims = "(\d)"', program)) == {axes}
+    slopes = jax.vmap(jax.vmap(jax.grad(lambda matrix: linalg.inverse_factor(matrix).sum())))
+    program = jax.jit(slopes).lower(jnp.zeros(shape)).as_text()
+    assert set(re.findall(r'num_batch_dims = "(\d)"', program)) == {axes}

@@ -73,10 +73,8 @@ class Record(eqx.Module):
                 joint.append(JointDraw.of(given, chain.nuisance[k][-1], part.data, bias))
             each = jnp.zeros((problem.sampler.steps, len(chain.position)))
             statistics = jnp.zeros((len(each), len(STATISTICS)))
-            by_sweep = _room(
-                (each, statistics, tuple(_followed(own.state) for own in joint)), sweeps
-            )
-            return cls(*by_sweep, _room(tuple(joint), kept))
+            by_sweep = each, statistics, tuple(_followed(own.state) for own in joint)
+            return cls(*_room(by_sweep, sweeps), kept=_room(tuple(joint), kept))
 
         return jax.vmap(one)(chains)
 
@@ -154,7 +152,9 @@ def _sweep(
     moved = sampler.move(keys[1], target, start, step_size, tuning.geometry)
     log_step = chain.log_step + gain * (moved.acceptance - sampler.target_acceptance)
     divergences = chain.divergences + (moved.diverged & (gain == 0))
-    chain = Chain(moved.positions[-1], *moved.mean, log_step, chain.nuisance, divergences)
+    chain = Chain(
+        moved.positions[-1], moved.mean[0], moved.mean[1], log_step, chain.nuisance, divergences
+    )
 
     nuisance, joint = [], []
     for k, part in enumerate(problem.parts):
@@ -254,7 +254,7 @@ def advance(setting: Setting, stretch: Stretch, running: Running) -> Running:
         followed = *each, tuple(_followed(own.state) for own in joint)
         by_sweep = write((record.positions, record.statistics, record.nuisance), index, followed)
         joint = write(record.kept, index * kept // stretch.length, joint)
-        return keys, chains, bases, Record(*by_sweep, joint)
+        return keys, chains, bases, Record(*by_sweep, kept=joint)
 
     start = keys, chains, own_bases(chains), record
     keys, chains, _, record = jax.lax.fori_loop(stretch.start, stretch.stop, step, start)

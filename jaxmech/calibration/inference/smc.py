@@ -67,7 +67,7 @@ class _Model(NamedTuple):
 
         keys, now, chance = jax.random.split(key, 3), state.position, _ACCEPTANCES[1]
         at = lambda normals, own: self.particle(now.position, normals, own, now.emulated)
-        normals = now.normals
+        normals: Any = now.normals
         if len(mass) > len(normals) or any(part.error.is_in_doubt for part in self.problem.parts):
             target = lambda normals: density(at(normals, self.likelihoods(normals)))
             step = steps[1] * jax.random.uniform(keys[0], minval=0.5, maxval=1.5)
@@ -148,7 +148,8 @@ def temper(
     def stage(carry: tuple) -> tuple:
         turn, key, state, steps, log_evidence = carry
         mass = jnp.concatenate(state.particles.normals, axis=1).var(axis=0) + 1e-12
-        shared = extend_params({"others": state.particles.position, "steps": steps, "mass": mass})
+        shared: Any = {"others": state.particles.position, "steps": steps, "mass": mass}
+        shared = extend_params(shared)
         state, info = kernel(jax.random.fold_in(key, turn), state, _ROUNDS, shared)
         steps *= jnp.exp(
             2 * (jnp.nan_to_num(info.update_info).mean(axis=(0, 1)) - jnp.array(_ACCEPTANCES))
@@ -167,7 +168,8 @@ def temper(
             jax.lax.split(jax.random.normal(keys[0], (count, sum(sizes))), sizes, axis=1)
         )
         first = for_each(
-            lambda own: model.particle(*own, model.likelihoods(own[1])), (positions, normals)
+            lambda own: model.particle(own[0], own[1], model.likelihoods(own[1])),
+            (positions, normals),
         )
         steps = jnp.array([1.7 / p**0.5, 0.8 / sum(sizes) ** 0.25])
         state = adaptive_tempered.init(first)._replace(tempering_param=jnp.zeros(()))
@@ -182,9 +184,8 @@ def temper(
             jax.random.split(keys[3], count),
             jax.tree.map(lambda leaf: leaf[chosen], carry[2].particles),
         )
-        return for_each(lambda own: model.as_chain(*own, like), items), jnp.where(
-            cold(carry), carry[4], jnp.nan
-        )
+        particles = for_each(lambda own: model.as_chain(*own, like=like), items)
+        return particles, jnp.where(cold(carry), carry[4], jnp.nan)
 
     keys = jax.random.split(key, len(chains.position))
     return jax.lax.map(run, (keys, chains, positions.reshape(-1, count, p)))

@@ -120,7 +120,7 @@ def estimate_error(source: AbstractEmulator, part: Part, rank: int) -> EmulatorE
     own /= jnp.maximum(layout.total(layout.observed), 1)
     weights = jnp.where(layout.observed, jax.lax.rsqrt(variances + own[layout.entry_group]), 0)
     # Far from any measurement, a projection could be far larger than the error itself.
-    project = lambda pair: jacobian_projection(*pair, weights) * layout.whole_rows[None]
+    project = lambda pair: jacobian_projection(*pair, weights=weights) * layout.whole_rows[None]
     projected = map_in_batches(project, (errors, jacobians), cost)
     like_inputs = min(2 * len(part.takes), (rank + 1) // 2)
     first, second = (

@@ -172,9 +172,11 @@ class DenseFilter(AbstractFilter):
         row, whole = np.arange(rows).repeat(noise.shape[1]), self.site is None and rows == 1
         by_block = lambda part: _in_blocks(part, rows).reshape(-1, rows, len(correlation))
         # From the start of a block to each of its rows: the log decay, and the variance gained.
-        steps = Steps(steps.variance, 0 * steps.variance) if steps.log_decay is None else steps
-        steps = jax.tree.map(by_block, steps)
-        faded, gained = jnp.cumsum(steps[1], axis=1), jax.vmap(lambda s: s.marginal_variance)(steps)
+        fading = by_block(0 * steps.variance if steps.log_decay is None else steps.log_decay)
+        gained = jax.vmap(lambda own: own.marginal_variance)(
+            Steps(by_block(steps.variance), fading)
+        )
+        faded = jnp.cumsum(fading, axis=1)
 
         def step(covariance, now):
             faded, gained, noise, seen, site = now

@@ -181,7 +181,7 @@ def _untaught(
         f"data taught nearly nothing of {', '.join(names)}: {cause}"
         for cause, names in causes.items()
     ]
-    if said and idle.all() and np.linalg.eigvalsh(curvatures[0])[-1] ** -0.5 > _TAUGHT:
+    if said and idle.all() and np.linalg.eigvalsh(np.asarray(curvatures)[0])[-1] ** -0.5 > _TAUGHT:
         return [f"The {words}." for words in said], []
     return [], [f"the {words}" for words in said]
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.variates import two_keys
+from jaxmech.calibration.decisions import Policy
 from jaxmech.calibration.inference.chains import JointDraw, Record, Tuning
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.driver import kept_sweeps, run
@@ -118,7 +119,7 @@ def _part_draws(
     followed: tuple,
     joint: JointDraw,
     positions: Float[Array, "chains kept p"],
-    most_factored: int,
+    policy: Policy,
 ) -> PartDraws:
     model, link = part.models[-1], part.link
     (count, kept), bias, layout = positions.shape[:2], model.bias, model.layout
@@ -143,7 +144,7 @@ def _part_draws(
                 model.steps(draw.state),
                 (layout.coordinates, layout.group),
             )
-            path = bias.extend(keys[1], path, *given, sites, most_factored)
+            path = bias.extend(keys[1], path, *given, sites, policy.most_factored)
             shift = shift.at[:, columns].set(link.moved(rest, path) - rest)
         return field.at[:, columns].set(rest), shift
 
@@ -154,7 +155,7 @@ def _part_draws(
     fields = jax.tree.map(lambda a: a.reshape(count, kept, *a.shape[1:]), fields)
     variance, rho_position, fading = followed
     rho = None if bias is None or bias.rho is None else bias.rho.from_normal(rho_position)
-    return PartDraws(variance, rho, *fields, fading, joint)
+    return PartDraws(variance, rho, *fields, fading=fading, joint=joint)
 
 
 @quick_jit
@@ -167,7 +168,7 @@ def _collect(
     chosen, keys = kept_sweeps(sweeps, kept), jax.random.split(key, len(forms))
     followed = jax.tree.map(lambda leaf: leaf[:, :sweeps], record.nuisance)
     parts = tuple(
-        _part_draws(*each, record.positions[:, chosen, -1], problem.policy.most_factored)
+        _part_draws(*each, positions=record.positions[:, chosen, -1], policy=problem.policy)
         for each in zip(keys, problem.parts, forms, *sources, followed, record.kept, strict=True)
     )
     positions, statistics = (

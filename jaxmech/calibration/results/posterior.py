@@ -1,7 +1,6 @@
 """The result of a calibration."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.decisions import Plan
 from jaxmech.calibration.experiment import Experiment
-from jaxmech.calibration.inference.chains import STATISTICS, Tuning
+from jaxmech.calibration.inference.chains import Tuning
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.driver import chain_mesh
 from jaxmech.calibration.inference.problem import Problem, Sources
@@ -28,9 +27,9 @@ from jaxmech.calibration.results.check import Check, verdict
 from jaxmech.calibration.results.diagnostics import has_mixed, warn_of_sampling
 from jaxmech.calibration.results.draws import Draws, Forms, draw, require_room
 from jaxmech.calibration.results.experiment import ExperimentResult
+from jaxmech.calibration.results.export import Export
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.checks import KeyLike
-from jaxmech.data import export
 from jaxmech.priors import Prior
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.scores import Scores
@@ -320,33 +319,12 @@ class Posterior(eqx.Module):
                 )
         return tuple(emulators), sources
 
-    def _datasets(self) -> tuple[Any, Any, Any]:
-        """The draws of every iteration, the thinned fields, and the data."""
-        self._require_single("An export")
-        inputs = zip(self.input_names, np.moveaxis(np.asarray(self.inputs), -1, 0), strict=True)
-        draws = export.to_dataset({name: (("chain", "draw"), x) for name, x in inputs})
-        noise, fields, data = self._merged(
-            [own.datasets(self._free_name) for own in self._results()]
-        )
-        return draws.assign(noise), fields, data
-
-    def _merged(self, each: list[tuple]) -> list:
-        """Of each kind of Dataset, one for all experiments. Each has its own times and places."""
-
-        def numbered(k: int, dataset: Any) -> Any:
-            own = {*dataset.variables, *dataset.dims} - {"chain", "draw", "kept_draw"}
-            return dataset.rename({name: f"{name}_{k}" for name in own if self._shown is None})
-
-        kinds = ([numbered(*pair) for pair in enumerate(kind)] for kind in zip(*each, strict=True))
-        return [functools.reduce(lambda a, b: a.assign(b), kind) for kind in kinds]
-
     def to_xarray(self) -> Any:
         """A Dataset of each input, `noise_variance`, `bias_rho`, `field`, `bias` and `z`.
 
         After `calibrate_jointly`, each name but the inputs' ends in its experiment's number.
         """
-        draws, fields, data = self._datasets()
-        return draws.assign(fields).assign(data)
+        return self._export().to_xarray()
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ. The groups of fields and of measurements hold only the `kept` ones.
@@ -354,26 +332,11 @@ class Posterior(eqx.Module):
         `field` and `bias` are in `predictions`. `log_likelihood` has each measurement's density
         given all the others, so `az.loo` leaves out one measurement, and not its neighbours.
         """
-        draws, fields, data = self._datasets()
-        groups, name = {"predictions": fields}, self._free_name("z")
-        if (statistics := self._draws.statistics) is not None:
-            each = [
-                own.comparisons(jax.random.key(k), name) for k, own in enumerate(self._results())
-            ]
-            pointwise, groups["posterior_predictive"] = self._merged(each)
-            if self._shown is None:  # ArviZ compares one variable at a time
-                joined = np.concatenate([own.values for own in pointwise.values()], axis=-1)
-                dataset = export.to_dataset({name: (("chain", "kept_draw", "measurement"), joined)})
-                pointwise = dataset.assign_coords(kept_draw=np.asarray(self.kept))
-            groups["log_likelihood"] = pointwise
-        groups = {kind: own.rename(kept_draw="draw") for kind, own in groups.items()}
-        if statistics is not None:
-            columns = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-            columns["diverging"] = np.asarray(columns["diverging"]) > 0
-            groups["sample_stats"] = export.to_dataset(
-                {n: (("chain", "draw"), c) for n, c in columns.items()}
-            )
-        return export.to_arviz(posterior=draws, observed_data=data, **groups)
+        return self._export().to_arviz()
+
+    def _export(self) -> Export:
+        self._require_single("An export")
+        return Export(self.input_names, self._results(), self._shown is None, self._free_name)
 
     def __repr__(self) -> str:
         if not isinstance(self.inputs, jax.Array) or checks.is_traced(self):
