@@ -188,7 +188,8 @@ def ranks(name, replicates, thin=200):
         )
         return jnp.hstack([found.inputs[0], variance[:, np.array(ranked, int)]])[thin - 1 :: thin]
 
-    draws = jax.jit(jax.vmap(thinned))(jax.random.split(jax.random.key(0), replicates), z)
+    each = jax.random.split(jax.random.key(0), replicates), z
+    draws = jax.jit(lambda each: jax.lax.map(lambda one: thinned(*one), each, batch_size=10))(each)
     return np.sum(np.asarray(draws) < np.hstack([x, noise])[:, None], axis=1)
 
 
