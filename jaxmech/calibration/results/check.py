@@ -165,17 +165,15 @@ def _untaught(
     causes: dict[str, list[str]] = {}
     idle = (positions.std(axis=0) > _UNTAUGHT) & (np.abs(positions.mean(axis=0)) < _TAUGHT)
     for j in np.flatnonzero(idle) if curvatures is not None else ():
-        alone, without_error, without_bias = np.asarray(curvatures)[:, j, j] ** -0.5 < _TAUGHT
-        if alone:
+        sd, without_error, without_bias = np.asarray(curvatures)[:, j, j] ** -0.5
+        if sd < _TAUGHT:
             cause = "other inputs can undo the effect, so the data fix only a combination of them"
-        elif without_error:
-            cause = "the emulator's error hides the effect; add runs near the posterior"
-        elif without_bias:
-            cause = (
-                "the bias can stand in for the effect; if you trust the simulator, pass bias=None"
-            )
-        else:
+        elif without_bias > _TAUGHT * sd:
             cause = "the effect on what was measured is small beside the noise; see `sobol`"
+        elif sd / without_error > without_error / without_bias:
+            cause = "the emulator's error hides the effect; add runs near the posterior"
+        else:
+            cause = "the bias can stand in for the effect; pass bias=None if you trust the model"
         causes.setdefault(cause, []).append(inputs.prior.names[inputs.free[j]])
     said = [
         f"data taught nearly nothing of {', '.join(names)}: {cause}"
