@@ -7,6 +7,7 @@ figure is a median.
 """
 
 import argparse
+import inspect
 import sys
 import tempfile
 from pathlib import Path
@@ -20,6 +21,8 @@ import jaxmech as jm  # noqa: E402
 from bench import baselines, reference, report  # noqa: E402
 
 EPIDEMIC = jm.Prior(eta1=jm.Uniform(2, 4), eta2=jm.Uniform(0.2, 0.4), alpha2=jm.Uniform(0, 0.2))
+# Older checkouts have no such argument.
+EARLY = {"until_mixed": True} if "until_mixed" in inspect.signature(jm.calibrate).parameters else {}
 
 
 def fitted(work, x, y):
@@ -32,21 +35,21 @@ def with_pca_gp(row, x, y):
     return row | {"PCA-GP": report.seconds(lambda: baselines.pca_gp(x, y, x[:1]))[0]}
 
 
-def calibrated(work, emulator, z, prior):
+def calibrated(work, emulator, z, prior, **settings):
     key = jax.random.key(0)
-    spent, posterior = report.seconds(lambda: jm.calibrate(key, emulator, z, prior))
+    spent, posterior = report.seconds(lambda: jm.calibrate(key, emulator, z, prior, **settings))
     ess = float(posterior.summary().ess[: prior.size].min())
     return {"work": work, "seconds": spent, "ESS": ess, "GB": report.own_peak_memory()}
 
 
-def citycovid():
+def citycovid(**settings):
     runs = reference.ensemble("citycovid")
     x, y = runs["x"].astype(float), runs["y"].astype(float)
     first, emulator = fitted("first `fit`, CityCOVID", x[:60], y[:60])
     second = fitted("a second `fit` of that shape", x[60:120], y[60:120])[0]
     more = fitted("`fit` with one more run", x[:61], y[:61])[0]
     prior = jm.Prior(**{f"x{j}": jm.Uniform(x[:, j].min(), x[:, j].max()) for j in range(4)})
-    last = calibrated("first `calibrate`, CityCOVID", emulator, runs["z"], prior)
+    last = calibrated("first `calibrate`, CityCOVID", emulator, runs["z"], prior, **settings)
     return [with_pca_gp(first, x[:60], y[:60]), second, more, last]
 
 
@@ -71,7 +74,7 @@ def field(size, times):
     x, y, z = epidemic(size, times)
     where = f"{size} x {size} cells over {times} times"
     row, emulator = fitted(f"first `fit`, {where}", x, y)
-    return [row, calibrated(f"first `calibrate` to all {where}", emulator, z, EPIDEMIC)]
+    return [row, calibrated(f"first `calibrate` to all {where}", emulator, z, EPIDEMIC, **EARLY)]
 
 
 def large_fit(folder):
@@ -87,7 +90,7 @@ def large():
     with tempfile.TemporaryDirectory() as folder:
         row = report.in_new_process("bench.cold_start", "large_fit", folder)
         emulator, z = jm.load(Path(folder) / "emulator"), np.load(Path(folder) / "z.npy")
-    return [row, calibrated("first `calibrate` to all of them", emulator, z, EPIDEMIC)]
+    return [row, calibrated("first `calibrate` to all of them", emulator, z, EPIDEMIC, **EARLY)]
 
 
 def kept(folder):
@@ -103,6 +106,7 @@ def with_cache():
 
 CASES = {
     "citycovid": citycovid,
+    "paper": lambda: citycovid(bias=jm.Bias()),
     "long": long_runs,
     "field": lambda: field(20, 12),
     "large": large,

@@ -43,7 +43,9 @@ def calibrating(times, cells):
     emulator = jm.fit(x, wave(x, times, cells), regressors=jm.Lags(1))
     z = np.random.default_rng(1).normal(wave(jnp.array([[1.4, 1.6]]), times, cells, jnp)[0], 0.1)
     key = jax.random.key(0)
-    timing = report.timed(lambda: jm.calibrate(key, emulator, z, PRIOR, draws=1000), repeats=1)
+    timing = report.timed(
+        lambda: jm.calibrate(key, emulator, z, PRIOR, bias=jm.Bias(), draws=1000), repeats=1
+    )
     return [times, cells, timing.seconds, timing.compile, report.own_peak_memory()]
 
 

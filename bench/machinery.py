@@ -31,7 +31,9 @@ def timings(without):
     if without not in ("nothing", "joined"):
         return [*row, None, None]
     prior = jm.Prior(**{f"x{j}": jm.Uniform(x[:, j].min(), x[:, j].max()) for j in range(4)})
-    first, second = (cold_start.calibrated("", fits[0][1], runs["z"], prior) for _ in range(2))
+    first, second = (
+        cold_start.calibrated("", fits[0][1], runs["z"], prior, bias=jm.Bias()) for _ in range(2)
+    )
     return [*row, first["seconds"], second["ESS"] / second["seconds"]]
 
 

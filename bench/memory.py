@@ -45,7 +45,7 @@ def calibrating():
     emulator = jm.fit(X, wave(X, TIMES, CELLS), regressors=jm.Lags(1))
     z = RNG.normal(wave(np.array([[1.4, 1.6]]), TIMES, CELLS)[0], 0.1)
     short = dict(draws=20, warmup=40, search=32, keep=1)
-    return lambda: jm.calibrate(KEY, emulator, z, PRIOR, **short), z.size, "T S"
+    return lambda: jm.calibrate(KEY, emulator, z, PRIOR, bias=jm.Bias(), **short), z.size, "T S"
 
 
 CALLS = {
