@@ -65,8 +65,9 @@ def test_emulator_error_bias_and_holes_give_the_gaussian_posterior():
     flat, of_bias = loadings.reshape(-1, 2), bias_covariance(variance, exponential(locations, 0.5))
     covariance = flat @ flat.T + of_bias + np.diag(np.repeat(variance, locations))
     mean, posterior = gaussian_posterior(slopes, covariance, z)
-    exact = gaussian_posterior(slopes, covariance - flat @ flat.T, z)[1]
-    widening = np.sqrt(np.diag(posterior) / np.diag(exact))
+    whole = np.where(np.arange(locations) == 4, np.nan, slopes[..., 0])  # the gaps are imputed
+    pair = [gaussian_posterior(slopes, covariance - k * flat @ flat.T, whole)[1] for k in (0, 1)]
+    widening = np.sqrt(np.diag(pair[0]) / np.diag(pair[1]))
     np.testing.assert_allclose(found._statistics.widening, widening, rtol=0.15)
     # The error's covariance comes from 256 paths, so its sd is itself 4% uncertain.
     assert_moments(found.inputs, mean, np.sqrt(np.diag(posterior)), tolerance=0.15)

@@ -195,9 +195,9 @@ def test_a_scenario_is_the_runs_own_emulator_for_as_long_as_it_is_their_series(s
     series, own = np.vstack([U[0, :25], U[1, 25:]]), shared.predict(NEW_X)
     scenario = shared.under(series).at_cells([0])
     found, draws = scenario.predict(NEW_X), scenario.sample(KEY, NEW_X[:2], 4000)
-    np.testing.assert_allclose(found.mean[:, :25], own.mean[:, :25, 0], atol=1e-10)
-    np.testing.assert_allclose(found.std[:, :25], own.std[:, :25, 0], rtol=0.02)
-    assert scenario.score(NEW_X, tanks(NEW_X, series)[..., 0]).coverage > 0.85
+    np.testing.assert_allclose(found.mean[:, :25], own.mean[:, :25, :1], atol=1e-10)
+    np.testing.assert_allclose(found.std[:, :25], own.std[:, :25, :1], rtol=0.02)
+    assert scenario.score(NEW_X, tanks(NEW_X, series)[..., :1]).coverage > 0.85
     np.testing.assert_allclose(draws.std(axis=0)[:, 1:], found.std[:2, 1:], rtol=0.15)
 
 
