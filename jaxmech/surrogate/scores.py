@@ -133,8 +133,9 @@ def of_draws(
 
     def scored(chosen: Any, parts: dict) -> Scores:
         whole = over(chosen, 0 * time)
-        each = Breakdown(*over(chosen, time)), Breakdown(*whole), jnp.zeros(1, int)
-        return Scores(*(part[0] for part in whole), *each, level=float(level), _variables=parts)
+        rmse, crps, coverage, width = (part[0] for part in whole)
+        by_time, by_run, rows = Breakdown(*over(chosen, time)), Breakdown(*whole), jnp.zeros(1, int)
+        return Scores(rmse, crps, coverage, width, by_time, by_run, rows, float(level), parts)
 
     return scored(
         slice(None), {name: scored(own, {}) for name, own in variables.items() if own.any()}
