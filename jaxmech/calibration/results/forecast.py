@@ -31,7 +31,8 @@ _REPLICATES = 5  # of new data at each kept draw
 def read_later(emulator: AbstractEmulator, z: Any, form: AbstractForm, per_output: bool) -> Reading:
     """A grid's columns are those that were calibrated to, if that was a grid too."""
     if isinstance(z, Observations):
-        return lay_out_table(emulator, read_table(emulator, z), Noise(per_output=per_output), False)
+        # As if under a bias, since only then does a sparse table keep its places.
+        return lay_out_table(emulator, read_table(emulator, z), Noise(per_output=per_output), True)
     if isinstance(form, Grid):
         labels = form.labels
         if labels is not None and emulator.labels is not None:
@@ -190,8 +191,7 @@ def score(
     items = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), items)
     sites, source = (later.layout.coordinates, jnp.asarray(group)), source_of(later.form, emulator)
     drawn = np.asarray(_new_data(key, source, part, items, at, sites, bars))
-    floors = np.asarray(result.floors)[at.group]
-    drawn = np.maximum(drawn, np.where(truth < 0, -np.inf, floors))
+    drawn = np.maximum(drawn, np.asarray(result.floors)[at.group])
     time = np.unique(at.slot // later.values.shape[1], return_inverse=True)[1]
     names = result.form.variables
     return scores.of_draws(
