@@ -71,10 +71,13 @@ def _cell(value: Any) -> str:
     return f"{float(value):,.0f}" if abs(value) >= 999.5 else f"{float(value):.3g}"
 
 
+def row(values: Sequence[Any]) -> str:
+    """One line of a Markdown table, with floats at three significant figures."""
+    return f"| {' | '.join(map(_cell, values))} |"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """A Markdown table, with floats at three significant figures."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+    return "".join(f"{row(line)}\n" for line in (header, ["---"] * len(header), *rows))
 
 
 def machine() -> str:

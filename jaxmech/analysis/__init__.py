@@ -2,8 +2,9 @@
 
 from jaxmech.analysis.history import HistoryMatch, history_match, implausibility
 from jaxmech.analysis.next_runs import propose
-from jaxmech.analysis.refinement import Refinement, refine_with_simulator
+from jaxmech.analysis.refinement import refine_with_simulator
 from jaxmech.analysis.sensitivity import SobolIndices, sobol
+from jaxmech.analysis.waves import Refinement
 
 __all__ = [
     "HistoryMatch",

@@ -1,5 +1,6 @@
 """History matching: ruling out the inputs whose outputs lie too far from the field data."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmech import checks
 from jaxmech.analysis.chunks import chunk_rows, scan
+from jaxmech.calibration import KnownNoise, Posterior, calibrate
 from jaxmech.checks import KeyLike
 from jaxmech.data import export, order
 from jaxmech.data.arrays import as_float_array
@@ -18,7 +20,7 @@ from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.carried import Stencil, locate_in
-from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond
+from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond, warn_if_failing
 from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 
@@ -29,6 +31,7 @@ class HistoryMatch(eqx.Module):
     implausibility: Float[Array, " n"]
     threshold: Float[Array, ""]
     _inputs: InputMap
+    _measured: tuple[Any, Array] | None = None  # the data, and their variance
 
     @property
     def prior(self) -> Prior:
@@ -59,6 +62,29 @@ class HistoryMatch(eqx.Module):
     def by_name(self) -> dict[str, np.ndarray]:
         """The same as named columns, with the held inputs too."""
         return self._inputs.by_name(self.inputs)
+
+    def _guide(self, key: Any, emulator: AbstractEmulator) -> Posterior:
+        """The posterior under the same variances, which lies at the heart of what is left."""
+        assert self._measured is not None
+        (z, variance), inputs = self._measured, self._inputs
+        held = {
+            name: own[0]
+            for j, (name, own) in enumerate(inputs.by_name(self.candidates[:1]).items())
+            if j not in inputs.free
+        }
+        noise = KnownNoise(variance + 1e-12 * jnp.nanvar(getattr(z, "_filled", z)) + 1e-100)
+        with warnings.catch_warnings(action="ignore", category=checks.JaxmechWarning):
+            return calibrate(
+                key,
+                emulator,
+                z,
+                self.prior,
+                bias=None,
+                noise=noise,
+                fixed=held,
+                draws=1000,
+                progress=False,
+            )
 
     def to_xarray(self) -> Any:
         """A Dataset of each input, `implausibility` and `ruled_out`, for every `candidate`."""
@@ -116,7 +142,15 @@ def history_match(
         progress=progress,
     )
     warn_if_beyond(emulator, inputs, "what it keeps or rules out there is a guess")
-    match = HistoryMatch(x, distances, threshold, inputs)
+    table = isinstance(z, Observations)
+    _, values, *variances = (_on_table if table else _on_grid)(
+        emulator, z, noise_variance, discrepancy_variance
+    )
+    measured = (
+        eqx.tree_at(lambda own: own.sd, z, None, is_leaf=lambda v: v is None) if table else values
+    )
+    match = HistoryMatch(x, distances, threshold, inputs, (measured, variances[0] + variances[1]))
+    _warn_of_failures(emulator, match)
     if checks.found(match.share == 0):
         checks.warn(
             f"All {candidates:,} candidates are ruled out; the least implausibility is "
@@ -124,6 +158,12 @@ def history_match(
             "`candidates`, or the simulator cannot match `z`, so raise `discrepancy_variance`."
         )
     return match
+
+
+@checks.on_values
+def _warn_of_failures(emulator: AbstractEmulator, match: HistoryMatch) -> None:
+    left = np.asarray(match.candidates)[np.asarray(match.implausibility <= match.threshold)]
+    warn_if_failing(emulator, match._inputs, left, "what is not ruled out")
 
 
 def implausibility(

@@ -1,16 +1,21 @@
 """Where to run the simulator next."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
+from jaxmech.analysis.history import HistoryMatch
+from jaxmech.calibration import Posterior
 from jaxmech.checks import KeyLike
 from jaxmech.data import inputs as tables
 from jaxmech.data import order
+from jaxmech.emulator.predictor import Predictor
 from jaxmech.priors import Prior
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import (
@@ -23,6 +28,8 @@ from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 # A run is taken to leave this share of the error at its own input, which keeps the updates stable.
 _NUGGET = 1e-4
+_LIKELY, _RISKIER = 0.5, 0.2  # chances of failure; the second over the safest candidate's
+_WIDE_SHARE = 0.02  # of the prior
 
 
 def propose(
@@ -38,7 +45,9 @@ def propose(
     """Choose `n` spread-out inputs whose runs would most reduce the emulator's uncertainty.
 
     Each is the candidate that removes the most predictive variance, averaged over all the other
-    candidates, given those already chosen. So a doubtful but unlikely corner gets few runs.
+    candidates, given those already chosen. So a doubtful but unlikely corner gets few runs, and
+    inputs at which runs have failed get none. Over a posterior, up to a third go to any other mode
+    that the emulator cannot yet rule out.
 
     Args:
         key: a JAX random key.
@@ -58,10 +67,16 @@ def propose(
     emulator = as_emulator(emulator)
     n = checks.require_count(n, "n")
     candidates = checks.require_count(candidates, "candidates", n)
-    pool = _candidates(key, emulator, over, fixed, candidates)
-    checks.require_memory(64 * len(pool) ** 2, "`propose`", "Lower `candidates`.")
-    _require_distinct(pool, n)
-    chosen, theirs = pool[_choose(emulator, pool, n)], _names_of(over)
+    theirs = _names_of(over)
+
+    def best_of(region: Any) -> Array:
+        pool = _candidates(key, emulator, region, fixed, candidates)
+        checks.require_memory(64 * len(pool) ** 2, "`propose`", "Lower `candidates`.")
+        _require_distinct(pool, n)
+        bare = emulator._bare() if isinstance(emulator, Predictor) else emulator
+        return pool[_choose(bare, pool, _usable(emulator._chance_of_failure(pool), len(pool)), n)]
+
+    chosen = _in_turns(*_regions(key, emulator, over, n), best_of)
     names = emulator.input_names or theirs
     if by_name:
         if names is None:
@@ -74,6 +89,42 @@ def propose(
         )
     order.note(chosen, names, "propose(..., by_name=True)")
     return chosen
+
+
+def _regions(key: Any, emulator: AbstractEmulator, over: Any, n: int) -> tuple[Any, Any, Any]:
+    """Where most runs go, where some others may, and whether they do."""
+    if isinstance(over, HistoryMatch) and isinstance(emulator, Predictor) and over._measured:
+        # What is not ruled out is far wider than any posterior, and candidates soon miss it.
+        main, rivals, is_open = over._guide(key, emulator)._where_to_run(key)
+        return (
+            (main, over, True)
+            if not is_open and over.share > _WIDE_SHARE
+            else (main, rivals, is_open)
+        )
+    return over._where_to_run(key) if isinstance(over, Posterior) else (over, None, False)
+
+
+def _in_turns(main: Any, other: Any, both: Any, best_of: Callable) -> Array:
+    """The best of the `main` region; and if of `both`, every third from the `other`."""
+    chosen = best_of(main)
+    if other is None or checks.found(~jnp.asarray(both)):
+        return chosen
+    turn = np.arange(len(chosen))
+    mixed = jnp.where(
+        (turn % 3 == 1)[:, None], best_of(other)[turn // 3], chosen[turn - (turn + 1) // 3]
+    )
+    return jnp.where(both, mixed, chosen)
+
+
+def _usable(chance: Array | None, count: int) -> Float[Array, " C"]:
+    """What each candidate's gain is worth, given its chance of failing."""
+    if chance is None:
+        return jnp.ones(count)
+    if checks.found(chance.min() > _LIKELY):
+        checks.warn(
+            "Runs have failed all over `over`, so the proposed ones will probably fail too."
+        )
+    return (1 - chance) ** 2 * jnp.where(chance > chance.min() + _RISKIER, 1e-30, 1)
 
 
 @checks.on_values
@@ -127,11 +178,16 @@ def _nearness(pool: Float[Array, "C d"], n: int) -> Float[Array, "C C"]:
 
 
 @eqx.filter_jit
-def _choose(emulator: AbstractEmulator, pool: Float[Array, "C d"], n: int) -> Int[Array, " n"]:
+def _choose(
+    emulator: AbstractEmulator, pool: Float[Array, "C d"], usable: Array, n: int
+) -> Int[Array, " n"]:
     variance = emulator.uncertainty(pool)
     variance = variance / jnp.maximum(variance.max(), jnp.finfo(variance.dtype).tiny) + 1e-12
     covariance = jnp.sqrt(jnp.outer(variance, variance)) * emulator.error_correlation(pool, pool)
-    others, nearness = 1 - jnp.eye(len(pool)), _nearness(pool, n)
+    others, nearness = (
+        (1 - jnp.eye(len(pool))) * (usable / usable.max())[:, None],
+        _nearness(pool, n),
+    )
 
     def pick(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         covariance, room = state
@@ -143,4 +199,4 @@ def _choose(emulator: AbstractEmulator, pool: Float[Array, "C d"], n: int) -> In
         covariance -= jnp.outer(covariance[best], covariance[best]) / own[best]
         return (covariance, room * (1 - nearness[best])), best
 
-    return jax.lax.scan(pick, (covariance, jnp.ones(len(pool))), length=n)[1]
+    return jax.lax.scan(pick, (covariance, usable), length=n)[1]

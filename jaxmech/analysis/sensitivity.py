@@ -20,7 +20,7 @@ from jaxmech.data.labels import Labels, part_named
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.base import AbstractEmulator
-from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond
+from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond, warn_if_failing
 from jaxmech.surrogate.wrapping import EmulatorLike
 
 _REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
@@ -134,6 +134,7 @@ def sobol(
 
     rows = chunk_rows((d + 2) * cells, min(size, 64))
     chunks = _points(key, prior, size).reshape(_REPLICATES, -1, rows, 2, d)
+    warn_if_failing(emulator, inputs, chunks.reshape(-1, d), "the prior")
     # Sums about a point near the mean lose no precision to a large offset.
     centre = _evaluate(emulator, chunks[0, 0], inputs).mean(axis=(0, 1))
     shares = _pooling(_sums(emulator, chunks[0], inputs, centre)[1], centre, shape)

@@ -13,6 +13,7 @@ from jaxmech.data.arrays import as_float_array, as_numpy, fill_values, not_finit
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.labelled import (
     Labelled,
+    from_array,
     from_frame,
     from_xarray,
     in_time_order,
@@ -150,7 +151,7 @@ def read_field(
 
     Position counts only where one side has no label. The caller checks the shape of the result.
     """
-    parts = {} if known is None else known.parts(shape[1:])
+    value, parts = from_array(value) or value, {} if known is None else known.parts(shape[1:])
     if (
         hasattr(value, "data_vars")
         and len(value.data_vars) == 1

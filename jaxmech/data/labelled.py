@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmech.data.arrays import as_numpy
 from jaxmech.data.axes import Axis, plain_attributes
+from jaxmech.data.labelled_array import LabelledArray
 from jaxmech.data.labels import Labels, Variable
 from jaxmech.data.tables import Table, as_frame, is_series, is_xarray
 
@@ -113,10 +114,21 @@ def from_frame(value: Any, table: Table, name: str, time: str | None = None) -> 
     return Labelled(np.stack(columns, axis=1), Labels((rows, Axis.of(across, ticks))))
 
 
+def from_array(value: Any) -> Labelled | None:
+    """What `simulate` gave, or one run of that, if it still has its labels."""
+    if not isinstance(value, LabelledArray) or value.labels is None:
+        return None
+    return Labelled(
+        value.outputs, value.labels, Axis("run") if value.ndim > len(value.labels.axes) else None
+    )
+
+
 def unpack(value: Any, name: str) -> Labelled | None:
     """One run or record with its labels; None if it has none."""
     if is_xarray(value):
         return from_xarray(value, name, False)
+    if (own := from_array(value)) is not None and own.runs is None:
+        return own
     table = as_frame(value)
     return None if table is None else from_frame(value, timed(table.without("run"), None), name)
 

@@ -13,7 +13,7 @@ from jaxmech.data import export, fields
 from jaxmech.data.arrays import as_float_array, as_numpy
 from jaxmech.data.axes import Axis, listed, nearest
 from jaxmech.data.inputs import NamedInputs
-from jaxmech.data.labelled import Labelled, from_xarray, in_time_order, unpack
+from jaxmech.data.labelled import Labelled, from_array, from_xarray, in_time_order, unpack
 from jaxmech.data.labels import Labels
 from jaxmech.data.tables import as_frame, is_xarray
 
@@ -45,7 +45,12 @@ def stack_runs(runs: Any, times: Any = None) -> Any:
 
 
 def is_labelled(run: Any) -> bool:
-    return isinstance(run, Labelled) or is_xarray(run) or as_frame(run) is not None
+    return (
+        isinstance(run, Labelled)
+        or is_xarray(run)
+        or bool(from_array(run))
+        or as_frame(run) is not None
+    )
 
 
 def read_run(run: Any, name: str) -> Labelled:
@@ -244,6 +249,8 @@ def unpack_runs(y: Any, time: str = "time", name: str = "y") -> Labelled | None:
     """Outputs with a leading run axis, from an xarray or a list of labelled runs; else None."""
     if is_xarray(y):
         return from_xarray(y, name, True, time)
+    if (own := from_array(y)) is not None:
+        return own if own.runs else Labelled(own.values[None], own.labels, Axis("run"))
     several = isinstance(y, Mapping) or (isinstance(y, list | tuple) and any(map(is_labelled, y)))
     if not several:
         table = as_frame(y)  # a row for each run, and a column for each time

@@ -26,7 +26,7 @@ class Kept:
 
     `rows` and `inputs` are in an order of their own, so that the user's changes no result. A
     dropped cell is constant or, if it is `empty`, masked. `gaps` are other masked values, as flat
-    indices of (times, cells).
+    indices of (times, cells). The `failed` rows gave no outputs, or wild ones.
     """
 
     shape: tuple[int, ...]
@@ -35,6 +35,7 @@ class Kept:
     dropped: tuple[int, ...] = ()
     empty: tuple[int, ...] = ()
     gaps: tuple[int, ...] = ()
+    failed: tuple[int, ...] = ()
 
     @classmethod
     def everything(cls, x: Array, y: Float[Array, "N T S"]) -> "Kept":
@@ -94,10 +95,10 @@ def _complete_runs(y: np.ndarray, first: int, notes: list[str]) -> tuple[np.ndar
     return usable, masked
 
 
-def _sound_runs(
+def _unsound_runs(
     x: np.ndarray, y: np.ndarray, rows: np.ndarray, trusted: list[int], first: int, notes: list[str]
-) -> np.ndarray:
-    """Of complete runs from these `rows`, those that neither repeat an earlier one nor are wild."""
+) -> tuple[list[int], list[int]]:
+    """Of complete runs from these `rows`, those that repeat an earlier one, and the wild ones."""
     earliest, repeats = {}, []
     for run in range(len(x)):
         earlier = earliest.setdefault(x[run].tobytes(), run)
@@ -115,7 +116,7 @@ def _sound_runs(
             f"{len(wild)} wild run(s): {causes}. The emulator knows nothing of what happened "
             f"there; if the runs are right, pass trusted={(rows[list(wild)] - first).tolist()}"
         )
-    return np.setdiff1d(np.arange(len(x)), [*repeats, *wild]).astype(int)
+    return repeats, list(wild)
 
 
 def _require_enough(x: np.ndarray, notes: list[str]) -> None:
@@ -168,12 +169,14 @@ def tidy(
     series: np.ndarray | None = None,
     keep_all: bool = False,
     like: Kept | None = None,
+    widens: bool = False,
 ) -> tuple[Kept, list[str]]:
     """Drop failed, repeated and wild runs, constant inputs, and constant and masked cells.
 
     Notes list what was lost, and so does one warning. Runs under different `series`, which are
     numbers, are no repeats. With `keep_all` no input or cell is dropped. If the first runs were
     kept as `like` says, the same inputs and cells are, and rows are counted from the next run.
+    If it `widens`, so are any cells that have begun to vary.
     """
     shape, first, notes = (*x.shape, *y.shape[1:]), len(like.rows) if like else 0, []
     causes = x if series is None else np.column_stack([x, series])
@@ -184,7 +187,9 @@ def tidy(
     rows = np.flatnonzero(usable)
     _require_enough(causes[rows], notes)
     y = _fill_masked_times(y if usable.all() else y[rows], masked)
-    sound = _sound_runs(causes[rows], y, rows, trusted, first, notes)
+    repeats, wild = _unsound_runs(causes[rows], y, rows, trusted, first, notes)
+    sound = np.setdiff1d(np.arange(len(rows)), [*repeats, *wild]).astype(int)
+    failed = (*indices(~usable), *rows[wild].tolist())
     if len(sound) < len(rows):
         rows, y = rows[sound], y[sound]
     _require_enough(causes[rows], notes)
@@ -195,11 +200,11 @@ def tidy(
         notes.append(f"the constant column(s) {_listed(which)} of `x`, whose effect is unknown")
     used = _canonical_inputs(x[rows], np.flatnonzero(varying)) or (0,)
     if like is not None:
-        used, modelled = like.inputs, like.modelled
+        used, modelled = like.inputs, like.modelled | (modelled & widens)
     elif keep_all or not modelled.any():
         used, modelled = tuple(range(x.shape[1])), np.ones_like(modelled)
     if notes:
         checks.warn(f"Dropped {'; '.join(notes)}.")
     rows, empty = rows[_canonical_rows(x[rows], y)], masked.all(axis=0)
     cells = map(indices, (~modelled, empty, masked & ~empty))
-    return Kept(shape, tuple(rows.tolist()), used, *cells), notes
+    return Kept(shape, tuple(rows.tolist()), used, *cells, failed=failed), notes

@@ -14,6 +14,7 @@ from jaxmech.emulator.lags.episodes import Episodes
 from jaxmech.emulator.lags.model import Lags, LagSettings
 from jaxmech.emulator.models.base import Dynamics
 from jaxmech.emulator.models.custom import Regressors
+from jaxmech.emulator.models.fidelity import Base
 from jaxmech.gp.tuning import KernelSettings
 from jaxmech.kernels import Kernel, Matern, StationaryKernel
 from jaxmech.surrogate.scales import Transform
@@ -123,11 +124,14 @@ def read_transform(transform: Any) -> Transform | None:
 
 
 class Settings(eqx.Module):
-    """What the user pinned of the lag model, of its `spatial` kernel, and of the inputs' kernel."""
+    """What the user pinned of the lag model, of its `spatial` kernel, and of the inputs' kernel;
+    and any `base`.
+    """
 
     lags: LagSettings
     spatial: Kernel | None
     kernel: KernelSettings
+    base: Base | None = None
 
 
 class LagArguments(NamedTuple):

@@ -1,5 +1,6 @@
 """Training the candidates for the mean, and their errors on held-out runs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import cell_range, column_scale, column_spread, positive
+from jaxmech.emulator.arguments import Settings
 from jaxmech.emulator.error.row_variance import View
 from jaxmech.emulator.models.base import Dynamics, Trend
+from jaxmech.emulator.models.fidelity import Correction
 from jaxmech.emulator.models.member import Member
 from jaxmech.emulator.models.response import Response, ResponseTrend, TrainingSet, as_trend
 from jaxmech.emulator.models.scaling import scaling_of
@@ -21,7 +24,7 @@ from jaxmech.emulator.study import Forced, Study, leaders
 from jaxmech.gp.components import ComponentKriging
 from jaxmech.gp.folds import Folds
 from jaxmech.gp.kriging import AbstractKriging, OrdinaryKriging, krige
-from jaxmech.gp.tuning import POOLED, KernelSettings, Tuner, gram, refitted
+from jaxmech.gp.tuning import POOLED, Tuner, gram, refitted
 from jaxmech.surrogate import scales
 from jaxmech.surrogate.scales import Power
 
@@ -33,13 +36,14 @@ class Trained(NamedTuple):
     """A member, with its errors on the held-out runs in single precision and in each output's unit.
 
     `remainder_share` is the part of their variance that is in what the trend leaves of its own
-    runs.
+    runs. `doubt` is the variance of a base's error.
     """
 
     member: Member
     errors: Float[Array, "n T S"]
     remainder_share: Float[Array, ""]
     view: View
+    doubt: Float[Array, "n T S"] | None = None
 
 
 class Training(NamedTuple):
@@ -57,12 +61,10 @@ class Trainer:
     A candidate that has an `old` member keeps its hyperparameters.
     """
 
-    def __init__(
-        self, plan: Plan, study: Study, kernel: KernelSettings, old: dict[Candidate, Member]
-    ):
-        self.plan, self.study, self.old = plan, study, old
+    def __init__(self, plan: Plan, study: Study, settings: Settings, old: dict[Candidate, Member]):
+        self.plan, self.study, self.settings, self.old = plan, study, settings, old
         self.folds = study.folds(plan)
-        self.tuner = Tuner(study.x, self.folds, kernel)
+        self.tuner = Tuner(study.x, self.folds, settings.kernel)
         self.runs = Training(self.tuner, study.y, *_units(self.tuner.unpinned(), study.y))
         self._trained: dict[Candidate, Trained] = {}
         self._responses: dict[Response, tuple[ResponseTrend, Array]] = {}
@@ -85,7 +87,8 @@ class Trainer:
         dynamic = np.array([own.dynamics is not None for own in candidates])
         # With no groups in the plan, dynamics have seen a held-out run's near-duplicates.
         unfair = np.False_ if self.plan.groups else self.folds.together.sum() > self.plan.size
-        return weigh(errors, dynamic, unfair, self.folds, policy.least_weight, policy.least_gain)
+        rules = policy.least_weight, policy.least_gain, self.plan.waves_from is not None
+        return weigh(errors, dynamic, unfair, self.folds, *rules)
 
     def respond(self, kinds: Sequence[Response]) -> list[tuple[ResponseTrend, Array]]:
         """Each response's trend, and its path for each held-out run with that run left out."""
@@ -109,7 +112,27 @@ class Trainer:
             paths, self.study.y, self.study.forced(self.plan), self.folds
         )
         alike = np.zeros(len(kinds), bool), np.False_, self.folds
-        return *weigh(tested, *alike, policy.least_weight, policy.least_gain), errors, unit
+        return *weigh(tested, *alike, policy.least_weight, policy.least_gain, False), errors, unit
+
+    def under_own_series(self) -> "Trainer":
+        """Of the runs under the series of the waves alone, with the responses as they are."""
+        plan, study = self.plan, self.study
+        assert plan.forcing is not None and study.runs.series is not None
+        rows, kinds = np.array(plan.forcing.own), plan.forcing.responses
+        x, y = _rows((study.x, study.y), rows)
+        kept = dataclasses.replace(plan.kept, rows=tuple(np.array(plan.kept.rows)[rows].tolist()))
+        plan = dataclasses.replace(
+            plan,
+            kept=kept,
+            size=len(rows),
+            groups=tuple(range(len(rows))),
+            candidates=tuple(map(Candidate, kinds)),
+        )
+        own = Trainer(plan, study._replace(x=x, y=y), self.settings, {})
+        for kind, (trend, _) in zip(kinds, self.respond(kinds), strict=True):
+            trend = dataclasses.replace(trend, series=study.runs.series[rows[0]])
+            own._responses[kind] = trend, _path(trend, x, own.folds.held_out)
+        return own
 
     def _on_scale(self, candidate: Candidate) -> tuple[Power | None, Array]:
         if candidate.power is None:
@@ -137,7 +160,7 @@ class Trainer:
 
     def _dynamic(self, candidate: Candidate) -> Trained:
         (scale, outputs), tuner, kind = self._on_scale(candidate), self.tuner, candidate.dynamics
-        old = self.old.get(candidate)
+        old, doubt = self.old.get(candidate), None
         if isinstance(kind, Dynamics):
             # One run stands for each group, or a held-out run's near-duplicate would stay.
             runs, folds = leaders(self.plan, self.folds, kind.takes_padding)
@@ -148,6 +171,13 @@ class Trainer:
             )
             own = Tuner(x, folds, tuner.settings).unpinned()
             trend, left_out = kind.learn(own, y, old and old.trend, self.plan.varying_start)
+        elif isinstance(kind, Correction):
+            assert self.settings.base is not None
+            layout = self.study.design, np.flatnonzero(self.plan.kept.modelled)
+            curves = self.plan.request.transform and self.study.scale, scale
+            trend, left_out, doubt = self.settings.base.learn(
+                tuner.unpinned(), *layout, curves, outputs
+            )
         else:
             assert kind is not None
             ((trend, left_out),) = self.respond([kind])
@@ -158,7 +188,8 @@ class Trainer:
             kriging = tuner.committee(_products(self.runs, values, outputs))
         else:
             kriging = refitted(old.kriging, tuner, values)
-        return self._held_out(Member(kind, scale, trend, varies, kriging, values), left_out)
+        member = Member(kind, scale, trend, varies, kriging, values)
+        return self._held_out(member, left_out)._replace(doubt=doubt)
 
     def _held_out(self, member: Member, trend_paths: Array | None = None) -> Trained:
         # Without the trend, so that members of every kind share one compiled program.
@@ -171,6 +202,9 @@ class Trainer:
 @quick_jit
 def _rows(parts: tuple[Array, ...], rows: Any) -> tuple[Array, ...]:
     return tuple(part[rows] for part in parts)
+
+
+_path = quick_jit(lambda trend, x, rows: trend.path(x[rows]))
 
 
 @quick_jit

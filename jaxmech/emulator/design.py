@@ -16,21 +16,25 @@ _FAR = 0.5  # ranges beyond the design, from which there is a warning
 
 
 class Design(eqx.Module):
-    """The inputs' names and extent. Only the inputs in `used` are seen by the model."""
+    """The inputs' names and extent. Only the inputs in `used` are seen by the model.
+
+    The `runs` are padded, and None in files of version 1 and 2.
+    """
 
     warp: Warp
     constant: Bool[Array, " d"]
     names: tuple[str, ...] | None = eqx.field(static=True)
     used: tuple[int, ...] = eqx.field(static=True)
     levels: Levels | None = eqx.field(static=True)
+    runs: Float[Array, "size d"] | None = None
 
     @classmethod
     def of(
         cls, x: Array, real: Any, names: Names | None, used: tuple[int, ...], levels: Levels | None
     ) -> "Design":
-        """Of runs at `x`, where only the `real` ones count."""
+        """Of runs at `x`, of which the `real` ones are evenly spread."""
         warp, constant = _extent(x, real)
-        return cls(warp, constant, names, used, levels)
+        return cls(warp, constant, names, used, levels, x)
 
     @property
     def sources(self) -> tuple[int, ...]:

@@ -15,23 +15,25 @@ from jaxmech.checks import KeyLike
 from jaxmech.data.forcing import Forcing
 from jaxmech.data.labels import Labels, describe_space
 from jaxmech.data.sensors import Places, read_places, require_near
-from jaxmech.emulator import published, report
+from jaxmech.emulator import outputs, published, report
 from jaxmech.emulator.arguments import Settings
 from jaxmech.emulator.candidates import Trainer
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.error.draws import BlendedDraws
 from jaxmech.emulator.error.validation import Validation
+from jaxmech.emulator.failures import Failures
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.lags.posterior import LagPosterior, fit_lags
 from jaxmech.emulator.lags.space import interpolate
 from jaxmech.emulator.models import memories
+from jaxmech.emulator.models.fidelity import Correction
 from jaxmech.emulator.outputs import Forced
-from jaxmech.emulator.plan import Plan
+from jaxmech.emulator.plan import Candidate, Plan
 from jaxmech.emulator.planning.runs import require_domain
 from jaxmech.emulator.planning.selection import select
-from jaxmech.emulator.planning.updating import plan_update
+from jaxmech.emulator.planning.updating import is_wave, plan_update
 from jaxmech.emulator.predictor import Predictor, Sensors
-from jaxmech.emulator.reading import Given, cell_shares, read_rows
+from jaxmech.emulator.reading import Given, cell_shares, read_base, read_rows
 from jaxmech.emulator.study import Runs, Study
 from jaxmech.emulator.train import train
 from jaxmech.surrogate import scales
@@ -60,6 +62,7 @@ class Emulator(Predictor):
     _forced: Forced | None = None
     _run_series: Float[Array, "series T channels"] | None = None  # in the order of `inputs`
     _lags: LagPosterior | None = None  # if it was made with the field
+    _failures: Failures | None = None
 
     @property
     def _places(self) -> Float[Array, "S k"]:
@@ -100,6 +103,7 @@ class Emulator(Predictor):
             lines += report.describe(
                 plan, self._settings, self._design, self._field, self._validation
             )
+            lines += report.describe_failures(self._failures)
         return "\n".join(lines)
 
     def _with_lags(self) -> tuple[LagPosterior, Field]:
@@ -121,8 +125,10 @@ class Emulator(Predictor):
 
     def _lagged(self) -> tuple[Array, Array]:
         """What the lag model sees: the runs in the user's order, less any learnt dynamics."""
-        series = None if self.plan.candidates else self._run_series
-        return _lagged(self._field, self._design, self.inputs, self._y, series)
+        field, series = (
+            (self._field, None) if self.plan.candidates else (self._response, self._run_series)
+        )
+        return _lagged(field, self._design, self.inputs, self._y, series)
 
     @property
     def columns(self) -> dlm.Columns:
@@ -188,18 +194,16 @@ class Emulator(Predictor):
     def update(
         self, x: Any, y: Any, *, trusted: Any = (), forcing: Any = None, plan: Any = None
     ) -> "Emulator":
-        """An emulator of these runs as well, which keeps the hyperparameters and the weights.
+        """An emulator of these runs as well.
+
+        Runs that spread over the design keep the hyperparameters and the weights. Runs that gather
+        in a part of it, as those proposed for a posterior do, are a wave: the models are selected
+        and tuned again, so that the emulator becomes exact there.
 
         `trusted` lists rows of `x` to keep even if their outputs look wild. The new runs ran under
         this emulator's series, if it has one, or under their own `forcing`. `plan` is that of an
         earlier result of such a call, to be repeated under `jit` or `vmap`.
         """
-        return self._with_runs(x, y, trusted, forcing, plan, afresh=False)
-
-    def _with_runs(
-        self, x: Any, y: Any, trusted: Any, forcing: Any, plan: Any, afresh: bool
-    ) -> "Emulator":
-        """As `update`; `afresh`, the models are selected and tuned again."""
         x, y, series, emulator = self._read_runs(x, y, forcing)
         if emulator.times != self.plan.kept.shape[2]:
             raise ValueError(
@@ -207,29 +211,86 @@ class Emulator(Predictor):
                 f"{self.plan.kept.shape[2]}. Run the simulator under a series of that length."
             )
         trusted = [len(self.inputs) + row for row in read_rows(trusted, len(x))]
-        given = self._followed_by(x, y, emulator._series if series is None else series)
-        plan, study = plan_update(self.plan, plan, given.runs, trusted)
-        lags = self._settings.lags.for_runs(len(study.runs.x))
-        settings = eqx.tree_at(lambda s: s.lags, self._settings, lags)
+        given = self._followed_by(x, y, self._own_series if series is None else series)
+        wave = plan is None and is_wave(self.plan, self._design, given.runs)
+        return self._retrained(
+            given, *plan_update(self.plan, plan, given.runs, trusted, wave, 0), wave, series is None
+        )
+
+    def _retrained(
+        self, given: Given, plan: Plan, study: Study, selects: bool, stays: bool
+    ) -> "Emulator":
+        """It `stays` under the series of the new runs."""
+        lags = self._settings.lags.for_runs(len(study.runs.x), study.y.shape[2])
+        settings = dataclasses.replace(self._settings, lags=lags)
+        if self._failures is not None:
+            failed = [self._failures.inputs, *([] if study.failed is None else [study.failed])]
+            study = study._replace(failed=jnp.vstack(failed))
         if plan.request.published:
             return trained(given, plan, settings, study, None)
-        if afresh:
-            trainer, weights = Trainer(plan, study, settings.kernel, {}), (None, None)
-            plan = select(plan, trainer, False)
-        else:
+        members, weights = {}, (None, None)
+        if plan.waves_from is None:
             members = dict(zip(self.plan.candidates, self._field.members, strict=False))
-            trainer = Trainer(plan, study, settings.kernel, members)
             weights = self._field.weights, self._response.weights
-        return trained(given, plan, settings, study, trainer, weights, self._under_now)
+        trainer = Trainer(plan, study, settings, members)
+        plan = select(plan, trainer, False) if selects else plan
+        under = self._forced and self._forced.series
+        if plan.forcing is not None and plan.forcing.own and stays:
+            under = None
+        return trained(given, plan, settings, study, trainer, weights, under)
+
+    def _for_waves(self) -> "Emulator":
+        """Ready for `_after_wave`. Learnt dynamics become a base, and are not learnt again."""
+        plan, settings = self.plan, self._settings
+        if plan.forcing is not None:
+            return self
+        kinds = {own.dynamics for own in plan.candidates} - {None}
+        candidates = (
+            Candidate(),
+            *(own for own in plan.candidates if own.dynamics in (None, Correction())),
+        )
+        request = dataclasses.replace(plan.request, dynamics=(), pinned=False)
+        if kinds - {Correction()}:
+            given = self._followed_by(self.inputs[:0], self.outputs[:0], None)
+            settings = dataclasses.replace(settings, base=read_base(self, given, False))
+            request = dataclasses.replace(request, given=tuple(sorted({*request.given, "base"})))
+            candidates = Candidate(), Candidate(Correction())
+        plan = dataclasses.replace(
+            plan, request=request, candidates=tuple(dict.fromkeys(candidates))
+        )
+        return dataclasses.replace(self, plan=plan, _settings=settings)
+
+    def _after_wave(self, x: Array, y: Array, room: int) -> "Emulator":
+        """Tuned again, but with the same models and padded to `room`, to reuse the programs."""
+        if self._forced is not None and not len(x):
+            return self
+        given = self._followed_by(x, y, self._own_series)
+        return self._retrained(
+            given, *plan_update(self.plan, None, given.runs, [], True, room), False, True
+        )
+
+    @property
+    def _own_series(self) -> Array | None:
+        """The series that it predicts under."""
+        errors: Any = self._response.errors
+        return self._forced and (errors.series if self._series is None else self._series)
+
+    def _left_out(self) -> tuple[Array, Array, Array]:
+        """The held-out runs' inputs, errors and predicted sds. Under another series, none."""
+        if self._series is not None or (self._forced and not self.plan.candidates):
+            nothing = jnp.zeros((1, *self._shape))
+            return self.inputs[:1], nothing, nothing
+        rows, truth, (mean, std, _), _ = outputs.left_out(self._bare(), self._validation)
+        return (
+            self.inputs[jnp.searchsorted(jnp.sort(self._validation.rows), rows)],
+            truth - mean,
+            std,
+        )
 
     @property
     def _response(self) -> Field:
         """The field that serves under new series."""
         return (self._forced and self._forced.response) or self._field
-
-    @property
-    def _under_now(self) -> Array | None:
-        return self._forced and self._forced.series
 
     def _followed_by(self, x: Array, y: Array, series: Array | None) -> Given:
         """The runs so far and then these, which had the same series unless given their own."""
@@ -295,8 +356,9 @@ def trained(
     if given.forcing is not None and series is not None:
         known, forcing = study.forced(plan).known, given.forcing
         # Where no run has outputs there is nothing to krige, and the response must serve.
-        if under is None and len(series) == 1 and not (field and known.all()):
-            under = series[0]
+        own = plan.forcing.own if plan.forcing else ()
+        if under is None and (own or len(series) == 1) and not (field and known.all()):
+            under = series[own[0] if own else 0]
         beside = field and response
         forced = Forced(under, beside, jnp.asarray(known), forcing.time, forcing.channels)
         series = series if len(series) == 1 else series[order]
@@ -304,7 +366,10 @@ def trained(
     assert field is not None
     report.require_finite(field.row_variance, field.weights, field.errors.profile)
     shown = _rows(study.runs.x, order), places.points, given.labels, given.space, plan
-    fitted = study.design, field, study.readout, validation, forced, series, lags
+    failures = (
+        None if study.failed is None else Failures.of(study.design, study.runs.x, study.failed)
+    )
+    fitted = study.design, field, study.readout, validation, forced, series, lags, failures
     return Emulator(*shown, places.names, settings, *fitted)
 
 

@@ -1,7 +1,7 @@
 """The fitted model on a flat field of outputs: its mean, its spread and its draws."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxmech.emulator.error.draws import Draw, ErrorDraws
 from jaxmech.emulator.error.model import ErrorModel, Forecast
 from jaxmech.emulator.error.row_variance import RowVariance
 from jaxmech.emulator.error.series import SeriesError
+from jaxmech.emulator.models.fidelity import BaseTrend
 from jaxmech.emulator.models.member import Member
 from jaxmech.emulator.models.response import ResponseTrend
 from jaxmech.surrogate import scales
@@ -56,7 +57,7 @@ class Field(eqx.Module):
         if len(paths) > 1:
             gaps = [root(w) * (path - mean) for w, path in zip(self.weights, paths, strict=True)]
         for w, member in zip(self.weights, self.members, strict=True):
-            if member.kriging is None and isinstance(member.trend, ResponseTrend):
+            if isinstance(member.trend, ResponseTrend if member.kriging is None else BaseTrend):
                 gaps.append(root(w * member.trend.disagreement(x)))
         return Forecast(self.row_variance(x), beyond, scales.within_bounds(self.scale, mean), gaps)
 
@@ -114,7 +115,12 @@ class Scenario(NamedTuple):
 
     @property
     def _alike(self) -> Float[Array, "1 T 1"]:
-        new = self.errors.support.exposure(self.series).new
+        errors: Any = self.response.errors
+        new = (
+            dataclasses.replace(errors.support, series=errors.series[None])
+            .exposure(self.series)
+            .new
+        )
         return (1 - new)[None, :, None] * self._aligned(1.0 * self.known[None, :, None])
 
     def centre(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:

@@ -15,7 +15,7 @@ from jaxmech.emulator.models.custom import Regressors
 from jaxmech.emulator.plan import Plan, Policy, Request
 from jaxmech.emulator.planning import selection
 from jaxmech.emulator.planning.runs import following, plan_study
-from jaxmech.emulator.reading import Given, read_rows
+from jaxmech.emulator.reading import Given, read_base, read_rows
 from jaxmech.emulator.study import Study
 from jaxmech.gp.tuning import KernelSettings
 from jaxmech.kernels import Exponential, Matern, SquaredExponential
@@ -41,6 +41,7 @@ def fit(
     transform: Any = None,
     trusted: Any = (),
     forcing: Any = None,
+    base: Any = None,
     plan: Any = None,
     progress: bool | None = None,
 ) -> Emulator:
@@ -82,13 +83,17 @@ def fit(
         forcing: the series that drove the runs, (N, T, k), or (T, k) if they share it: an array,
             frame or xarray. The result then has `under`, to predict under other series. Of the
             arguments above, only `columns`, `coordinates`, `transform` and `trusted` then apply.
+        base: the emulator of a cheaper version of the simulator, which these runs then correct. It
+            may have another grid, and only some of the inputs. If it is no help it is not used.
         plan: an earlier emulator's `plan`, to follow on runs of the same shape. It brings its
             `regressors`, `warp` and `transform`; pass any other settings again. Or a changed
             `plan.policy`, to plan afresh by other thresholds.
         progress: show a bar; by default only in a terminal or a notebook.
     """
     given = Given.read(x, y, columns, coordinates, forcing)
-    values = dict(kernel=kernel, nugget=nugget, episodes=episodes, G=G, W=W, forcing=forcing)
+    values = dict(
+        kernel=kernel, nugget=nugget, episodes=episodes, G=G, W=W, forcing=forcing, base=base
+    )
     named = {name for name, value in values.items() if value is not None}
     named |= {"columns"} if columns is not dlm.InverseWishart else set()
     named |= {"M0"} if not isinstance(M0, int | float) or M0 != 1 else set()
@@ -114,8 +119,9 @@ def fit(
     settings = Settings(
         *lag_arguments.read(plan.request.lags, study.runs.y.shape, given.space, models),
         KernelSettings(kernel, arguments.read_nugget(nugget), plan.request.warp),
+        None if base is None else read_base(base, given, coordinates is not None),
     )
-    trainer = Trainer(plan, study, settings.kernel, {})
+    trainer = Trainer(plan, study, settings, {})
     plan = selection.select(plan, trainer, progress) if selects else plan
     emulator = trained(given, plan, settings, study, trainer)
     report.warn_if_useless(plan, emulator._field, emulator._validation)
@@ -192,7 +198,7 @@ def _require_same_request(planned: Request, asked: Request, has_regressors: bool
         raise ValueError(f"`plan` was made by `{maker}`. Pass it to that.")
     models = [(own.lags, own.dynamics, own.pinned) for own in (planned, asked)]
     differs = dict.fromkeys(set(planned.given) - set(asked.given), True) | {
-        "forcing": ("forcing" in planned.given) != ("forcing" in asked.given),
+        **{name: (name in planned.given) != (name in asked.given) for name in ("forcing", "base")},
         "transform": asked.transform not in (None, planned.transform),
         "warp": planned.warp and not asked.warp,
         "regressors": has_regressors and models[0] != models[1],

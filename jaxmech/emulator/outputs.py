@@ -82,6 +82,10 @@ class Outputs(AbstractEmulator):
         model, (modelled, beyond) = self._model, _inputs(self, x)
         return model.errors.scale(model.row_variance(modelled), beyond)
 
+    def _noise_share(self, x: Array) -> Float[Array, " M"]:
+        """The part of the error's variance that is a stochastic simulator's own."""
+        return over_inputs(_noise_share, self, x, len(x), None)
+
     @property
     def _error_is_in_doubt(self) -> bool:
         return True
@@ -176,6 +180,13 @@ def moments(outputs: Outputs, x: Array) -> tuple[tuple, Array]:
 
 def uncertainty(outputs: Outputs, x: Array) -> Array:
     return jnp.nanmean(moments(outputs, x)[0][1].reshape(len(x), -1) ** 2, axis=1)
+
+
+def _noise_share(outputs: Outputs, x: Array) -> Array:
+    model, (modelled, beyond) = outputs._model, _inputs(outputs, x)
+    rows = model.row_variance
+    least = model.errors.scale(jnp.full(len(x), rows.nugget), jnp.zeros(len(x)))
+    return rows.stochastic * least / model.errors.scale(rows(modelled), beyond)
 
 
 @quick_jit

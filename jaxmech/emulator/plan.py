@@ -7,6 +7,7 @@ import numpy as np
 from jaxmech.data.tidy import Kept
 from jaxmech.emulator.lags.model import Lags
 from jaxmech.emulator.models.base import Dynamics
+from jaxmech.emulator.models.fidelity import Correction
 from jaxmech.emulator.models.response import Response
 from jaxmech.surrogate.scales import Transform
 
@@ -21,6 +22,7 @@ class Policy:
     near_duplicate: float = 0.15  # of an even design's spacing; such runs are held out together
     replicate: float = 1e-4  # of each input's span
     least_noise: float = 1e-4  # of the spread between runs; replicates that differ less agree
+    gathering: float = 0.8  # of the usual distance between runs; closer new ones are a wave
     most_padded: int = 2**21  # outputs, beyond which padding costs more than compiling anew
     # Selection
     runs_for_components: int = 25  # from which principal components get kernels of their own
@@ -54,7 +56,7 @@ class Candidate:
     kernel for each leading principal component.
     """
 
-    dynamics: Dynamics | Response | None = None
+    dynamics: Dynamics | Response | Correction | None = None
     power: float | None = None
     by_component: bool = False
 
@@ -68,7 +70,8 @@ class ForcingPlan:
     """The `responses` that predict under any series, and how they are validated.
 
     If the runs have too few series to hold any out, the folds learn from the times before `later`.
-    `distinct` then lists a run of each series.
+    `distinct` then lists a run of each series. Where the series differ, but waves ran under one,
+    the runs under that are `own`, and kriging corrects the responses there.
     """
 
     shared: bool
@@ -76,6 +79,7 @@ class ForcingPlan:
     distinct: tuple[int, ...]
     components: int | None
     responses: tuple[Response, ...]
+    own: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +106,9 @@ class Plan:
     `groups` and `sites` number each kept run's near-duplicates and replicates. A plan from shapes
     alone has no `groups`, and only replicates that differ have `sites`. The runs are padded to
     `size`. `levels` are the codes of each category that the runs have.
+
+    The kept runs after the first `waves_from` gather where the emulator must be exact. Each run is
+    then held out alone, and errors count in proportion to its distance from the others.
     """
 
     request: Request
@@ -117,6 +124,13 @@ class Plan:
     policy: Policy = Policy()
     dropped: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     reasons: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    waves_from: int | None = None
+
+    @property
+    def in_design(self) -> np.ndarray:
+        """Which runs are neither a wave's nor padding."""
+        rank = np.argsort(np.argsort(self.kept.rows))
+        return np.pad(rank < (self.waves_from or len(rank)), (0, self.size - len(rank)))
 
     @property
     def given_groups(self) -> np.ndarray:
@@ -142,6 +156,8 @@ class Plan:
         else:
             noise = "; replicates give the run-to-run noise" * (self.sites is not None)
             lines.append(f"held out in {len(set(self.groups))} groups of near-duplicates{noise}")
+        if self.waves_from is not None:
+            lines.append(f"waves: the runs after the first {self.waves_from} gather in one region")
         if self.candidates:
             lines.append(
                 "models: " + "; ".join(own.name(self.request.lags) for own in self.candidates)

@@ -23,6 +23,7 @@ from jaxmech.data.runs import read_more_outputs
 from jaxmech.emulator import outputs, report
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.error.validation import Validation
+from jaxmech.emulator.failures import Failures, chance_of_failure
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.outputs import Forced, Outputs
 from jaxmech.emulator.reading import checked_outputs, scorable
@@ -47,6 +48,7 @@ class Predictor(Outputs):
     """
 
     _validation: AbstractVar[Validation | None]
+    _failures: AbstractVar[Failures | None]
 
     @property
     def input_names(self) -> tuple[str, ...] | None:  # pyright: ignore
@@ -60,6 +62,13 @@ class Predictor(Outputs):
     @property
     def _levels(self) -> Levels | None:
         return self._design.levels
+
+    @property
+    def _runs(self) -> Array | None:
+        return self._design.runs
+
+    def _chance_of_failure(self, x: Array) -> Float[Array, " M"] | None:
+        return self._failures and chance_of_failure(self._failures, self._design, x)
 
     def __getitem__(self, name: str) -> "Sensors":
         """The emulator of one variable, in its own shape."""
@@ -243,7 +252,7 @@ class Predictor(Outputs):
 
     def _sensors(self, readout: Readout, places: Array, labels: Labels | None) -> "Sensors":
         parts = self._design, self._for_draws()._field, readout, (len(places),), labels, places
-        return Sensors(*parts, self._forced, self._validation)
+        return Sensors(*parts, self._forced, self._validation, self._failures)
 
 
 class Sensors(Predictor):
@@ -257,6 +266,7 @@ class Sensors(Predictor):
     _coordinates: Float[Array, "n k"] | None
     _forced: Forced | None = None
     _validation: Validation | None = None
+    _failures: Failures | None = None
 
     @property
     def _places(self) -> Float[Array, "S k"]:

@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech.data import regridding
 from jaxmech.data.arrays import as_float_array
+from jaxmech.data.axes import Axis
 from jaxmech.data.forcing import Forcing, read_forcing, require_values, time_step
 from jaxmech.data.inputs import NamedInputs, as_inputs, read_design
 from jaxmech.data.labels import Labels
 from jaxmech.data.runs import read_outputs, unpack_runs
 from jaxmech.data.sensors import Places, read_places
 from jaxmech.data.tables import as_table
+from jaxmech.emulator.models.fidelity import Base, Regrid
 from jaxmech.emulator.study import Runs
 from jaxmech.kernels import GraphKernel, grid_coordinates
 
@@ -102,6 +105,34 @@ def _read_coordinates(coordinates: Any, space: tuple[int, ...], labels: Labels |
             f"shape ({cells}, k), or {space} followed by k."
         )
     return Places(as_inputs(points.reshape(cells, -1), "coordinates"), names, None)
+
+
+def read_base(base: Any, given: Given, scattered: bool) -> Base:
+    """A cheap emulator, matched to these runs by its inputs' names and its outputs' labels."""
+    if not hasattr(base, "_left_out"):
+        raise TypeError(f"`base` must be the result of `fit`, but is a {type(base).__name__}.")
+    runs, count = given.runs, base.inputs.shape[1]
+    names = (base.input_names, runs.names) if base.input_names and runs.names else None
+    theirs, ours = names or (range(count), range(runs.x.shape[1]))
+    takes = tuple(ours.index(name) for name in theirs if name in ours)
+    levels = [(own or (None,) * len(ours)) for own in (base._levels, runs.levels)]
+    if len(takes) < (count if names else max(count, len(ours))) or any(
+        levels[0][k] != levels[1][j] for k, j in enumerate(takes)
+    ):
+        raise ValueError(
+            f"`base` has the inputs {list(theirs)}, and `x` has {list(ours)}. Each of the base's "
+            "must be among those of `x`, with the same levels. Name them if `x` has more."
+        )
+    clocks = [Axis("") if own is None else own.time for own in (base.labels, given.labels)]
+    times = regridding.along(clocks[0], base.times, clocks[1], runs.y.shape[1])[:2]
+    if scattered and base.coordinates.shape[1] == given.places.points.shape[1]:
+        cells = regridding.between_meshes(
+            np.asarray(base.coordinates), np.asarray(given.places.points)
+        )
+    else:
+        cells = regridding.across(base.labels, base.space, given.labels, given.space)
+    regrid = Regrid(*map(jnp.asarray, (*times, *cells)))
+    return Base(base._bare(), takes, regrid, base.inputs, *base._left_out())
 
 
 def checked_outputs(

@@ -10,6 +10,7 @@ from jaxmech.emulator.arguments import Settings
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.error.support import Support
 from jaxmech.emulator.error.validation import Validation
+from jaxmech.emulator.failures import Failures
 from jaxmech.emulator.field import Field
 from jaxmech.emulator.plan import Plan
 from jaxmech.surrogate import scales
@@ -103,6 +104,13 @@ def _scale(plan: Plan, field: Field) -> list[str]:
         count = int(np.sum(np.asarray(scale.low) == 0))
         return [f"  outputs: {count} of {len(scale.low)} are never negative"] * bool(count)
     return [] if scale is None else [f"  outputs: modelled under {plan.request.transform!r}"]
+
+
+def describe_failures(failures: Failures | None) -> list[str]:
+    if failures is None:
+        return []
+    where = "in a region that proposals avoid" if failures.classifier.sd else "in no clear region"
+    return [f"  failures: {len(failures.inputs)} run(s), {where}"]
 
 
 def describe(

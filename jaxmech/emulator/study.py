@@ -60,6 +60,7 @@ class Study(NamedTuple):
     x: Float[Array, "size used"]
     y: Float[Array, "size T S"]
     scale: Scale | None
+    failed: Float[Array, "failed d"] | None = None  # the inputs of the runs that did
 
     @classmethod
     def of(cls, plan: Plan, given: Runs) -> "Study":
@@ -68,7 +69,7 @@ class Study(NamedTuple):
             pairs = zip(levels, plan.levels, strict=True)
             levels = tuple(own and codes and tuple(own[k] for k in codes) for own, codes in pairs)
         x, y, offset, padded = _taken(
-            dataclasses.replace(kept, rows=()),
+            dataclasses.replace(kept, rows=(), failed=()),
             np.array(kept.rows),
             plan.levels,
             plan.size,
@@ -85,18 +86,20 @@ class Study(NamedTuple):
         readout = None if offset is None else Readout.of(kept.modelled, offset)
 
         x, y = padded or (x, y)
-        design = Design.of(x, np.arange(plan.size) < len(runs.x), runs.names, kept.inputs, levels)
+        design = Design.of(x, plan.in_design, runs.names, kept.inputs, levels)
         if plan.request.transform is None:
             scale = scales.floor_at_zero(y) if plan.has_floor else None
         elif (scale := plan.request.transform.scale(y)) is not None:
             y = scales.compiled_forward(scale, y)
-        return cls(runs, design, readout, _modelled(design, x), y, scale)
+        failed = _recoded(given.x, np.array(kept.failed), plan.levels) if kept.failed else None
+        return cls(runs, design, readout, _modelled(design, x), y, scale, failed)
 
     def near_duplicates(self, plan: Plan, earlier: Any = None) -> tuple[Folds, Array]:
         """The folds and the sites that the inputs give, keeping any `earlier` groups."""
         earlier = np.full(plan.size, -1) if earlier is None else earlier
         real, policy = np.arange(plan.size) < len(self.runs.x), plan.policy
-        return near_duplicates(self.x, earlier, real, policy.near_duplicate, policy.replicate)
+        near = policy.near_duplicate if plan.waves_from is None else 0.0
+        return near_duplicates(self.x, earlier, real, near, policy.replicate)
 
     def folds(self, plan: Plan) -> Folds:
         if plan.groups is None:
@@ -136,10 +139,16 @@ _modelled = quick_jit(Design.modelled)
 
 
 @quick_jit
-def _taken(kept: Kept, rows: Any, levels: Any, size: int, x: Array, y: Array) -> tuple:
-    x, (y, offset) = x[rows], kept.take(y[rows])
+def _recoded(x: Array, rows: Any, levels: Any) -> Array:
+    x = x[rows]
     for j, codes in enumerate(levels or ()):
         if codes is not None:
             x = x.at[:, j].set(jnp.searchsorted(jnp.array(codes, float), x[:, j]).astype(float))
+    return x
+
+
+@quick_jit
+def _taken(kept: Kept, rows: Any, levels: Any, size: int, x: Array, y: Array) -> tuple:
+    x, (y, offset) = _recoded(x, rows, levels), kept.take(y[rows])
     rows = np.pad(np.arange(len(x)), (0, size - len(x)))
     return x, y, offset, jax.tree.map(lambda part: part[rows], (x, y)) if size > len(x) else None

@@ -25,7 +25,7 @@ from jaxmech.surrogate.scales import Bounded
 class Fitted(NamedTuple):
     """A field at the runs' own times and series, one for other series, and the first's validation.
 
-    Runs that have different series give only the second, which is then the one validated.
+    Where the runs have different series it is the second that is validated.
     """
 
     field: Field | None
@@ -38,6 +38,10 @@ def train(plan: Plan, trainer: Trainer, weights: tuple[Any, Any] = (None, None))
     field = response = None
     if plan.forcing is not None:
         response, validation = _under_any_series(plan, trainer, weights[1])
+        if plan.forcing.own:
+            own = trainer.under_own_series()
+            field = _under_own_series(own.plan, own, None)[0]
+            response = response.under(trainer.study.forced(plan).series[plan.forcing.own[0]])
     if plan.candidates:
         field, validation = _under_own_series(plan, trainer, weights[0])
     return Fitted(field, response, validation)  # pyright: ignore[reportPossiblyUnboundVariable]
@@ -53,7 +57,8 @@ def _under_own_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, V
     errors, by_fold = [own.errors for own in trained], trainer.weigh(plan.candidates)[0]
     weights, misses, gaps = _stacked(errors, by_fold, kept, study.y, unit, folds, study.scale)
     views, shares = [], []
-    for k, (member, _, share, view) in enumerate(trained):
+    for k, (member, _, share, view, doubt) in enumerate(trained):
+        gaps = gaps if doubt is None else _with_doubt(gaps, weights, k, doubt, unit)
         views.append(view)
         shares.append((k, share, True))
         if member.trend is not None:
@@ -63,9 +68,8 @@ def _under_own_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, V
         views, _shares(weights, shares), folds, bool(plan.sites)
     )
     left_out = LeftOut(misses, gaps, distances)
-    model, std = fit_errors(
-        left_out, study.y, unit, folds, replicated(plan.sites) if plan.sites else None
-    )
+    repeats = replicated(plan.sites) if plan.sites else None
+    model, std = fit_errors(left_out, study.y, unit, folds, repeats, plan.waves_from is not None)
     members = tuple(own.member for own in trained)
     field = Field(members, weights, study.scale, row_variance, model, None)
     return field, _validation(plan, trainer, misses, std, unit, 0)
@@ -96,6 +100,11 @@ def _validation(
         errors = jnp.where(plan.kept.masked[None][..., plan.kept.modelled], jnp.nan, errors)
     rows = jnp.asarray(np.array(plan.kept.rows))
     return Validation(trainer.study.runs.y, rows, trainer.folds.held_out, errors, std, unit, first)
+
+
+@quick_jit
+def _with_doubt(gaps: Array, weights: Array, k: int, doubt: Array, unit: Array) -> Array:
+    return gaps + (weights[k] * doubt / unit[None, None] ** 2).astype(gaps.dtype)
 
 
 @quick_jit

@@ -60,8 +60,11 @@ class Folds(eqx.Module):
     @classmethod
     def of(cls, group: np.ndarray, size: int) -> "Folds":
         """For runs in these groups, and padding up to `size`."""
+        held_out = spread_subset(
+            max(len(group), min(size, _MOST_HELD_OUT_RUNS)), _MOST_HELD_OUT_RUNS
+        )
         group = np.pad(group, (0, size - len(group)), constant_values=-1)
-        return cls(*jax.device_put((group, spread_subset(size, _MOST_HELD_OUT_RUNS))))
+        return cls(*jax.device_put((group, held_out)))
 
 
 def padded_count(runs: int) -> int:

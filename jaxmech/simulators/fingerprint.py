@@ -42,6 +42,12 @@ def insides(simulator: Callable, row: np.ndarray) -> bytes:
     return b"".join(hashlib.sha256(part).digest() for part in parts)
 
 
+def of_data(tree: Any) -> str:
+    """A digest of the numbers in a tree of arrays, frames and xarrays."""
+    parts = (part for leaf in jax.tree.leaves(tree) for part in _closed_over(leaf, 0))
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
 def _numbers(array: Any) -> bytes:
     if isinstance(array, jax.Array) and jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)

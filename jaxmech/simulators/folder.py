@@ -1,6 +1,7 @@
 """A folder that keeps finished runs, one file each, so that a restart can skip them."""
 
 import hashlib
+import io
 import json
 import os
 import uuid
@@ -38,16 +39,30 @@ def _rebuilt(node: Any) -> Any:
     return tuple(map(_rebuilt, node)) if isinstance(node, list) else node
 
 
+def _loaded(path: Path) -> dict[str, np.ndarray]:
+    """A file's arrays; none if it is absent or damaged."""
+    try:
+        with zipfile.ZipFile(path) as archive:  # whole members, so that their checksums are tested
+            members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+        return {name.removesuffix(".npy"): np.load(own) for name, own in members.items()}
+    except PermissionError:
+        raise
+    except Exception:  # damage to a zip file can raise nearly anything
+        return {}
+
+
 def _read(path: Path, x: np.ndarray, version_1: bool = False) -> np.ndarray | Labelled | None:
     """The kept run, or None if there is none or its file is damaged."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as kept:
-            if not np.array_equal(kept["x"], x) or (version_1 and "labels" in kept):
-                return None
-            labels = _rebuilt(json.loads(str(kept["labels"]))) if "labels" in kept else None
-            return kept["y"] if labels is None else Labelled(kept["y"], labels)
-    except (FileNotFoundError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
+    kept = _loaded(path)
+    # A damaged list of members could hide the labels, so none that is unknown may be there.
+    if (
+        set(kept) - {"labels"} != {"x", "y"}
+        or not np.array_equal(kept["x"], x)
+        or (version_1 and "labels" in kept)
+    ):
         return None
+    labels = _rebuilt(json.loads(str(kept["labels"]))) if "labels" in kept else None
+    return kept["y"] if labels is None else Labelled(kept["y"], labels)
 
 
 class RunFolder:
@@ -79,17 +94,44 @@ class RunFolder:
         return run
 
     def write(self, row: int, run: Outcome) -> None:
-        """Keep a run that has any value. A kill at any moment leaves its file whole or absent."""
+        """Keep a run that has any value."""
         if isinstance(run, BaseException):
             return
         y, labels = (run.values, run.labels) if isinstance(run, Labelled) else (run, None)
         if not np.isfinite(y).any():
             return
         labels = json.dumps(labels, default=lambda part: {type(part).__name__: vars(part)})
-        partial = self.paths[row].with_suffix(f".{uuid.uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                np.savez(file, x=self.x[row], y=y, labels=labels)
-            partial.replace(self.paths[row])
-        finally:
-            partial.unlink(missing_ok=True)
+        _write(self.paths[row], x=self.x[row], y=y, labels=labels)
+
+
+def _write(path: Path, **arrays: Any) -> None:
+    """A kill at any moment leaves the file whole or absent."""
+    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **arrays)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Journal:
+    """The inputs of each wave of one study. Chosen again they might differ, by rounding alone."""
+
+    def __init__(self, folder: str | os.PathLike | None, study: Any):
+        self.folder = None if folder is None else Path(folder).expanduser()
+        self.name = None if folder is None else fingerprint.of_data(study)[:24]
+
+    def _path(self, wave: int) -> Path | None:
+        return self.folder and self.folder / f"wave-{self.name}-{wave}.npz"
+
+    def has(self, wave: int) -> bool:
+        return (path := self._path(wave)) is not None and path.exists()
+
+    def kept(self, wave: int, choose: Callable[[], Any]) -> np.ndarray:
+        if (path := self._path(wave)) is None:
+            return np.asarray(choose())
+        if (x := _loaded(path).get("x")) is None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _write(path, x=(x := np.asarray(choose())))
+        return x

@@ -15,6 +15,8 @@ from jaxmech.data import export, runs
 from jaxmech.data.arrays import as_numpy
 from jaxmech.data.axes import Axis
 from jaxmech.data.labelled import Labelled
+from jaxmech.data.labelled_array import LabelledArray
+from jaxmech.data.labels import Labels
 from jaxmech.data.tables import as_frame
 from jaxmech.simulators.compiled import require_room
 
@@ -82,7 +84,7 @@ class Outcomes:
             if own != shape
         }
 
-    def _stacked_labelled(self) -> tuple[Labelled, bool]:
+    def _stacked_labelled(self, known: Labels | None) -> tuple[Labelled, bool]:
         """The runs matched by label, and whether they had to be interpolated."""
         each = [self.labelled.get(row) for row in range(self.count)]
         lengths = Counter(len(run.values) for run in self.labelled.values())
@@ -93,26 +95,32 @@ class Outcomes:
                 values, column = self.stacks[shape][row], _time_column(model)
                 values = values if column is None else np.delete(values, column, axis=-1)
                 each[row] = model._replace(values=values)
-        if all(
+        wanted = (
+            known.time if known and known.time.is_ordered and model.labels.time.is_ordered else None
+        )
+        if (wanted is None or wanted.values == model.labels.time.values) and all(
             run is None or (run.labels, len(run.values)) == (model.labels, usual) for run in each
         ):
             blank = np.full_like(model.values, np.nan)
             values = np.stack([blank if run is None else run.values for run in each])
             return Labelled(values, model.labels, Axis("run")), False
+        if wanted is not None:
+            return runs.stack(each, Axis("run"), wanted.index)[0], False
         shared, time = runs.share_times(each), model.labels.time
         times = np.unique(time.index) if time.is_ordered else np.arange(usual)
         return runs.stack(each, Axis("run"), times if shared else None)[0], not shared
 
-    def _judged(self) -> tuple[np.ndarray | Labelled, bool, dict[int, str]]:
+    @property
+    def has_any(self) -> bool:
+        return bool(self.shapes or self.labelled)
+
+    def _judged(self, known: Labels | None) -> tuple[np.ndarray | Labelled, bool, dict[int, str]]:
         causes = {row: f"{type(error).__name__}: {error}" for row, error in self.errors.items()}
-        if not self.shapes and not self.labelled:
-            raise RuntimeError(
-                f"Every run of `simulator` failed. {_by_cause(causes)} Call it on one row of `x` "
-                "to find out why."
-            ) from next(iter(self.errors.values()))
+        if not self.has_any:
+            return np.zeros(0), False, causes
         interpolated, incomplete = False, NOT_FINITE
         if self.labelled:
-            stacked, interpolated = self._stacked_labelled()
+            stacked, interpolated = self._stacked_labelled(known)
             y, incomplete = stacked.values, "it lacks times or outputs that the others have"
         else:
             stacked, odd = self._stacked_arrays()
@@ -129,22 +137,22 @@ class Outcomes:
 
     def failures(self) -> dict[int, str]:
         """The cause of each run that has failed."""
-        return self._judged()[2]
+        return self._judged(None)[2]
 
-    def finish(self) -> Any:
-        """The stacked runs, with NaN for each that failed."""
-        stacked, interpolated, causes = self._judged()
-        keeps_labels = isinstance(stacked, Labelled) and (interpolated or stacked.labels.variables)
-        y = stacked
-        if isinstance(y, Labelled):
-            y = y.values if keeps_labels else _with_time_column(y)
-        if causes:
-            y[sorted(causes)] = np.nan
-            warn_of_failures(causes, self.count)
-        elif np.isinf(y[0]).any():
+    def finish(self, known: Labels | None = None) -> tuple[Any, dict[int, str]]:
+        """The stacked runs, on any `known` times; and why each that is NaN failed."""
+        stacked, interpolated, causes = self._judged(known)
+        if not self.has_any:
+            raise RuntimeError(
+                f"Every run of `simulator` failed. {_by_cause(causes)} Call it on one row of `x` "
+                "to find out why."
+            ) from next(iter(self.errors.values()))
+        y = stacked.values if isinstance(stacked, Labelled) else stacked
+        y[sorted(causes)] = np.nan
+        if not causes and np.isinf(y[0]).any():
             warn("Some outputs are inf or NaN in every run. Look for an overflow or a log of zero.")
-        if not (isinstance(stacked, Labelled) and keeps_labels):
-            return y
+        if not isinstance(stacked, Labelled):
+            return y, causes
         if interpolated:
             time = stacked.labels.time
             warn(
@@ -152,10 +160,15 @@ class Outcomes:
                 f"cover, from {time.shown([0])} to {time.shown([-1])}. To choose the grid, have "
                 "`simulator` return fixed times, or use jm.stack_runs(runs, times)."
             )
-        if importlib.util.find_spec("xarray") is None:
-            return y
         attrs = tuple(item for item in stacked.labels.attrs if item[0] != _TIME_COLUMN)
-        return export.to_xarray(y, dataclasses.replace(stacked.labels, attrs=attrs), None)
+        labels = dataclasses.replace(stacked.labels, attrs=attrs)
+        if interpolated and importlib.util.find_spec("xarray") is None:
+            return LabelledArray.of(y, labels, None), causes
+        if interpolated or labels.variables:
+            return export.to_xarray(y, labels, None), causes
+        y = _with_time_column(stacked).astype(jnp.result_type(float))
+        y[sorted(causes)] = np.nan
+        return LabelledArray.of(y, labels, _time_column(stacked)), causes
 
 
 def _time_column(run: Labelled) -> int | None:

@@ -38,7 +38,8 @@ def simulate(
     JAX, and there is no warning.
 
     Frames and DataArrays are matched by their labels. If their times differ, or if the runs are
-    Datasets, the result is the labelled one of `stack_runs`.
+    Datasets, the result is the labelled one of `stack_runs`. Otherwise it is an array that keeps
+    their labels for `fit`.
 
     Args:
         simulator: any callable from (d,) to (T, *space). A `Simulator` is compiled and batched.
@@ -78,11 +79,26 @@ def simulate(
             return _simulate_at_once(simulator, x, chunk_size, sharding)
     else:
         chunk_size = None
-    y = _simulate_in_turn(simulator, np.asarray(x), executor, folder, chunk_size, progress)
-    return jax.device_put(y, sharding, may_alias=True) if isinstance(y, np.ndarray) else y
+    y, causes = _in_turn(simulator, np.asarray(x), executor, folder, chunk_size, progress).finish()
+    if causes:
+        warn_of_failures(causes, len(x))
+    return jax.device_put(y, sharding, may_alias=True) if type(y) is np.ndarray else y
 
 
-def _traced_size(simulator: Callable, x: Array) -> int:
+def run_rows(
+    simulator: Callable, x: np.ndarray, forcing: Any, executor: Any, folder: Any
+) -> Outcomes:
+    """As `simulate`, but not yet stacked, and with no bar or warning."""
+    if forcing is not None:
+        simulator, rows = with_forcing(simulator, read_inputs(x, "x"), forcing)
+        x = np.asarray(rows)
+    size = _traced_size(simulator, x) if isinstance(simulator, Simulator) else None
+    return _in_turn(
+        simulator, x, executor, folder, size and compiled.default_chunk_size(size, len(x)), False
+    )
+
+
+def _traced_size(simulator: Callable, x: Any) -> int:
     try:
         return compiled.run_bytes(simulator, x)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -113,14 +129,14 @@ def _blank_failures(y: Array) -> tuple[Array, Array]:
     return jnp.where(jnp.expand_dims(failed, cells), jnp.nan, y.astype(float)), failed
 
 
-def _simulate_in_turn(
+def _in_turn(
     simulator: Callable,
     x: np.ndarray,
     executor: Executor | None,
     folder: str | os.PathLike | None,
     chunk_size: int | None,
     progress: bool | None,
-) -> Any:
+) -> Outcomes:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"`executor` must be a concurrent.futures executor, but is a {type(executor).__name__}."
@@ -154,4 +170,4 @@ def _simulate_in_turn(
         # Only beside the others can a kept run be seen to have been cut short.
         if found and (again := sorted(found & outcomes.failures().keys())):
             run(again, bar)
-    return outcomes.finish()
+    return outcomes

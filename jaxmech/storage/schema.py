@@ -35,12 +35,19 @@ _SCHEMA = {
     "input_map": "surrogate.matching.InputMap: prior values free order names levels",
     "stencil": "surrogate.carried.Stencil: cells points index cubic rough linear interpolates",
     # Emulators
-    "kept": "data.tidy.Kept: shape rows inputs dropped empty gaps",
-    "settings": "emulator.arguments.Settings: lags spatial kernel",
-    "design": "emulator.design.Design: warp constant names used levels",
+    "kept": "data.tidy.Kept: shape rows inputs dropped empty gaps failed",
+    "settings": "emulator.arguments.Settings: lags spatial kernel base",
+    "design": "emulator.design.Design: warp constant names used levels runs",
     "emulator": "emulator.emulator.Emulator: inputs coordinates labels space plan "
     "_coordinate_names _settings _design stack=_field _readout _validation _forced _run_series "
-    "_lags",
+    "_lags _failures",
+    "failures": "emulator.failures.Failures: inputs warp classifier",
+    "classifier": "gp.classifier.Classifier: points duals rates sd",
+    "correction": "emulator.models.fidelity.Correction:",
+    "regrid": "emulator.models.fidelity.Regrid: times time_weights cells cell_weights",
+    "base": "emulator.models.fidelity.Base: emulator takes regrid inputs held_out errors std",
+    "base_trend": "emulator.models.fidelity.BaseTrend: kriging emulator slopes offset regrid "
+    "curves factor",
     "blended_draws": "emulator.error.draws.BlendedDraws: paths",
     "posterior_draws": "emulator.error.draws.PosteriorDraws: lags y paths columns",
     "level": "emulator.error.level.Level: typical power floor",
@@ -90,18 +97,18 @@ _SCHEMA = {
     "shares_start series",
     "forced_scaling": "emulator.models.scaling.Scaling: warp centre mixing mean basis",
     "plan": "emulator.plan.Plan: request kept size candidates groups "
-    "sites levels has_floor varying_start forcing policy dropped reasons",
+    "sites levels has_floor varying_start forcing policy dropped reasons waves_from",
     "request": "emulator.plan.Request: lags dynamics pinned learns_kernel warp transform given "
     "published",
     "candidate": "emulator.plan.Candidate: dynamics power by_component",
-    "forcing_plan": "emulator.plan.ForcingPlan: shared later distinct components responses",
+    "forcing_plan": "emulator.plan.ForcingPlan: shared later distinct components responses own",
     "policy": "emulator.plan.Policy: near_duplicate replicate least_noise most_padded "
     "runs_for_components scale_gain second_scale decisive_error least_weight least_gain "
     "rising_share pilot_over_kriging pilot_over_best many_transitions pilot_gain nearly_exact "
     "noisy_pilot_over_kriging much_to_gain unexplained_rates rough_pilot lost_variance "
-    "same_series earlier_times",
+    "same_series earlier_times gathering",
     "sensors": "emulator.predictor.Sensors: _design stack=_field _readout space labels "
-    "_coordinates _forced _validation",
+    "_coordinates _forced _validation _failures",
     "forced": "emulator.outputs.Forced: series response known time channels",
     "drift": "emulator.published.Drift: kriging course",
     "committee": "gp.committee.Committee: members amplitudes",
@@ -121,7 +128,8 @@ _SCHEMA = {
     # Posteriors
     "chain": "calibration.inference.conditional.Chain: position means scales log_step nuisance "
     "divergences",
-    "tuning": "calibration.inference.chains.Tuning: geometry mode_shares curved",
+    "tuning": "calibration.inference.chains.Tuning: geometry mode_shares curved rivals",
+    "rivals": "calibration.inference.chains.Rivals: positions scales open",
     "joint_draw": "calibration.inference.chains.JointDraw: state mean scale error bias",
     "smc": "calibration.inference.samplers.SMC: steps leaps particles",
     "discrepancy": "calibration.likelihood.discrepancy.Discrepancy: kernel rho time_scale ratio",

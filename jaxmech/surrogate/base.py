@@ -77,6 +77,15 @@ class AbstractEmulator(eqx.Module):
         return None
 
     @property
+    def _runs(self) -> Float[Array, "N d"] | None:
+        """The inputs that it was trained on, if they are known."""
+        return None
+
+    def _chance_of_failure(self, x: Array) -> Float[Array, " M"] | None:
+        """That the simulator fails because of these inputs; None if it never has."""
+        return None
+
+    @property
     def _error_is_in_doubt(self) -> bool:
         """Whether the error's size at one input is known only on average."""
         return False

@@ -75,7 +75,7 @@ class Carried(AbstractEmulator):
     labels: None = None
 
     input_names, _extent, _levels = map(_of_emulator, ("input_names", "_extent", "_levels"))
-    outside, uncertainty = map(_of_emulator, ("outside", "uncertainty"))
+    outside, uncertainty, _runs = map(_of_emulator, ("outside", "uncertainty", "_runs"))
     error_correlation, _error_is_in_doubt = map(
         _of_emulator, ("error_correlation", "_error_is_in_doubt")
     )

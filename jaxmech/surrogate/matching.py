@@ -21,6 +21,7 @@ from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 _BEYOND, _MUCH = 0.25, 0.1  # of an input's range in the design, and of its prior's mass
 
+_TRIED, _LIKELY = 256, 0.5
 _normals = quick_jit(lambda key, shape: jax.random.normal(key, shape))
 
 
@@ -186,6 +187,22 @@ def match_inputs(
     order = tuple(everything.index(name) for name in names)
     own = tuple(levels.get(name) for name in everything) if levels else None
     return emulator, InputMap(prior, values, free, order, everything, own)
+
+
+def failing_share(emulator: AbstractEmulator, inputs: InputMap, x: Any) -> float:
+    """Of some inputs in the prior's order, the share at which a run would fail."""
+    rows = np.asarray(x)[np.linspace(0, len(x) - 1, _TRIED).astype(int)]
+    chance = emulator._chance_of_failure(inputs.completed(rows))
+    return 0.0 if chance is None else float(np.mean(np.asarray(chance) > _LIKELY))
+
+
+@checks.on_values
+def warn_if_failing(emulator: AbstractEmulator, inputs: InputMap, x: Any, what: str) -> None:
+    if len(x) and (share := failing_share(emulator, inputs, x)) > _MUCH / 2:
+        checks.warn(
+            f"{share:.0%} of {what} lies where the simulator's runs failed, so the emulator only "
+            "guesses there. Mend the simulator there, or rule the region out with `prior.where`."
+        )
 
 
 @checks.on_values

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.inference.centring import centred_on_optimum
-from jaxmech.calibration.inference.chains import Tuning
+from jaxmech.calibration.inference.chains import Rivals, Tuning
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.gibbs import ready
 from jaxmech.calibration.inference.modes import Optimum, distinct_modes, next_states, refine, screen
@@ -36,12 +36,15 @@ def _states(part: Part, found: Nuisance, mean: Array) -> tuple[Nuisance, ...]:
 def _start_at_modes(
     sources: Sources, problem: Problem, optima: Optimum, count: int
 ) -> tuple[Chain, Tuning]:
-    heaviest, shares = distinct_modes(optima)
+    heaviest, shares, unsettled = distinct_modes(optima)
     modes = jax.tree.map(lambda leaf: leaf[heaviest], optima)
-    scale = jnp.linalg.cholesky(jnp.linalg.inv(modes.curvature[0]))
-    scale = jnp.where(
-        jnp.isfinite(scale).all(), scale, jnp.diag(jnp.diag(modes.curvature[0]) ** -0.5)
-    )
+
+    def spread(curvature: Array) -> Array:
+        scale = jnp.linalg.cholesky(jnp.linalg.inv(curvature))
+        return jnp.where(jnp.isfinite(scale).all(), scale, jnp.diag(jnp.diag(curvature) ** -0.5))
+
+    rivals = Rivals(modes.position, jax.lax.map(spread, modes.curvature), unsettled)
+    scale = rivals.scales[0]
     geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_PROPOSE), 1))
     log_step = jnp.log(jnp.array(problem.sampler.first_step_size(len(scale)), float))
 
@@ -53,7 +56,7 @@ def _start_at_modes(
         return Chain(mode.position, mode.means, scales, log_step, nuisance, jnp.zeros((), int))
 
     curved = jnp.zeros((), int) if problem.sampler.follows_ridges else None
-    return jax.vmap(start)(jnp.arange(count)), Tuning(geometry, shares, curved)
+    return jax.vmap(start)(jnp.arange(count)), Tuning(geometry, shares, curved, rivals)
 
 
 def start(
@@ -61,14 +64,15 @@ def start(
 ) -> tuple[Problem, tuple[Chain, Tuning]]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     starts = screen(sources, problem, problem.inputs.positions(key, search))
-    optima = refine(sources, problem, starts, jnp.array(24, int))
+    optima = refine(sources, problem, starts, jnp.array(24, int), jnp.array(False))
     problem, models = (
         centred_on_optimum(problem, optima, runner),
         [part.models[0] for part in problem.parts],
     )
-    if any(learns_fading(model.bias) or model.spectrum is not None for model in models):
-        starts = optima.position, next_states(problem, optima)
-        optima = refine(sources, problem, starts, jnp.array(10, int))
+    moves = any(learns_fading(model.bias) or model.spectrum is not None for model in models)
+    if moves or any(part.error.rank for part in problem.parts):
+        starts = optima.position, next_states(problem, optima) if moves else optima.states
+        optima = refine(sources, problem, starts, jnp.array(10, int), jnp.array(True))
     return problem, _start_at_modes(sources, problem, optima, count)
 
 
@@ -122,5 +126,5 @@ def retune(
     curved = tuning.curved
     if curved is not None:
         curved = _curved_steps(problem, fit_statistics(sources, problem, chains).bend, curved)
-    tuning = Tuning(geometry, tuning.mode_shares, curved)
+    tuning = dataclasses.replace(tuning, geometry=geometry, curved=curved)
     return eqx.tree_at(lambda chain: chain.log_step, chains, log_step), tuning

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxmech._numerics.compiling import loop_jit, quick_jit
 from jaxmech._numerics.platforms import by_platform
@@ -26,12 +26,24 @@ Bases = dict[tuple[int, int], Basis]
 STATISTICS = "lp", "acceptance_rate", "step_size", "diverging"
 
 
+class Rivals(eqx.Module):
+    """The modes that the search found, with the Cholesky factors of Laplace's covariances.
+
+    One is `open` if the emulator is too unsure there to rule it out, however small its share.
+    """
+
+    positions: Float[Array, "K p"]
+    scales: Float[Array, "K p p"]
+    open: Bool[Array, " K"]
+
+
 class Tuning(eqx.Module):
     """What all chains share. It changes during warm-up only. A sweep makes `curved` such steps."""
 
     geometry: Geometry
     mode_shares: Float[Array, " K"]
     curved: Int[Array, ""] | None = None
+    rivals: Rivals | None = None
 
 
 class JointDraw(eqx.Module):

@@ -28,6 +28,7 @@ from jaxmech.calibration.inference.runners import Runner
 # Shares of the warm-up. The proposals are learnt after all but the last.
 _WINDOWS = (0.15, 0.25, 0.4, 0.2)
 
+_LEAST_ROOM = 500  # sweeps in a record, so that shorter runs share the default's program
 _place = eqx.filter_jit(place)
 
 
@@ -68,7 +69,7 @@ def run(
     """Warm up for at least `warmup` iterations, then record `sweeps` sweeps."""
     lengths = [math.ceil(share * warmup / problem.sampler.steps) for share in _WINDOWS if warmup]
     lengths, last = [*lengths, sweeps], len(lengths)
-    running = _begin(key, problem, chains, max(lengths), kept)
+    running = _begin(key, problem, chains, max(*lengths, _LEAST_ROOM), kept)
 
     def phase(state: tuple, row: Array | np.ndarray) -> tuple:
         (problem, tuning, running), (number, length) = state, row

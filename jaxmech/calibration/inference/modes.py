@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.likelihood.discrepancy import LONGEST, Discrepancy, learns_fading
@@ -27,6 +28,7 @@ _EVALUATIONS = 2000.0  # of the emulator, roughly, in a screening or in a descen
 _APART = 0.6  # in the prior's standard normal coordinates
 _ARRIVED = 0.01  # a fall in the cost, by a step that was hardly damped
 _SHORT_STEP, _STEEPER = 0.03, 4.0  # slopes whose squares grow so much so soon span a jump
+_LESS_KNOWN, _RULED_OUT = 1.0, 10.0  # nats
 _SAME_MODE = 3.0  # standard deviations
 # Shares of the range of a discrepancy's log time scale, and logs of its sd over the noise's.
 _FADINGS = np.reshape(np.meshgrid(np.linspace(0.1, 0.9, 5), np.linspace(-3, 5, 9)), (2, -1)).T
@@ -36,7 +38,7 @@ class Optimum(eqx.Module):
     """A local optimum with its Gauss-Newton curvature, and each part's mean and state there.
 
     `steepness` is the sum of the whitened slopes' squares, under the noise that the descent began
-    with.
+    with. `doubt` is what the size of the emulator's error adds to the cost.
     """
 
     position: Float[Array, " p"]
@@ -46,6 +48,7 @@ class Optimum(eqx.Module):
     curvature: Float[Array, "p p"]
     states: tuple[Nuisance, ...]
     steepness: Float[Array, ""]
+    doubt: Float[Array, ""]
 
 
 class _Misfit(NamedTuple):
@@ -56,8 +59,12 @@ class _Misfit(NamedTuple):
     precision: Precision
 
     @classmethod
-    def at(cls, part: Part, basis: Basis, state: Nuisance, error: EmulatorError) -> "_Misfit":
-        return cls(part, state, part.models[0].precision(basis, state, error))
+    def at(
+        cls, part: Part, basis: Basis, state: Nuisance, error: EmulatorError, scale: Any = 1.0
+    ) -> "_Misfit":
+        if state.log_error is not None:
+            state = dataclasses.replace(state, log_error=jnp.log(jnp.asarray(scale)))
+        return cls(part, state, part.models[0].precision(basis, state, error, scale))
 
     @classmethod
     def without_error(cls, part: Part, state: Nuisance) -> "_Misfit":
@@ -177,8 +184,12 @@ def refine(
     problem: Problem,
     starts: tuple[Float[Array, "refined p"], tuple[Nuisance, ...]],
     iterations: Int[Array, ""],
+    local: Bool[Array, ""],
 ) -> Optimum:
-    """Descend from each position, under its state. The optima come stacked, the lowest first."""
+    """Descend from each position, under its state. The optima come stacked, the lowest first.
+
+    The emulator's error has its size at the start if that is `local`, and else its typical one.
+    """
     p, parts = starts[0].shape[1], problem.parts
     bases = [
         part.models[0].basis(own.rho_position[0], part.error)
@@ -200,11 +211,15 @@ def refine(
             states.append(dataclasses.replace(misfit.state, noise=noise))
         derivatives = gram[0, 1:] + position, gram[1:, 1:] + jnp.eye(p)
         means, cost = tuple(near[0] for near in means), _with_prior(problem, position, cost)
-        return Optimum(position, means, cost, *derivatives, tuple(states), steepness)
+        doubt = jnp.stack([linalg.log_det(misfit.precision.root) for misfit in misfits]).sum()
+        return Optimum(position, means, cost, *derivatives, tuple(states), steepness, doubt)
 
     def descend(start: tuple[Array, tuple[Nuisance, ...]]) -> Optimum:
         position, states = start
-        misfits = list(map(_Misfit.at, parts, bases, states, (part.error for part in parts)))
+        scales = jnp.where(local, problem.scales(sources, position), 1)
+        misfits = list(
+            map(_Misfit.at, parts, bases, states, (part.error for part in parts), scales)
+        )
 
         def step(carry):
             turn, best, damping, _ = carry
@@ -224,7 +239,7 @@ def refine(
             tuple(jnp.full_like(part.data, jnp.nan) for part in parts),
             jnp.array(jnp.inf),
         )
-        first = Optimum(position, means, worst, jnp.zeros(p), jnp.eye(p), states, worst)
+        first = Optimum(position, means, worst, jnp.zeros(p), jnp.eye(p), states, worst, worst)
         carry = 0, first, jnp.array(0.05), False
         return jax.lax.while_loop(lambda carry: (carry[0] < iterations) & ~carry[3], step, carry)[1]
 
@@ -234,8 +249,11 @@ def refine(
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(optima.cost)], optima)
 
 
-def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"]]:
-    """The heaviest distinct optima, and their shares of the posterior by Laplace's method."""
+def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"], Array]:
+    """The heaviest distinct optima, their shares by Laplace's method, and which are unsettled.
+
+    Those fit the data as well as the heaviest, within an error of the emulator that is larger.
+    """
     gaps = optima.position[:, None] - optima.position[None]
     squared = jnp.einsum("ijp,ipq,ijq->ij", gaps, optima.curvature, gaps)
     near = jnp.minimum(squared, squared.T) < _SAME_MODE**2
@@ -244,4 +262,6 @@ def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"
     log_mass = -optima.cost - jnp.linalg.slogdet(optima.curvature)[1] / 2
     log_mass = jnp.where(repeated | jnp.isnan(log_mass), -jnp.inf, log_mass)
     heaviest = jnp.argsort(-log_mass)[:MAX_MODES]
-    return heaviest, jax.nn.softmax(log_mass[heaviest])
+    cost, doubt = (own[heaviest] - own[heaviest[0]] for own in (optima.cost, optima.doubt))
+    unsettled = (doubt > _LESS_KNOWN) & (cost - doubt < _RULED_OUT + doubt)
+    return heaviest, jax.nn.softmax(log_mass[heaviest]), unsettled & (log_mass[heaviest] > -jnp.inf)

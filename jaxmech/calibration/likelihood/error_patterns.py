@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import positive
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
 from jaxmech.calibration.likelihood.part import Part, flat_sample, map_in_batches, nearby, slopes
 from jaxmech.surrogate.base import AbstractEmulator
@@ -62,6 +64,15 @@ def _arguments(source: AbstractEmulator, part: Part, unit: Float[Array, " p"]) -
     return x.at[free].set(jnp.where(jnp.isfinite(high[free]), in_runs, x[free]))
 
 
+def _beside_runs(source: AbstractEmulator, part: Part, runs: Array) -> Float[Array, "trials p"]:
+    """Points of that cube, each on the way from a run to its nearest, where it has some error."""
+    (low, high), free = source._extent, np.flatnonzero(np.isin(part.inputs.order, part.inputs.free))
+    unit = ((runs - low[None]) / positive(high - low)[None])[:, free]
+    chosen = unit[np.resize(spread_subset(len(runs), _TRIALS), _TRIALS)]
+    gaps = jnp.sum((chosen[:, None] - unit[None]) ** 2, axis=2)
+    return 0.6 * chosen + 0.4 * unit[jnp.argmin(jnp.where(gaps > 0, gaps, jnp.inf), axis=1)]
+
+
 def _anchors(source: AbstractEmulator, part: Part) -> tuple[Float[Array, "anchors p"], Array]:
     """Least squares by differential evolution (Storn and Price, 1997); and noise variances."""
     model, p, rng = part.models[0], len(part.takes), np.random.default_rng(0)
@@ -76,14 +87,17 @@ def _anchors(source: AbstractEmulator, part: Part) -> tuple[Float[Array, "anchor
 
     def evolve(best: tuple, now: tuple) -> tuple[tuple, None]:
         (base, plus, minus), fresh, is_first = best[0][now[0]], *now[1:]
-        trials = base + 0.6 * (plus - minus) + 0.01 * (fresh - 0.5)
+        trials = base + 0.6 * (plus - minus) + 0.1 * best[0].std(axis=0)[None] * (fresh - 0.5)
         trials = jnp.where(is_first, fresh, 1 - jnp.abs(1 - jnp.abs(trials)))
         tried = trials, *map_in_batches(judge, trials, part.data.size)
         both = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), best, tried)
         return jax.tree.map(lambda each: each[jax.lax.top_k(-both[1], _ANCHORS)[1]], both), None
 
     parents = rng.integers(_ANCHORS, size=(_ROUNDS, 3, _TRIALS))
-    rounds = parents, rng.random((_ROUNDS, _TRIALS, p)), np.arange(_ROUNDS) < 2
+    fresh = jnp.asarray(rng.random((_ROUNDS, _TRIALS, p)))
+    if (runs := source._runs) is not None:  # waves gather where a search would not find
+        fresh = fresh.at[1].set(_beside_runs(source, part, runs))
+    rounds = parents, fresh, np.arange(_ROUNDS) < 2
     none = (
         jnp.full((_ANCHORS, p), 0.5),
         jnp.full(_ANCHORS, jnp.inf),

@@ -15,7 +15,7 @@ from jaxmech.calibration.likelihood.part import Part
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.surrogate.base import AbstractEmulator
-from jaxmech.surrogate.matching import InputMap
+from jaxmech.surrogate.matching import InputMap, warn_if_failing
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _ENOUGH_ESS, _DRAWS_TO_AN_EFFECTIVE, _ENOUGH_RHAT = 400, 50, 1.02
@@ -154,5 +154,10 @@ def warn_of_sampling(
             f"{outside:.0%} of the posterior lies outside the design, where the emulator only "
             "extrapolates. Add simulator runs near the posterior and calibrate again."
         )
+    for emulator, part in zip(emulators, problem.parts, strict=True):
+        if not emulator._is_exact:
+            names, x = inputs.prior.names, np.asarray(draws.inputs).reshape(-1, inputs.prior.size)
+            own = [names.index(name) if name in names else 0 for name in part.inputs.prior.names]
+            warn_if_failing(emulator, part.inputs, x[:, own], "the posterior")
     for message in filter(None, messages):
         checks.warn(message)

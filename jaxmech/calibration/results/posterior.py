@@ -18,6 +18,7 @@ from jaxmech.calibration.experiment import Experiment
 from jaxmech.calibration.inference.chains import Tuning
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.driver import chain_mesh
+from jaxmech.calibration.inference.exploration import exploring
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import EagerRunner
 from jaxmech.calibration.inference.statistics import FitStatistics, fit_statistics
@@ -181,6 +182,12 @@ class Posterior(eqx.Module):
             )
         later = forecast.read_later(own, later_z, result.form, result.part.models[-1].per_output)
         return forecast.score(key, own, result, later, level)
+
+    def _where_to_run(self, key: Array) -> tuple["Posterior", "Posterior", Array]:
+        """With wider draws, and with draws about the modes that are open; and whether any is."""
+        *each, is_open = exploring(key, self._problem.inputs, self._state[1], self._draws.positions)
+        wider, rivals = (eqx.tree_at(lambda own: own._draws.inputs, self, x) for x in each)
+        return wider, rivals, is_open
 
     def _free_name(self, name: str) -> str:
         return self._free_name(f"{name}_") if name in self.input_names else name

@@ -88,9 +88,13 @@ def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Ar
 
 @quick_jit
 def fit_errors(
-    left_out: LeftOut, y: Array, unit: Array, folds: Folds, replicated: tuple | None
+    left_out: LeftOut, y: Array, unit: Array, folds: Folds, replicated: tuple | None, gathered: bool
 ) -> tuple[ErrorModel, Float[Array, "n T S"]]:
-    """The error model that all the held-out runs give, and each one's sd without its fold."""
+    """The error model that all the held-out runs give, and each one's sd without its fold.
+
+    Where runs have `gathered` their errors span decades, and each is taken beside its distance.
+    """
+    expected = jnp.sqrt(left_out.row_variance) if gathered else jnp.ones(len(folds.held_out))
     replicates = None if replicated is None else Replicates.among(y, *replicated)
     errors, held_out, count = left_out.errors, folds.held_out, len(folds.held_out)
     means, flat = y[held_out] - errors * unit[None, None], Level.flat(y, folds.real)
@@ -109,8 +113,8 @@ def fit_errors(
         level = flat.fitted(few_errors, few_means, used, cells, follows)
         factor = _factor_at(level, few_means, cells)
         # Each run gets a like say in the shape of the error, however large its own.
-        sizes = jnp.sqrt(jnp.mean(few_errors**2 / factor, axis=1))
-        sizes = positive(jnp.sqrt(sizes**2 + jnp.mean(sizes, where=used) ** 2 / 4))
+        sizes = jnp.sqrt(jnp.mean(few_errors**2 / factor, axis=1)) / expected
+        sizes = positive(jnp.sqrt(sizes**2 + jnp.mean(sizes, where=used) ** 2 / 4)) * expected
         others = apart & used[None]
         others = others / jnp.maximum(others.sum(axis=1, keepdims=True), 1)
         profile = others @ (few_errors**2 / factor / sizes[:, None] ** 2) * factor
@@ -130,7 +134,7 @@ def fit_errors(
             weights / jnp.maximum(weights.sum(), 1),
         )
         sample = _Sample(*parts, left_out.row_variance, cells // len(unit))
-        gains, widening = _fit_gains(sample, y.shape[1], used.sum())
+        gains, widening = _fit_gains(sample, y.shape[1], used.sum(), expected)
         if noise is not None:
             noise = dataclasses.replace(noise, profile=noise.profile * jnp.clip(widening, 1, 2))
 
@@ -177,7 +181,7 @@ class _Free(NamedTuple):
     dof: Array
 
 
-def _fit_gains(sample: _Sample, times: int, runs: Array) -> tuple[Gains, Array]:
+def _fit_gains(sample: _Sample, times: int, runs: Array, expected: Array) -> tuple[Gains, Array]:
     """The likeliest gains, widened until 95% intervals hold enough values; and that widening."""
     knots, weights, errors = np.linspace(0, times - 1, _KNOTS), sample.weights, sample.errors
     hats = np.stack([np.interp(np.arange(times), knots, row) for row in np.eye(_KNOTS)], axis=1)
@@ -188,7 +192,10 @@ def _fit_gains(sample: _Sample, times: int, runs: Array) -> tuple[Gains, Array]:
     # Each source starts with a share of the error that a typical run has.
     by_run = weights.sum(axis=1)
     error = (
-        positive(by_run @ jnp.sqrt(jnp.sum(weights * errors**2, axis=1) / positive(by_run))) ** 2
+        positive(
+            by_run @ (jnp.sqrt(jnp.sum(weights * errors**2, axis=1) / positive(by_run)) / expected)
+        )
+        ** 2
         / 3
     )
 
@@ -196,7 +203,10 @@ def _fit_gains(sample: _Sample, times: int, runs: Array) -> tuple[Gains, Array]:
         return Gains(
             jnp.exp(free.sources[0] + hats @ free.pattern) * error / mean(sample.profile),
             jnp.exp(free.sources[1] + hats @ free.timing) * error / mean(sample.slopes),
-            jnp.exp(free.sources[2]) * error / mean(sample.gaps) * (sample.gaps.max() > 0),
+            jnp.exp(free.sources[2])
+            * error
+            / mean(sample.gaps / expected[:, None] ** 2)
+            * (sample.gaps.max() > 0),
             0.5 + 0.7 * jax.nn.sigmoid(free.power),
             _FEWEST_DOF + 45 * jax.nn.sigmoid(free.dof),
         )

@@ -38,11 +38,11 @@ class LagSettings(eqx.Module):
     amplitude: Float[Array, ""]
     episodes: Episodes
 
-    def for_runs(self, runs: int) -> "LagSettings":
+    def for_runs(self, runs: int, locations: int) -> "LagSettings":
         """The same settings for more runs. A single row block grows as far as is cheap."""
         old = self.episodes
         rows = max(old.rows, Episodes.choose(runs, 1, 1).rows) if old.row_blocks == 1 else old.rows
-        return dataclasses.replace(self, episodes=Episodes(runs, old.locations, rows, old.columns))
+        return dataclasses.replace(self, episodes=Episodes(runs, locations, rows, old.columns))
 
 
 class LagModel(eqx.Module):

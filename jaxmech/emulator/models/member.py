@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics.units import at_columns
 from jaxmech.emulator.models.base import Dynamics, Trend
+from jaxmech.emulator.models.fidelity import Correction
 from jaxmech.emulator.models.response import Response
 from jaxmech.gp.kriging import AbstractKriging, krige
 from jaxmech.surrogate import scales
@@ -21,7 +22,7 @@ class Member(Trend):
     kriging gives it exactly. Under a series that was never run there is nothing to krige.
     """
 
-    dynamics: Dynamics | Response | None
+    dynamics: Dynamics | Response | Correction | None
     scale: Power | None
     trend: Trend | None
     varies: Bool[Array, "T S"] | None

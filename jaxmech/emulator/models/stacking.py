@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.gp.folds import Folds
@@ -47,14 +48,19 @@ def weigh(
     folds: Folds,
     least_weight: float,
     least_gain: float,
+    relative: bool,
 ) -> tuple[Float[Array, "folds_and_one K"], Float[Array, " K"]]:
     """Weights on the simplex without each fold and lastly from all runs, and each one's error.
 
-    The `dynamic` candidates get none if their errors are `unfair`, or if they gain too little.
+    The `dynamic` candidates get none if their errors are `unfair`, or if they gain too little. If
+    errors are `relative`, a run counts no less for being easy to predict.
     """
     outputs = spread_subset(errors[0].shape[2], _HELD_OUT_OUTPUTS)
     stacked = jnp.stack([e[..., outputs].reshape(len(e), -1) for e in errors], axis=1).astype(float)
     products = stacked @ stacked.mT / stacked.shape[2]
+    sizes = jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.held_out].sum())
+    if relative:
+        products /= jnp.exp(jnp.log(linalg.diagonal(products) + 1e-100).mean(axis=1))[:, None, None]
     lags = jnp.where(dynamic.all(), True, ~dynamic)
 
     def choose(used: Array) -> Array:
@@ -67,4 +73,4 @@ def weigh(
         return both[(typical & (with_dynamics @ with_dynamics < without @ without)).astype(int)]
 
     weights = jax.vmap(choose)(folds.training[:, folds.held_out])
-    return weights, jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.held_out].sum())
+    return weights, sizes

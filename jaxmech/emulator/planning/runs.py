@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech.data.tidy import Kept, tidy
+from jaxmech.data.tidy import FEWEST_RUNS, Kept, indices, tidy
 from jaxmech.emulator.models.scaling import scaling_of
 from jaxmech.emulator.plan import ForcingPlan, Plan
 from jaxmech.emulator.study import Runs, Study, replicated
@@ -21,13 +21,18 @@ _MOST_REMEMBERED = 8  # series
 
 
 def plan_study(
-    plan: Plan, given: Runs, trusted: list[int], keep_all: bool, earlier: Plan | None = None
+    plan: Plan,
+    given: Runs,
+    trusted: list[int],
+    keep_all: bool,
+    earlier: Plan | None = None,
+    room: int = 0,
 ) -> tuple[Plan, Study]:
     """A plan from shapes alone, with what the values say of the runs; and those as it has them.
 
     If the first runs are those that an `earlier` plan kept, they keep their folds.
     """
-    plan, groups = _plan_runs(plan, given, trusted, keep_all, earlier and earlier.kept), None
+    plan, groups = _plan_runs(plan, given, trusted, keep_all, earlier and earlier.kept, room), None
     study = Study.of(plan, given)
     require_domain(plan, study.runs.y)
     if earlier is not None:
@@ -81,25 +86,35 @@ def require_domain(plan: Plan, y: Array) -> None:
 
 
 def _plan_runs(
-    plan: Plan, given: Runs, trusted: list[int], keep_all: bool, like: Kept | None
+    plan: Plan, given: Runs, trusted: list[int], keep_all: bool, like: Kept | None, room: int
 ) -> Plan:
     x, y, series = np.asarray(given.x), np.asarray(given.y), None
     if given.series is not None and len(given.series) > 1:
         flat = np.asarray(given.series).reshape(len(x), -1)
         series = np.unique(flat, axis=0, return_inverse=True)[1].ravel()
-    kept, notes = tidy(x, y, given.names, trusted, series=series, keep_all=keep_all, like=like)
+    kept, notes = tidy(
+        x,
+        y,
+        given.names,
+        trusted,
+        series=series,
+        keep_all=keep_all,
+        like=like,
+        widens=plan.waves_from is not None,
+    )
     rows = list(kept.rows)
     # A category loses the levels whose runs were all dropped.
     levels = given.levels and tuple(
         own and tuple(np.unique(x[rows, j]).astype(int).tolist())
         for j, own in enumerate(given.levels)
     )
-    pads = len(rows) >= _FEWEST_PADDED and y.size <= plan.policy.most_padded
-    size = (
-        padded_count(len(rows))
-        if pads and not (plan.forcing or plan.request.published)
-        else len(rows)
+    known = [np.isin(x[:, j], own) for j, own in enumerate(levels or ()) if own]
+    kept = dataclasses.replace(
+        kept, failed=tuple(k for k in kept.failed if all(own[k] for own in known))
     )
+    pads = len(rows) >= _FEWEST_PADDED and y.size <= plan.policy.most_padded
+    pads &= not (plan.forcing or plan.request.published)
+    size = max(padded_count(len(rows)), room) if pads else len(rows)
     return dataclasses.replace(plan, kept=kept, levels=levels, size=size, dropped=tuple(notes))
 
 
@@ -139,6 +154,9 @@ def _plan_forcing(
     forcing = dataclasses.replace(forcing, components=components)
     if forcing.shared:
         return forcing, groups
+    own = indices(np.all(series == series[np.argmax(plan.kept.rows)], axis=(1, 2)))
+    if plan.waves_from is not None and len(set(groups[list(own)])) >= FEWEST_RUNS:
+        forcing = dataclasses.replace(forcing, own=own)
     spread = series.std(axis=(0, 1))
     flat = (series / np.where(spread > 0, spread, 1)).reshape(len(series), -1)
     same = np.stack([np.mean((flat - row) ** 2, axis=1) < policy.same_series**2 for row in flat])

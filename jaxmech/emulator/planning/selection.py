@@ -15,6 +15,7 @@ from jaxmech.emulator.candidates import Trainer
 from jaxmech.emulator.models import forced_flow, memories
 from jaxmech.emulator.models.base import Dynamics
 from jaxmech.emulator.models.custom import Regressors, design_matrix
+from jaxmech.emulator.models.fidelity import Correction
 from jaxmech.emulator.models.flow_map import FlowMap
 from jaxmech.emulator.models.fronts import Fronts
 from jaxmech.emulator.models.hidden_state import HiddenStates
@@ -46,6 +47,7 @@ def by_shape(request: Request, policy: Policy, runs: Runs) -> Plan:
         candidates = (
             [] if request.pinned and kinds else _kriging(request, len(runs.x), policy, True)
         )
+        kinds = [Correction()] * ("base" in request.given) + kinds
         candidates += map(Candidate, [*kinds, *(forcing.responses if forcing else ())])
     return Plan(request, kept, len(runs.x), tuple(candidates), forcing=forcing, policy=policy)
 
@@ -127,14 +129,18 @@ def _tried(
     size = lambda own: float(np.linalg.norm(np.asarray(trainer.train([own])[0].errors)))
 
     kriging = _kriging(request, len(plan.kept.rows), policy, plan.has_floor)
+    on_base = [Candidate(Correction(), own.power) for own in kriging if not own.by_component]
+    on_base *= "base" in request.given
     if request.pinned and (len(kriging) == 1 or not kinds[0].takes_any_scale):
-        return [Candidate(kinds[0])], []
+        return [*on_base[:1], Candidate(kinds[0])], []
     trainer.train(kriging)
     pooled = [own for own in kriging if not own.by_component]
     likeliest = min(
         pooled, key=lambda own: size(own) * (1 - policy.scale_gain * (own.power is None))
     )
     to_beat, best, tried = min(map(size, pooled)), 1.0, [] if request.pinned else list(kriging)
+    tried += on_base
+    best = min([best, *(size(own) / (to_beat + 1e-300) for own in on_base)])
     bar.update(1)
 
     @functools.cache

@@ -1,59 +1,85 @@
-"""Planning for further runs: the models stay, and so do the earlier runs' folds."""
+"""Planning for further runs: the earlier runs keep their folds."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from jaxmech import checks
+from jaxmech.emulator.design import Design
 from jaxmech.emulator.plan import Plan
 from jaxmech.emulator.planning.runs import following, plan_study, shares_one_series
 from jaxmech.emulator.study import Runs, Study
 
 
-def plan_update(old: Plan, plan: Any, runs: Runs, trusted: list[int]) -> tuple[Plan, Study]:
-    """For `runs` that are those that the `old` plan kept, in their order, and then new ones."""
-    if not isinstance(plan, Plan | None) or (plan and plan.candidates not in ((), old.candidates)):
+def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
+    """Whether the new runs gather in a part of the design, or follow others that did."""
+    if checks.is_traced(runs) or old.request.published:
+        return False
+    count, points = len(old.kept.rows), np.asarray(design.warp(runs.x))
+    # A run or two at a time show their drift only beside those that came just before.
+    latest = points[-max(len(points) - count, points.shape[1] + 2) :]
+    gaps = [np.log(own[own > 0]) for own in (pdist(latest), pdist(points[:count]))]
+    closer = len(gaps[0]) and gaps[0].mean() - gaps[1].mean() < np.log(old.policy.gathering)
+    return old.waves_from is not None or bool(closer)
+
+
+def plan_update(
+    old: Plan, plan: Any, runs: Runs, trusted: list[int], wave: bool, room: int
+) -> tuple[Plan, Study]:
+    """For `runs` that are those that the `old` plan kept, in their order, and then new ones.
+
+    They are padded to `room` at least.
+    """
+    if not isinstance(plan, Plan | None) or (
+        plan and plan.waves_from is None and plan.candidates not in ((), old.candidates)
+    ):
         raise ValueError("`plan` must be that of an earlier `update` of this emulator.")
     count, new = len(old.kept.rows), len(runs.x) - len(old.kept.rows)
     # The plan counts rows among all the runs that were ever given.
     rows = np.append(sorted(old.kept.rows), old.kept.shape[0] + np.arange(new))
-    total = old.kept.shape[0] + new
+    total, here = old.kept.shape[0] + new, lambda given: np.searchsorted(rows, given)
     if plan is not None:
-        own = np.searchsorted(rows, plan.kept.rows)
-        return plan, following(
-            _renumbered(plan, own, plan.kept.shape[0] - total + len(rows), None), runs
-        )
+        size = plan.kept.shape[0] - total + len(rows)
+        return plan, following(_renumbered(plan, here, size, None), runs)
     plan = _by_shape(old, runs)
+    if wave and plan.waves_from is None:
+        plan = dataclasses.replace(plan, waves_from=count)
     if checks.is_traced(runs):
         study = following(plan, runs)
     else:
-        plan, study = plan_study(plan, runs, [*range(count), *trusted], False, old)
+        plan, study = plan_study(plan, runs, [*range(count), *trusted], False, old, room)
         if not plan.kept.suits(runs.x, runs.y):
             raise ValueError(
                 "The new runs in `x` and `y` vary an input or an output that was constant when "
                 "this emulator was fitted, and so was left out of it. Call `fit` on all the runs."
             )
-    return _renumbered(plan, rows[list(plan.kept.rows)], total, old.levels), study
+    return _renumbered(plan, lambda own: rows[list(own)], total, old.levels), study
 
 
-def _renumbered(plan: Plan, rows: np.ndarray, total: int, levels: Any) -> Plan:
-    shape = total, *plan.kept.shape[1:]
-    kept = dataclasses.replace(plan.kept, rows=tuple(rows.tolist()), shape=shape)
+def _renumbered(plan: Plan, renumber: Any, total: int, levels: Any) -> Plan:
+    rows, failed = (tuple(renumber(own).tolist()) for own in (plan.kept.rows, plan.kept.failed))
+    kept = dataclasses.replace(
+        plan.kept, rows=rows, failed=failed, shape=(total, *plan.kept.shape[1:])
+    )
     return dataclasses.replace(plan, kept=kept, levels=levels)
 
 
 def _by_shape(old: Plan, runs: Runs) -> Plan:
     """Each new run is kept, in a group and at a site of its own."""
     count, order, forcing = len(runs.x), np.argsort(old.kept.rows), old.forcing
-    new = np.arange(len(order), count)
+    new, place = np.arange(len(order), count), np.argsort(order)
     groups = np.append(old.given_groups, old.given_groups.max() + 1 + new - len(order))
-    sites = old.sites and np.append(np.argsort(order)[list(old.sites)][order], new).tolist()
+    sites = old.sites and np.append(place[list(old.sites)][order], new).tolist()
     if forcing is not None and not shares_one_series(runs.series):
-        distinct = tuple(np.argsort(order)[list(forcing.distinct)].tolist())
-        forcing = dataclasses.replace(forcing, shared=False, distinct=distinct)
+        distinct = tuple(place[list(forcing.distinct)].tolist())
+        forcing = dataclasses.replace(forcing, shared=False, distinct=distinct, own=())
+    shape = count, *old.kept.shape[1:]
     return dataclasses.replace(
-        _renumbered(old, np.arange(count), count, None),
+        old,
+        kept=dataclasses.replace(old.kept, rows=tuple(range(count)), failed=(), shape=shape),
+        levels=None,
         size=count,
         groups=old.groups and tuple(groups.tolist()),
         sites=sites and tuple(sites),
