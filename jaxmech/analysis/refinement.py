@@ -109,11 +109,8 @@ def _require_usable(
             "jit and vmap."
         )
     inspect.signature(calibrate).bind(key, emulator, z, prior, **calibration)
-    Experiment(
-        emulator,
-        z,
-        **{n: calibration[n] for n in calibration.keys() & {"bias", "noise", "coordinates"}},
-    )
+    model = calibration.keys() & {"bias", "noise", "coordinates"}
+    Experiment(emulator, z, **{name: calibration[name] for name in model})
     if (
         emulator
         and emulator.plan.forcing

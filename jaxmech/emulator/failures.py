@@ -29,7 +29,7 @@ class Failures(eqx.Module):
 
 
 @quick_jit
-def _points(design: Design, worked: Array, failed: Array, rows: np.ndarray) -> tuple[Warp, Array]:
+def _points(design: Design, worked: Array, failed: Array, rows: Array) -> tuple[Warp, Array]:
     x = design.modelled(jnp.vstack([worked, failed]))
     return (warp := Warp.even(x)), warp(x[rows])
 

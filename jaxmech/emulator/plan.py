@@ -23,6 +23,7 @@ class Policy:
     replicate: float = 1e-4  # of each input's span
     least_noise: float = 1e-4  # of the spread between runs; replicates that differ less agree
     gathering: float = 0.8  # of the usual distance between runs; closer new ones are a wave
+    crowding: float = 0.45  # the same, of the distance to the nearest run
     most_padded: int = 2**21  # outputs, beyond which padding costs more than compiling anew
     # Selection
     runs_for_components: int = 25  # from which principal components get kernels of their own
@@ -31,6 +32,7 @@ class Policy:
     decisive_error: float = 0.01  # of kriging's, at which no further candidate is tried
     least_weight: float = 0.1  # below which a candidate is not worth its cost at every prediction
     least_gain: float = 0.05  # that learnt dynamics must give the stack
+    base_gain: float = 0.15  # that a base must give kriging; among few runs, less may be chance
     # Screening
     rising_share: float = 0.4  # of the curves must rise once, for `Fronts`
     pilot_over_kriging: float = 3.0  # times kriging's error, which a rough pilot is allowed

@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on the Matplotlib axes given, or on new ones, and
 returns them. Matplotlib is imported only when a picture is drawn."""
 
-from jaxmech.plot.analysis import history_match, proposals, sobol
+from jaxmech.plot.analysis import history_match, proposals, sobol, waves
 from jaxmech.plot.calibration import (
     bias_and_noise,
     calibrated,
@@ -29,4 +29,5 @@ __all__ = [
     "traces",
     "trajectories",
     "waic",
+    "waves",
 ]

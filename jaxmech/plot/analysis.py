@@ -1,4 +1,4 @@
-"""Pictures of Sobol indices, history matches and proposed runs."""
+"""Pictures of Sobol indices, history matches, proposed runs and waves."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -80,3 +80,22 @@ def proposals(
         ax.margins(0.08)
 
     return canvas.triangle(axes, names, draw, "predictive variance")
+
+
+def waves(refined: Any, truth: Any = None, *, axes: Any = None) -> np.ndarray:
+    """By the runs spent: each input's 95% interval, and then what decides when to stop."""
+    names, each = refined.posterior.input_names, refined.waves
+    runs, true = [wave.runs for wave in each], canvas.input_values(truth, names, "truth")
+    axes = canvas.axes_list(axes, len(names) + 1, 4, (2.7, 2.4))
+    for j, (ax, name) in enumerate(zip(axes, names, strict=False)):
+        ax.vlines(runs, *np.transpose([wave.interval[:, j] for wave in each]), linewidth=4)
+        ax.set_ylabel(name)
+        if true is not None:
+            ax.axhline(true[j], color="C3", linestyle="--")
+    axes[-1].plot(runs, [wave.share for wave in each], marker=".", label="emulator's share")
+    axes[-1].plot(runs, [wave.held for wave in each], marker=".", label="as predicted")
+    axes[-1].set_ylim(-0.05, 1.05)
+    canvas.legend_above(axes[-1], columns=1)
+    for ax in axes:
+        canvas.name_time(ax, np.array(runs), "runs")
+    return axes

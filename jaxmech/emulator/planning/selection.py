@@ -139,8 +139,10 @@ def _tried(
         pooled, key=lambda own: size(own) * (1 - policy.scale_gain * (own.power is None))
     )
     to_beat, best, tried = min(map(size, pooled)), 1.0, [] if request.pinned else list(kriging)
-    tried += on_base
-    best = min([best, *(size(own) / (to_beat + 1e-300) for own in on_base)])
+    helping = [own for own in on_base if size(own) < (1 - policy.base_gain) * to_beat]
+    passed_over += ["base: it hardly lowers the error"] * bool(on_base and not helping)
+    tried += helping
+    best = min([best, *(size(own) / (to_beat + 1e-300) for own in helping)])
     bar.update(1)
 
     @functools.cache

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from jaxmech import checks
 from jaxmech.emulator.design import Design
@@ -19,10 +19,15 @@ def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
         return False
     count, points = len(old.kept.rows), np.asarray(design.warp(runs.x))
     # A run or two at a time show their drift only beside those that came just before.
-    latest = points[-max(len(points) - count, points.shape[1] + 2) :]
-    gaps = [np.log(own[own > 0]) for own in (pdist(latest), pdist(points[:count]))]
-    closer = len(gaps[0]) and gaps[0].mean() - gaps[1].mean() < np.log(old.policy.gathering)
-    return old.waves_from is not None or bool(closer)
+    latest, earlier = points[-max(len(points) - count, points.shape[1] + 2) :], points[:count]
+    typical = lambda gaps: np.exp(np.log(gaps[gaps > 0]).mean()) if gaps.any() else np.inf
+    nearest = lambda gaps: np.where(gaps > 0, gaps, gaps.max()).min(axis=1)
+    extent = typical(pdist(latest)) / typical(pdist(earlier))
+    # Runs about several modes span the design, but lie closer than their number explains.
+    spacing = typical(nearest(cdist(latest, points))) / typical(nearest(cdist(earlier, earlier)))
+    spacing *= (len(points) / count) ** (1 / points.shape[1])
+    gathers = extent < old.policy.gathering or spacing < old.policy.crowding
+    return old.waves_from is not None or bool(gathers)
 
 
 def plan_update(
