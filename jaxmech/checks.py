@@ -1,8 +1,8 @@
 """Warnings, and checks of settings. Checks of values are skipped on traced arrays."""
 
+import contextlib
 import functools
 import operator
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array, PRNGKeyArray
 
@@ -23,7 +24,7 @@ else:
     KeyLike = PRNGKeyArray | object
 
 _NOT_THE_USER = {"jaxmech", "jax", "equinox", "jaxtyping", "beartype", "contextlib", "functools"}
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class JaxmechWarning(UserWarning):
@@ -92,15 +93,17 @@ def require_float64(caller: str) -> None:
 
 
 def _memory_limit() -> float:
-    """Bytes of memory that this machine or container has; infinite where that is unknown."""
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # no container, or one with no limit
-            continue
+    """Bytes of memory that this machine has, or less if a container or a batch job has less."""
+    lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
+    own = [Path(line.split(":", 2)[2].lstrip("/")) for line in lines]
+    # A limit may be on the process' own control group, or on any above it.
+    groups = {group for path in own for group in (path, *path.parents)}
+    files = [_GROUPS / group / "memory.max" for group in groups]
+    files += [_GROUPS / "memory" / group / "memory.limit_in_bytes" for group in groups]
+    limits = [psutil.virtual_memory().total]
+    for path in files:
+        with contextlib.suppress(OSError, ValueError):  # no such group, or one with no limit
+            limits.append(int(path.read_text()))
     return float(min(limits))
 
 
@@ -109,7 +112,7 @@ def require_memory(n_bytes: int | float, what: str, remedy: str) -> None:
     limit = _memory_limit()
     if n_bytes > limit:
         raise MemoryError(
-            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and this process may have "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )
 

@@ -22,9 +22,10 @@ FLOORS = [
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names.split()}
 
 SHELLS_AND_PLANS = [
-    "checks progress _numerics/compiling storage/files dlm/model",
+    "checks progress _numerics/compiling _numerics/meshes storage/files dlm/model",
     "data/arrays data/inputs data/observations data/sensors simulators/simulate simulators/ode",
-    "emulator/fit emulator/emulator emulator/predictor emulator/joined surrogate/matching",
+    "emulator/fit emulator/emulator emulator/predictor emulator/joined surrogate/matching "
+    "surrogate/quantities",
     "emulator/planning/runs emulator/planning/updating",
     "calibration/calibrate calibration/experiment calibration/plan calibration/results/posterior",
     "analysis/chunks analysis/history analysis/refinement",

@@ -30,8 +30,9 @@ def _options(level: int) -> dict[str, Any]:
     wanted = {
         "xla_backend_optimization_level": level,
         "xla_cpu_use_fusion_emitters": False,
-        # Each piece has a cost of its own, and XLA would make 32 however few the cores.
-        "xla_cpu_parallel_codegen_split_count": _cores() if level else 1,
+        # Each piece has a cost of its own, and XLA would make 32 however few the cores. The count
+        # is part of the key in the cache on disk, and so must not follow the machine.
+        "xla_cpu_parallel_codegen_split_count": _MOST_THREADS if level else 1,
     }
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
@@ -153,11 +154,11 @@ def remembered(owner: eqx.Module, make: Callable[[], Any]) -> Any:
     return made
 
 
-def _cores() -> int:
+def cores() -> int:
     usable = getattr(os, "sched_getaffinity", None)  # a batch system may allow only some cores
     return len(usable(0)) if usable else os.cpu_count() or 1
 
 
 def threads() -> int:
     """How many programs are worth running at once."""
-    return min(_cores(), _MOST_THREADS)
+    return min(cores(), _MOST_THREADS)

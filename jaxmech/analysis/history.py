@@ -20,7 +20,7 @@ from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.carried import Stencil, locate_in
-from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond, warn_if_failing
+from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond, warn_if_untried
 from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 
@@ -163,7 +163,7 @@ def history_match(
 @checks.on_values
 def _warn_of_failures(emulator: AbstractEmulator, match: HistoryMatch) -> None:
     left = np.asarray(match.candidates)[np.asarray(match.implausibility <= match.threshold)]
-    warn_if_failing(emulator, match._inputs, left, "what is not ruled out")
+    warn_if_untried(emulator, match._inputs, left, "what is not ruled out")
 
 
 def implausibility(

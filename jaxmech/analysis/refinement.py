@@ -20,6 +20,7 @@ from jaxmech.analysis.waves import Refinement, Wave, judged, share_held
 from jaxmech.calibration import Experiment, calibrate
 from jaxmech.checks import KeyLike
 from jaxmech.data.inputs import by_name
+from jaxmech.data.labels import shown
 from jaxmech.data.tidy import FEWEST_RUNS
 from jaxmech.emulator import Emulator, Lags, fit
 from jaxmech.priors import Prior, require_prior
@@ -88,7 +89,7 @@ def refine_with_simulator(
             error.add_note("The `inputs` and `outputs` of this error list each wave's runs so far.")
         raise
     inputs, outputs = (jnp.asarray(np.concatenate(own)) for own in (runs.inputs, runs.outputs))
-    return Refinement(emulator, posterior, inputs, outputs, tuple(waves))
+    return Refinement(emulator, posterior, inputs, shown(outputs, emulator.labels, 1), tuple(waves))
 
 
 def _require_usable(
@@ -181,7 +182,7 @@ def _waves(
     key: Array, emulator: Emulator, guide: Callable, runs: _Runs, batch: int, bar: Any
 ) -> tuple[Emulator, list[Wave]]:
     most, room = len(emulator.inputs) + runs.budget - runs.spent, 0
-    x, y, held, waves, posterior = emulator.inputs[:0], emulator.outputs[:0], np.nan, [], None
+    x, y, held, waves, posterior = emulator.inputs[:0], emulator._outputs[:0], np.nan, [], None
     emulator = emulator._for_waves()
     while True:
         guide_key, propose_key = jax.random.split(jax.random.fold_in(key, len(waves)))

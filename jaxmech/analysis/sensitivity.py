@@ -16,11 +16,11 @@ from jaxmech.analysis.chunks import chunk_rows, scan
 from jaxmech.checks import KeyLike
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
-from jaxmech.data.labels import Labels, part_named
+from jaxmech.data.labels import Labels, part_named, shown, with_time
 from jaxmech.priors import Prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.surrogate.base import AbstractEmulator
-from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond, warn_if_failing
+from jaxmech.surrogate.matching import InputMap, match_inputs, warn_if_beyond, warn_if_untried
 from jaxmech.surrogate.wrapping import EmulatorLike
 
 _REPLICATES = 8  # independent randomisations, whose spread gives the Monte Carlo error
@@ -54,20 +54,29 @@ class SobolIndices(eqx.Module):
 
         Its pooled errors are upper bounds.
         """
-        space = self.variance.shape[1:]
+        whole = with_time(self.variance, self.labels, 0)
+        space = whole.shape[1:]
         part = part_named(self.labels, space, name)
-        variance = part.of(self.variance, space)
+        variance = part.of(whole, space)
         weights = variance / jnp.maximum(variance.sum(axis=0, keepdims=True), 1e-300)
         weights = weights / jnp.maximum(weights.sum(), 1e-300)
-        cells = {kind: part.of(getattr(self, kind), space) for kind in _KINDS}
+        cells = {
+            kind: part.of(with_time(getattr(self, kind), self.labels, 1), space) for kind in _KINDS
+        }
         pooled = {f"pooled_{k}": jnp.tensordot(v, weights, variance.ndim) for k, v in cells.items()}
+        cells = {kind: shown(own, part.labels, 1) for kind, own in cells.items()}
+        variance = shown(variance, part.labels, 0)
         return dataclasses.replace(self, **cells, **pooled, variance=variance, labels=part.labels)
 
     def to_xarray(self) -> Any:
         """A Dataset of every field, along `input` and the outputs' own dimensions."""
-        found = export.field_variables("variance", self.variance, (), self.labels)
+        found = export.field_variables(
+            "variance", with_time(self.variance, self.labels, 0), (), self.labels
+        )
         for kind in _KINDS:
-            found |= export.field_variables(kind, getattr(self, kind), ("input",), self.labels)
+            found |= export.field_variables(
+                kind, with_time(getattr(self, kind), self.labels, 1), ("input",), self.labels
+            )
             found[f"pooled_{kind}"] = export.Variable(("input",), getattr(self, f"pooled_{kind}"))
         unitless = {name: variable._replace(attrs=None) for name, variable in found.items()}
         return export.to_dataset(unitless, self.labels, Axis.of("input", self.input_names))
@@ -121,6 +130,12 @@ def sobol(
             "indices are defined only for independent ones. Use the prior without it, over ranges "
             "where it holds, or emulate in new inputs such as a ratio."
         )
+    if prior._correlation is not None:
+        raise ValueError(
+            "`prior` is correlated, and Sobol indices are defined only for independent inputs: "
+            "among dependent ones a share of the variance belongs to none alone. Use "
+            "Prior(**dict(zip(prior.names, prior.marginals))) for its marginals."
+        )
     d = prior.size
     warn_if_beyond(emulator, inputs, "these indices may be far off, whatever their error bars")
     shape = emulator._shape
@@ -134,7 +149,7 @@ def sobol(
 
     rows = chunk_rows((d + 2) * cells, min(size, 64))
     chunks = _points(key, prior, size).reshape(_REPLICATES, -1, rows, 2, d)
-    warn_if_failing(emulator, inputs, chunks.reshape(-1, d), "the prior")
+    warn_if_untried(emulator, inputs, chunks.reshape(-1, d), "the prior")
     # Sums about a point near the mean lose no precision to a large offset.
     centre = _evaluate(emulator, chunks[0, 0], inputs).mean(axis=(0, 1))
     shares = _pooling(_sums(emulator, chunks[0], inputs, centre)[1], centre, shape)
@@ -259,7 +274,9 @@ def _indices(
     spread = jnp.maximum(m.pp - 2 * index * m.pv + index**2 * m.vv, 0)
     error = jnp.where(varies, jnp.sqrt(spread / (_REPLICATES - 1)) / variance, 0)
     four = jnp.concatenate([index, error])
-    first, total, first_error, total_error = four[..., :-1].reshape(4, len(names), *shape)
+    first, total, first_error, total_error = shown(
+        four[..., :-1].reshape(4, len(names), *shape), labels, 2
+    )
     return SobolIndices(
         first=first,
         total=total,
@@ -269,7 +286,7 @@ def _indices(
         pooled_total=index[1, :, -1],
         pooled_first_error=error[0, :, -1],
         pooled_total_error=error[1, :, -1],
-        variance=jnp.where(varies, m.v, 0)[0, 0, :-1].reshape(shape),
+        variance=shown(jnp.where(varies, m.v, 0)[0, 0, :-1].reshape(shape), labels, 0),
         input_names=names,
         labels=labels,
     )

@@ -38,7 +38,7 @@ class Wave(NamedTuple):
 
 def share_held(emulator: Emulator, x: Array, y: Array) -> float:
     """Of the outputs that are there and in doubt."""
-    prediction, truth = emulator.predict(x), np.asarray(y)
+    prediction, truth = emulator._bare().predict(x), np.asarray(y)
     low, high = map(np.asarray, prediction.interval(0.95))
     counted, slack = np.isfinite(truth) & (high > low), 1e-9 * np.abs(truth)
     held = (low - slack <= truth) & (truth <= high + slack)

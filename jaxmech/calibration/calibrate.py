@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxmech import checks
+from jaxmech._numerics.meshes import off_mesh
 from jaxmech._numerics.variates import two_keys
 from jaxmech.calibration.decisions import Plan, Policy
 from jaxmech.calibration.experiment import Experiment
@@ -16,7 +17,7 @@ from jaxmech.calibration.inference.adaptation import start
 from jaxmech.calibration.inference.driver import chain_mesh
 from jaxmech.calibration.inference.problem import Problem
 from jaxmech.calibration.inference.runners import EagerRunner, Runner
-from jaxmech.calibration.inference.samplers import SMC, AbstractSampler, RandomWalk
+from jaxmech.calibration.inference.samplers import NUTS, SMC, AbstractSampler, RandomWalk
 from jaxmech.calibration.inference.smc import temper
 from jaxmech.calibration.joint import match_experiments
 from jaxmech.calibration.likelihood.assembly import Matched, assemble
@@ -31,6 +32,7 @@ from jaxmech.surrogate.matching import InputMap, match_inputs
 from jaxmech.surrogate.wrapping import EmulatorLike
 
 
+@off_mesh
 def calibrate(
     key: KeyLike,
     emulator: EmulatorLike,
@@ -108,9 +110,12 @@ def calibrate(
     emulator, inputs = match_inputs(emulator, prior, experiment.fixed, learning=True)
     inputs.warn_if_reordered("posterior.inputs", "posterior.by_name()")
     takes = tuple(range(len(inputs.free)))
-    return run.sample(inputs, [Matched(experiment, emulator, inputs, takes)], 0)
+    return run.sample(
+        inputs, [Matched(experiment, emulator, dataclasses.replace(inputs, copula=None), takes)], 0
+    )
 
 
+@off_mesh
 def calibrate_jointly(
     key: KeyLike,
     experiments: Any,
@@ -187,6 +192,11 @@ class _Run(NamedTuple):
         return self._replace(**counts, mesh=chain_mesh(self.mesh, counts["chains"]))
 
     def sample(self, inputs: InputMap, matched: list[Matched], shown: int | None) -> Posterior:
+        if inputs.discrete and isinstance(self.sampler, NUTS):
+            raise ValueError(
+                "`sampler` is NUTS(), which needs a gradient, but `prior` has a discrete input. "
+                "Use RandomWalk() or SMC(), or hold that input with `fixed`."
+            )
         given = self.plan if isinstance(self.plan, Plan) else None
         policy: Any = given.policy if given else self.plan or Policy()
         pairs = zip(matched, given.experiments if given else [None] * len(matched), strict=True)
@@ -197,6 +207,7 @@ class _Run(NamedTuple):
         parts = (
             assemble(*each, self.error_rank) for each in zip(matched, measured, plans, strict=True)
         )
+        parts = (dataclasses.replace(part, copula=inputs.copula) for part in parts)
         problem = Problem(inputs, tuple(parts), self.sampler, policy)
         forms = tuple(own.reading.form for own in measured)
         emulators = tuple(each.emulator for each in matched)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -76,6 +77,8 @@ class Experiment:
             )
         if isinstance(z, Observations) and coordinates is not None:
             raise ValueError("`z` is a table, which holds its own places. Leave `coordinates` out.")
+        # JAX would sort a plain dict, whose order may be that of a function's inputs.
+        fixed = OrderedDict(fixed) if isinstance(fixed, dict) else fixed
         vars(self).update(
             emulator=emulator, z=z, fixed=fixed, bias=bias, noise=noise, coordinates=coordinates
         )
@@ -162,7 +165,8 @@ class Experiment:
         return _Prepared(measured.source, part, unknowns, unknowns.prior(), names)
 
     def __repr__(self) -> str:
-        return f"Experiment(fixed={self.fixed}, bias={'None' if self.bias is None else '...'})"
+        fixed = self.fixed and dict(self.fixed)
+        return f"Experiment(fixed={fixed}, bias={'None' if self.bias is None else '...'})"
 
 
 @eqx.filter_jit

@@ -31,10 +31,25 @@ def own_inputs(
     return match_inputs(experiment.emulator, Prior(**kept), fixed, learning=learning)
 
 
+def _require_one_order(experiments: Any, prior: Prior) -> None:
+    """A function's inputs have no names, so only the order of `fixed` says which is which."""
+    orders: dict[Any, list[str]] = {}
+    for own in experiments:
+        if hasattr(own.fixed, "keys") and not getattr(own.emulator, "input_names", None):
+            names = [name for name in own.fixed.keys() if name not in prior.names]
+            if (first := orders.setdefault(frozenset(names), names)) != names:
+                raise ValueError(
+                    f"`fixed` lists {first} in one experiment and {names} in another, but their "
+                    "`emulator` has no names, and takes them in the order given. List them in the "
+                    "order of its inputs in both."
+                )
+
+
 def match_experiments(experiments: Any, prior: Any, fixed: Any) -> tuple[InputMap, list[Matched]]:
     """The inputs that some experiment leaves free, and which of them each experiment takes."""
     require_prior(prior)
     shared, matched = dict(fixed) if hasattr(fixed, "keys") else held_values(fixed, {}), []
+    _require_one_order(experiments, prior)
     for number, experiment in enumerate(experiments):
         try:
             matched.append(own_inputs(experiment, prior, shared))
@@ -58,4 +73,4 @@ def match_experiments(experiments: Any, prior: Any, fixed: Any) -> tuple[InputMa
         Matched(each, own[0], own[1], taken)
         for each, own, taken in zip(experiments, matched, takes, strict=True)
     ]
-    return InputMap(prior, jnp.stack(values), *indices, prior.names, None), parts
+    return InputMap(prior, jnp.stack(values), *indices, prior.names, None).with_copula(), parts

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech.data import clocks
 
 # Codes of netCDF, CMIP, GIS rasters, short integers and station records.
 _FILL_CODES = np.array(
@@ -98,8 +99,19 @@ def _converted(value: Any, name: str) -> np.ndarray:
         return np.asarray(np.ma.filled(array, np.nan))
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"`{name}` must hold only real numbers ({error}). Drop or convert the other entries."
+            f"`{name}` must hold only real numbers ({_first_odd(value) or error}). Drop or convert "
+            "the other entries."
         ) from None
+
+
+def _first_odd(value: Any) -> str | None:
+    """Where a column or a table first holds text that is no number."""
+    columns = list(getattr(value, "columns", ()))
+    for place, item in np.ndenumerate(np.asarray(value, object)):
+        if isinstance(item, str) and place and clocks.parsed([item]) is None:
+            column = f" of {columns[place[1]]!r}" if columns else ""
+            return f"row {place[0]}{column} has {item!r}"
+    return None
 
 
 def as_adjacency(adjacency: Any) -> Float[Array, "nodes nodes"]:

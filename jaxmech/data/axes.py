@@ -7,6 +7,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxmech import checks
+from jaxmech.data import clocks
+
 Attributes = tuple[tuple[str, Any], ...]
 
 _ROUNDING = 0.005  # of the gap to the next tick
@@ -65,7 +68,23 @@ class Axis(eqx.Module):
         if array.dtype.kind not in "biufmM":
             array = np.array([str(item) for item in array])
         plain = array.astype(np.int64) if array.dtype.kind in "mM" else array
-        return cls(name, tuple(plain.tolist()), array.dtype.str, zone and str(zone), attrs)
+        return cls(
+            name, tuple(plain.tolist()), array.dtype.str, zone and clocks.zone_name(zone), attrs
+        )
+
+    def as_time(self) -> "Axis":
+        """With text read as numbers or ISO dates, if that is what it holds."""
+        if self.kind != "U" or self.clock or not self.values:
+            return self
+        if (ticks := clocks.parsed(words := list(self.values))) is not None:
+            return Axis.of(self.name, ticks, self.attrs)
+        if (row := clocks.unread_date(words)) is not None:
+            checks.warn(
+                f"`{self.name}` holds the text {words[row]!r} in row {row}, so its entries count "
+                "as mere names, in the order given. Parse them, as with pandas' to_datetime or "
+                "to_numeric."
+            )
+        return self
 
     @property
     def kind(self) -> str:
@@ -85,7 +104,9 @@ class Axis(eqx.Module):
         if self.kind != "C":
             return np.array(self.values).astype(self.dtype)
         cftime = importlib.import_module("cftime")
-        return np.array([cftime.datetime(*date, calendar=self.clock) for date in self.values])
+        # xarray takes the calendar from the subclass.
+        kind = type(cftime.num2date(0, "days since 2000-01-01", self.clock))
+        return np.array([kind(*date) for date in self.values])
 
     @property
     def index(self) -> Any:
@@ -111,6 +132,7 @@ class Axis(eqx.Module):
         Dates and durations count in seconds, dates from this axis' first.
         """
         other = self if other is None else other
+        other = other.as_time() if self.kind in "MC" else other
         ticks, own = np.asarray(other.ticks), np.asarray(self.take([0]).ticks)
         if other.kind == "U" and other.clock and self.kind in "MC" and len(self.values or ()) > 1:
             if float(other.clock) > 1.5 * np.median(np.abs(np.diff(self.numbers()))):
@@ -169,6 +191,8 @@ class Axis(eqx.Module):
         """The index of each of the other's ticks among these, up to rounding; -1 if absent."""
         assert self.values is not None and other.values is not None
         if not self.is_ordered:
+            if other.kind in "M" and (own := self.as_time()).is_ordered:  # in an older file
+                return own.find(other)
             places = {str(value): index for index, value in enumerate(self.values)}
             return np.array([places.get(str(value), -1) for value in other.values], int)
         return nearest(self.numbers(), self.numbers(other))

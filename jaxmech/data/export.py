@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmech.data.axes import Axis
-from jaxmech.data.labels import Labels
+from jaxmech.data.labels import Labels, is_timeless, shown
 
 
 class Variable(NamedTuple):
@@ -43,9 +43,8 @@ def field_variables(
         return {}
     if labels is None or not labels.variables:
         attrs = {} if labels is None else dict(labels.attrs)
-        return {
-            name: Variable((*lead, *field_dims(labels, values.ndim - len(lead))), values, attrs)
-        }
+        dims = field_dims(labels, values.ndim - len(lead))[is_timeless(labels) :]
+        return {name: Variable((*lead, *dims), shown(values, labels, len(lead)), attrs)}
     found, space = {}, values.shape[-1:]
     for label, part in labels.parts(space).items():
         found |= field_variables(

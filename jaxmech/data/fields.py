@@ -21,8 +21,8 @@ from jaxmech.data.labelled import (
     timed,
     unpack,
 )
-from jaxmech.data.labels import Labels
-from jaxmech.data.tables import Table, as_frame, is_series, is_xarray
+from jaxmech.data.labels import Labels, is_timeless
+from jaxmech.data.tables import Table, as_frame, as_table, is_series, is_xarray
 
 _LONG_FORM = "pass a table with one row for each measurement to jm.Observations"
 
@@ -54,6 +54,24 @@ def _along(values: np.ndarray, k: int, given: Axis, known: Axis, name: str) -> n
     return np.moveaxis(placed, 0, k)
 
 
+def _by_extras(given: Labels, known: Labels, dim: str) -> tuple[Axis, Axis]:
+    """A dimension of both, by any other coordinates along it if either has no ticks."""
+    pair = given, known
+    along = [{own.name: own.values for own in each.extras if own.dims == (dim,)} for each in pair]
+    shared = sorted(along[0].keys() & along[1].keys())
+    if (given.axis(dim).values and known.axis(dim).values) or not shared:
+        return given.axis(dim), known.axis(dim)
+    columns: Any = [[own[name] for name in shared] for own in along]
+    for theirs, ours in zip(*columns, strict=True):
+        if len(set(ours.values)) == len(ours.values):
+            return theirs, ours
+    word = lambda value: f"{value:.6g}" if isinstance(value, float) else str(value)
+    rows = (zip(*(map(word, axis.values) for axis in own), strict=True) for own in columns)
+    theirs, ours = (Axis.of(", ".join(shared), list(map(", ".join, own))) for own in rows)
+    distinct = len(set(ours.values or ())) == len(ours.values or ())
+    return (theirs, ours) if distinct else (given.axis(dim), known.axis(dim))
+
+
 def align(given: Labelled, known: Labels, name: str, broadcast: bool = False) -> np.ndarray:
     """The values with their axes and ticks in the known order. `broadcast` adds absent axes."""
     values, axes, lead = given.values, list(given.labels.axes), int(given.runs is not None)
@@ -74,7 +92,13 @@ def align(given: Labelled, known: Labels, name: str, broadcast: bool = False) ->
     order = [dims.index(dim) for dim in known.dims]
     values = values.transpose(*range(lead), *(lead + k for k in order))
     for k, axis in enumerate(known.axes):
-        values = _along(values, lead + k, axes[order[k]], axis, name)
+        pair = axes[order[k]], axis
+        pair = (
+            _by_extras(given.labels, known, axis.name)
+            if k and axis.name == pair[0].name and axis.name in given.labels.dims
+            else pair
+        )
+        values = _along(values, lead + k, *pair, name)
     return values
 
 
@@ -138,6 +162,16 @@ def _by_variable(value: Any, known: Labels, parts: Any, name: str) -> dict[str, 
     return found
 
 
+def _names_origin(value: Any, known: Labels) -> bool:
+    """Whether data for some cells are labelled as the whole field is."""
+    whole = known.of_origin()
+    if isinstance(value, Mapping):
+        return bool(whole.variables) and bool({v.name for v in whole.variables} & set(value))
+    dims = value.labels.dims if isinstance(value, Labelled) else getattr(value, "dims", ())
+    names = (table := as_frame(value)) and set(table.names) & {v.name for v in whole.variables}
+    return bool(names) or (not whole.variables and set(whole.dims[1:]) <= set(dims))
+
+
 def read_field(
     value: Any,
     known: Labels | None,
@@ -152,6 +186,13 @@ def read_field(
     Position counts only where one side has no label. The caller checks the shape of the result.
     """
     value, parts = from_array(value) or value, {} if known is None else known.parts(shape[1:])
+    if known is not None and known.origin is not None and _names_origin(value, known):
+        whole, lead = (shape[0], *known.origin.space), () if runs is None else (runs,)
+        values = read_field(value, known.of_origin(), whole, name, runs=runs, broadcast=broadcast)
+        values = fitted_to(values, (*lead, *whole), name, broadcast)
+        return values.reshape(*lead, shape[0], -1)[..., np.array(known.origin.cells)]
+    if is_timeless(known) and shape == (1,) and (table := as_table(value)) and not table.names[1:]:
+        value = table.columns[0]  # a lone output, under whatever name
     if (
         hasattr(value, "data_vars")
         and len(value.data_vars) == 1
@@ -162,12 +203,15 @@ def read_field(
     if known is not None and (found := _by_variable(value, known, parts, name)) is not None:
         whole = jnp.full((*lead, shape[0], math.prod(shape[1:])), jnp.nan)
         for label, given in found.items():
-            part, own = parts[label], (shape[0], *parts[label].cells.shape)
+            part = parts[label]
+            own = 1 if is_timeless(part.labels) else shape[0], *part.cells.shape
             values = read_field(
                 given, part.labels, own, f"{name}[{label!r}]", runs=runs, broadcast=broadcast
             )
             values = fitted_to(values, (*lead, *own), f"{name}[{label!r}]", broadcast)
-            whole = whole.at[..., part.cells].set(values)
+            # A variable with no time is measured once.
+            times = slice(own[0] if runs is None and not broadcast else None)
+            whole = whole.at[..., times, part.cells].set(values)
         return whole.reshape(*lead, *shape)
 
     if hasattr(value, "data_vars") or isinstance(value, Mapping):
@@ -185,7 +229,9 @@ def read_field(
             else _frame_as(value, table, known, shape[0], name, broadcast)
         )
     if given is None:
-        return as_float_array(value, name)
+        values = as_float_array(value, name)
+        lacks_time = is_timeless(known) and values.shape == (*lead, *shape[1:])
+        return values.reshape(*lead, *shape) if lacks_time else values
     if known is None or known.time.values is None:
         given = in_time_order(given)
     if known is not None:

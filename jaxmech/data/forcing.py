@@ -49,6 +49,12 @@ class Forcing(NamedTuple):
             return self
         return self._replace(values=self.values[paired(x, self.runs, "forcing")], runs=x.runs)
 
+    def during(self, time: Axis | None) -> "Forcing":
+        """Cut to these times, if it is labelled and covers them."""
+        if time is None or not time.is_ordered or self.time is None or not self.time.is_ordered:
+            return self
+        return self.at_times(time, 0) if (self.time.find(time) >= 0).all() else self
+
     def at_times(self, time: Axis | None, count: int) -> "Forcing":
         """At the outputs' times. A labelled series may begin earlier and go on longer."""
         if time is None or time.values is None or self.time is None:
@@ -80,6 +86,15 @@ def time_step(time: Axis | None, name: str) -> float | None:
     return step
 
 
+def _warn_of_start(given: Axis, trained: Axis) -> None:
+    if bool(given.clock) == bool(trained.clock) and trained.find(given.take([0]))[0] != 0:
+        checks.warn(
+            f"`forcing` starts at {given.shown([0])}, and the runs at {trained.shown([0])}. The "
+            "prediction begins from the runs' initial state at the series' own start. If it should "
+            "begin when they did, cut or extend the series to that time."
+        )
+
+
 def scenario_times(given: Axis | None, count: int, trained: Axis | None) -> Axis | None:
     """A new series' own times, if their step is the runs'; else the runs', cut or continued."""
     step = time_step(trained, "y")
@@ -92,6 +107,8 @@ def scenario_times(given: Axis | None, count: int, trained: Axis | None) -> Axis
                 f"{trained and trained.shown()}. Resample it, or pass a plain array to go by "
                 "position."
             )
+        if trained is not None and trained.is_ordered and given.is_ordered:
+            _warn_of_start(given, trained)
         return given
     if trained is None or trained.values is None or count <= len(trained.values):
         return trained and trained.take(range(count))

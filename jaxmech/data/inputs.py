@@ -66,13 +66,19 @@ def _levels_of(column: Any, declared: bool, label: str) -> tuple | None:
     words = [item for item in items if isinstance(item, str)]
     if not (declared or words or all(isinstance(item, bool) for item in items)):
         return None
-    if any(item is None or str(item) in ("nan", "<NA>", "") for item in items):
-        raise ValueError(f"`{label}` has an empty entry. Give every run a value, or drop that run.")
+    if empty := [
+        k for k, item in enumerate(items) if str(item) in ("nan", "<NA>", "") or item is None
+    ]:
+        raise ValueError(
+            f"`{label}` has an empty entry in row {empty[0]}. Give every run a value, or drop that "
+            "run."
+        )
     if not declared and (numbers := [word for word in words if _is_number(word)]):
         if 2 * (len(numbers) + len(items) - len(words)) > len(items):
             odd = [word for word in words if not _is_number(word.replace(",", "x"))] or numbers
             raise ValueError(
-                f"`{label}` holds numbers written as text, such as {odd[0]!r}. Convert it to "
+                f"`{label}` holds numbers written as text, such as {odd[0]!r} in row "
+                f"{items.index(odd[0])}. Convert it to "
                 "numbers, or if they are categories, give it pandas' `category` type."
             )
     levels = tuple(sorted(set(items), key=str))
@@ -185,12 +191,12 @@ def read_inputs(
     d, table = len(names) if d is None and names is not None else d, _table(x, names, run_dim)
     if table is not None and _has_names(table):
         taken = names or tuple(map(str, table.names))
-        if names is None and len(taken) > 1:
+        inputs = _checked(_stacked(table, name, taken, levels), name, names, d)
+        if names is None and len(taken) > 1 and not order.was_given_out(inputs, taken):
             checks.warn(
                 f"`{name}` has named columns, but there are no input names to match them to, so "
                 f"they are taken in the order {list(taken)}. Pass a plain array to confirm it."
             )
-        inputs = _checked(_stacked(table, name, taken, levels), name, names, d)
     else:
         inputs = _checked(_by_position(x, table, name), name, names, d)
         order.require_same(x if table is None else inputs, name, names)

@@ -1,17 +1,17 @@
 """Frames and xarrays, unpacked into values and their labels."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmech.data.arrays import as_numpy
+from jaxmech.data.arrays import as_numpy, on_host
 from jaxmech.data.axes import Axis, plain_attributes
+from jaxmech.data.clocks import is_time_name, may_name_time
 from jaxmech.data.labelled_array import LabelledArray
-from jaxmech.data.labels import Labels, Variable
-from jaxmech.data.tables import Table, as_frame, is_series, is_xarray
-
-_TIME_NAMES = "time", "t", "date", "datetime", "timestamp", "year", "day", "hour"
+from jaxmech.data.labels import NO_TIME, Labels, Variable
+from jaxmech.data.tables import Table, as_frame, axis_of, is_series, is_xarray
 
 
 class Labelled(NamedTuple):
@@ -22,14 +22,6 @@ class Labelled(NamedTuple):
     runs: Axis | None = None
 
 
-def _axis(array: Any, dim: Any) -> Axis:
-    return (
-        Axis.of(dim, array.indexes[dim], array[dim].attrs)
-        if dim in array.indexes
-        else Axis(str(dim))
-    )
-
-
 def leading_dims(dims: Any, with_runs: bool, time: str = "time") -> list[Any]:
     """The run and time dimensions: those so named, or else the first that are left."""
     names = ("run", time if time in dims else "time")[not with_runs :]
@@ -37,27 +29,40 @@ def leading_dims(dims: Any, with_runs: bool, time: str = "time") -> list[Any]:
     return [name if name in dims else rest.pop(0) for name in names if name in dims or rest]
 
 
+def _time_of(dataset: Any, with_runs: bool, time: str) -> Any:
+    """The dimension that is so named, or that plainly holds times, or else the fullest's first."""
+    dims = max((array.dims for array in dataset.data_vars.values()), key=len)
+    every = [dim for dim in dataset.dims if may_name_time(dim) or dataset[dim].dtype.kind in "mM"]
+    found = [time] if time in dataset.dims else every or leading_dims(dims, with_runs)[with_runs:]
+    return found[0] if found else time
+
+
 def from_xarray(value: Any, name: str, with_runs: bool, time: str = "time") -> Labelled:
     """A DataArray, or a Dataset with its variables flattened and laid end to end."""
-    arrays = dict(value.data_vars) if hasattr(value, "data_vars") else {}
-    if not arrays and hasattr(value, "data_vars"):
+    if hasattr(value, "data_vars") and not value.data_vars:
         raise ValueError(f"`{name}` is a Dataset with no variables. Give it the outputs.")
+    if with_runs and not value.dims:
+        raise ValueError(f"`{name}` has no dimension. Give it one for the runs, called `run`.")
+    if time == NO_TIME.name or len(value.dims) <= with_runs:
+        value, time = value.expand_dims(NO_TIME.name), NO_TIME.name
+    arrays = dict(value.data_vars) if hasattr(value, "data_vars") else {}
+    time = _time_of(value, with_runs, time) if arrays else time
     every = dict.fromkeys(dim for array in arrays.values() for dim in array.dims) or value.dims
     first = leading_dims(every, with_runs, time)
-    if len(first) <= with_runs:
-        raise ValueError(
-            f"`{name}` has the dimensions {tuple(value.dims)}, and so no time. Add one."
-        )
     variables, parts = [], []
     for label, array in arrays.items():
-        if lacking := [dim for dim in first if dim not in array.dims]:
+        if with_runs and first[0] not in array.dims:
             raise ValueError(
-                f"The variable {label!r} of `{name}` lacks the dimension {lacking[0]!r}, which "
+                f"The variable {label!r} of `{name}` lacks the dimension {first[0]!r}, which "
                 f"every output needs. If it is not an output, pass {name}.drop_vars({label!r})."
             )
+        is_timed = time in array.dims and time != NO_TIME.name
+        array = array if time in array.dims else array.expand_dims({time: value.sizes[time]})
         array = array.transpose(*first, ...)
         dims, shape = tuple(map(str, array.dims[len(first) :])), array.shape[len(first) :]
-        variables.append(Variable(str(label), dims, shape, plain_attributes(array.attrs)))
+        variables.append(
+            Variable(str(label), dims, shape, plain_attributes(array.attrs), timed=is_timed)
+        )
         parts.append(as_numpy(array.values, name).reshape(*array.shape[: len(first)], -1))
     if arrays:
         values, dims = np.concatenate(parts, axis=-1), [d for d in value.dims if d not in first]
@@ -73,31 +78,38 @@ def from_xarray(value: Any, name: str, with_runs: bool, time: str = "time") -> L
             Axis.of(label, c.values.ravel()),
         )
         for label, c in value.coords.items()
-        if c.ndim and label not in value.indexes and not (with_runs and first[0] in c.dims)
+        if c.ndim and label not in value.dims and not (with_runs and first[0] in c.dims)
     )
-    axes = tuple(_axis(value, dim) for dim in (first[-1], *dims))
+    axes = axis_of(value, first[-1]).as_time(), *(axis_of(value, dim) for dim in dims)
     labels = Labels(axes, tuple(variables), extras, plain_attributes(value.attrs))
-    return Labelled(values, labels, _axis(value, first[0]) if with_runs else None)
+    return Labelled(values, labels, axis_of(value, first[0]) if with_runs else None)
 
 
 def timed(table: Table, time: str | None, outputs: Any = ()) -> Table:
     """The table with its column of times, if it has one that is none of the `outputs`, as index."""
-    for label in table.names:
-        if str(label) in outputs or len(table.names) == 1:
-            continue
-        if label == time or str(label).lower() == "time":
-            return table.indexed_by(label)
-    if table.index is None and len(table.names) > 1 and str(table.names[0]) not in outputs:
-        # Names that an output might have, such as T, count only on the first column, if it rises.
-        named = table.names[0] != "T" and str(table.names[0]).lower() in _TIME_NAMES
-        if not named and isinstance(table.columns[0], jax.Array):  # JAX holds no dates
-            return table
-        axis = Axis.of(table.names[0], table.columns[0])
-        if axis.kind in "mMC" or (
-            named and axis.is_ordered and (np.diff(axis.numbers()) >= 0).all()
-        ):
-            return table.indexed_by(table.names[0])
-    return table
+    names = [label for label in table.names if str(label) not in outputs and table.names[1:]]
+    certain = [label for label in names if label == time or str(label).lower() == "time"]
+    for label in [*certain, *([] if table.index else names)]:
+        if label not in certain and isinstance(table.column(label), jax.Array):
+            if not may_name_time(label) or not isinstance(on_host(table.column(label)), np.ndarray):
+                continue
+        if label in certain or _holds_times(label, table.column(label), label == table.names[0]):
+            table = table.indexed_by(label)
+            break
+    return table._replace(index=table.index and table.index.as_time())
+
+
+def _holds_times(label: Any, column: Any, is_first: bool) -> bool:
+    """Dates do. A name that an output might have counts only if the column rises."""
+    if np.ndim(column) != 1 or not (may_name_time(label) or np.asarray(column).dtype.kind in "mMO"):
+        return False
+    axis = Axis.of(label, column).as_time()
+    if axis.kind in "mMC" or not may_name_time(label):
+        return axis.kind in "mMC"
+    if not axis.is_ordered:
+        return True
+    steps = np.diff(axis.numbers())
+    return bool(np.all(steps >= 0) if is_first or is_time_name(label) else np.all(steps > 0))
 
 
 def from_frame(value: Any, table: Table, name: str, time: str | None = None) -> Labelled:
@@ -123,12 +135,21 @@ def from_array(value: Any) -> Labelled | None:
     )
 
 
+def is_record(value: Any) -> bool:
+    """Whether it is a dict of single numbers."""
+    plain = isinstance(value, Mapping) and not is_xarray(value)
+    return plain and bool(value) and not any(map(np.ndim, value.values()))
+
+
 def unpack(value: Any, name: str) -> Labelled | None:
     """One run or record with its labels; None if it has none."""
     if is_xarray(value):
         return from_xarray(value, name, False)
     if (own := from_array(value)) is not None and own.runs is None:
         return own
+    if is_record(value):
+        numbers = [as_numpy(own, f"{name}[{key!r}]") for key, own in value.items()]
+        return Labelled(np.array(numbers), Labels((Axis.of("variable", list(map(str, value))),)))
     table = as_frame(value)
     return None if table is None else from_frame(value, timed(table.without("run"), None), name)
 

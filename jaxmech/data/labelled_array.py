@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmech.data.labels import Labels
+from jaxmech.data.labels import Labels, is_timeless, part_named, shown, with_time
 
 
 class LabelledArray(np.ndarray):
@@ -32,17 +32,31 @@ class LabelledArray(np.ndarray):
         return plain if self.time_column is None else np.delete(plain, self.time_column, axis=-1)
 
     def __getitem__(self, index: Any) -> Any:
-        chosen, (first, *rest) = (
-            np.asarray(self)[index],
-            index if type(index) is tuple and index else [index],
-        )
+        if isinstance(index, str):
+            return self._variable(index)
+        chosen = np.asarray(self)[index]
+        first, *rest = index if type(index) is tuple and index else [index]
         whole = all(own is ... or (isinstance(own, slice) and own == slice(None)) for own in rest)
-        of_runs = self.labels is not None and self.ndim > len(self.labels.axes)
-        return (
-            self._like(chosen)
-            if of_runs and whole and first is not None and np.ndim(first) < 2
-            else chosen
-        )
+        keeps = self._holds_runs and whole and first is not None and np.ndim(first) < 2
+        return self._like(chosen) if keeps and isinstance(chosen, np.ndarray) else chosen
+
+    def _variable(self, name: str) -> np.ndarray:
+        labels = self.labels
+        axes = 0 if labels is None else 1 if labels.variables else len(labels.axes) - 1
+        lead = self.ndim - axes - (not is_timeless(labels))
+        values = with_time(self.outputs, labels, lead)
+        part = part_named(labels, values.shape[lead + 1 :], name)
+        return shown(part.of(values, values.shape[lead + 1 :]), part.labels, lead)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        result = super().__array_function__(function, types, arguments, options)
+        joins = function in (np.concatenate, np.vstack) and result.shape[1:] == self.shape[1:]
+        alike = joins and all(getattr(own, "labels", None) == self.labels for own in arguments[0])
+        return self._like(result) if alike and self._holds_runs else result
+
+    @property
+    def _holds_runs(self) -> bool:
+        return self.labels is not None and self.ndim > len(self.labels.axes)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = np.asarray(array)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmech import checks
 from jaxmech.data.axes import Axis, listed
 from jaxmech.data.interpolation import Weights
-from jaxmech.data.labels import Labels, Part
+from jaxmech.data.labels import Labels, Part, is_timeless
 from jaxmech.data.observations import SINCE, Column, Observations
 
 _ON_A_TICK = 1e-4  # of the usual gap
@@ -79,9 +79,45 @@ def _in_part(table: Observations, rows: np.ndarray, part: Part) -> Weights:
     return weights._replace(index=part.cells.ravel()[weights.index])
 
 
+def _variables(table: Observations, parts: dict[str, Part]) -> np.ndarray:
+    every = np.arange(table.value.shape[-1])
+    return _along(table, every, Axis.of("variable", list(parts)), len(parts)).index[:, 0]
+
+
+def _in_time(table: Observations, labels: Labels | None, shape: tuple[int, ...]) -> Weights:
+    """A variable that has no time is read at the first."""
+    rows, time = np.arange(table.value.shape[-1]), Axis("time") if labels is None else labels.time
+    if labels is None or all(variable.timed for variable in labels.variables):
+        return _along(table, rows, time, shape[0])
+    parts = labels.parts(shape[1:])
+    timed = ~np.array([is_timeless(own.labels) for own in parts.values()])[_variables(table, parts)]
+    if not timed.any():
+        return Weights.at_ticks(0 * rows)
+    own = _along(table, np.where(timed, rows, np.argmax(timed)), time, shape[0])
+    first = Weights.at_ticks(0 * rows).widened(own.index.shape[1])
+    return Weights(*(np.where(timed[:, None], *pair) for pair in zip(own, first, strict=True)))
+
+
+def _among(located: Located, cells: tuple[int, ...]) -> Located:
+    """From the whole field to some of its `cells`. Short of a cubic's, a line's will do."""
+    own = located.cells
+    absent = ~np.isin(own.index, cells)
+    if (lost := np.flatnonzero((absent & (own.linear != 0)).any(axis=1))).size:
+        raise ValueError(
+            f"Rows {listed(lost)} of the observations lie at cells that `emulator` has left out. "
+            "Add those to `at_cells`, drop the rows, or pass the whole emulator."
+        )
+    plain = (absent & (own.cubic != 0)).any(axis=1, keepdims=True)
+    nearest = own.linear == own.linear.max(axis=1, keepdims=True)
+    rough = 0.75 * own.linear + 0.25 * nearest / nearest.sum(axis=1, keepdims=True)
+    cubic, rough = np.where(plain, own.linear, own.cubic), np.where(plain, rough, own.rough)
+    index = np.argmax(own.index[..., None] == np.array(cells), axis=2)
+    return located._replace(cells=Weights(index, cubic, rough, own.linear))
+
+
 def _by_variable(table: Observations, labels: Labels, space: tuple[int, ...]) -> Weights:
     parts, every = labels.parts(space), np.arange(table.value.shape[-1])
-    which = _along(table, every, Axis.of("variable", list(parts)), len(parts)).index[:, 0]
+    which = _variables(table, parts)
     found = [
         (rows, _in_part(table, rows, part))
         for k, part in enumerate(parts.values())
@@ -103,8 +139,13 @@ def locate(
     every, size = np.arange(table.value.shape[-1]), math.prod(shape[1:])
     given, points = {column.axis.name for column in table._columns}, None
     time = Axis("time") if labels is None else labels.time
-    times = _along(table, every, time, length := shape[0])
-    whole = Part(np.arange(size).reshape(shape[1:]), labels or Labels(()))
+    if labels and labels.origin and "sensor" not in given:
+        whole = labels.of_origin()
+        if given & {"variable", *whole.dims[1:]}:
+            found = locate(table, whole, (shape[0], *labels.origin.space), None)
+            return _among(found, labels.origin.cells)
+    times, length = _in_time(table, labels, shape), shape[0]
+    field = Part(np.arange(size).reshape(shape[1:]), labels or Labels(()))
     used = {time.name} if labels is None else set(labels.dims)
     absent = [dim for dim in (labels.dims[1:] if labels else ["cell"]) if dim not in given]
     if labels is not None and labels.variables:
@@ -126,7 +167,7 @@ def locate(
         )
         return locate(table, Labels(variables), shape, place_names)
     else:
-        cells = _in_part(table, every, whole)
+        cells = _in_part(table, every, field)
     _warn_of_unused([c for c in table._columns if c.axis.name not in {*used, *SINCE}])
     clock = np.sum(times.index * times.linear, axis=1)
     times, kind = _over_periods(table, time, length, times, clock)

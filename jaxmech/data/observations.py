@@ -61,8 +61,8 @@ class Column(eqx.Module):
 
 
 def _numbers(column: Any, name: str) -> Any:
-    traced = checks.holds_tracer(column)
-    return as_float_array(column, name) if traced else as_numpy(column, name).astype(float)
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(column))
+    return on_host(as_float_array(column, name)) if in_jax else as_numpy(column, name).astype(float)
 
 
 def _optional(table: Table, name: str, rows: int) -> Any:

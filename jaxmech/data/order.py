@@ -8,10 +8,11 @@ raise an error: it never moves a column, and equal arrays fare alike.
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.data.arrays import as_numpy
+from jaxmech.data.arrays import as_numpy, on_host
 
 # The hashes of the arrays that were given out in each order, under the call that names them.
 _GIVEN_OUT: dict[tuple[tuple[str, ...], str], set[int]] = {}
@@ -26,6 +27,13 @@ def note(rows: Float[Array, "n d"], names: tuple[str, ...] | None, remedy: str) 
     """Note the order of rows that a user is given. The call `remedy` gives them by name."""
     if names is not None and rows.size and rows.is_fully_addressable:
         _GIVEN_OUT.setdefault((names, remedy), set()).add(_hash(rows))
+
+
+def was_given_out(rows: Float[Array, "n d"], names: tuple[str, ...]) -> bool:
+    """Whether these are rows that a user was given, and still in that order."""
+    sets = [hashes for (own, _), hashes in _GIVEN_OUT.copy().items() if own == names]
+    rows = on_host(rows)
+    return isinstance(rows, np.ndarray) and any(_hash(rows) in hashes for hashes in sets)
 
 
 def require_same(x: Any, name: str, names: tuple[str, ...] | None) -> None:

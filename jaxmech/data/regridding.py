@@ -1,6 +1,7 @@
 """Weights that carry one simulator's outputs to another's times and cells."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -72,8 +73,7 @@ def across(
 
 def between_meshes(known: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for scattered places, by Shepard's inverse squared distances."""
-    distances, index = KDTree(known).query(
-        places, range(1, min(2 ** known.shape[1], len(known)) + 1)
-    )
+    nearest: Any = range(1, min(2 ** known.shape[1], len(known)) + 1)
+    distances, index = KDTree(known).query(places, nearest)
     weights = 1 / (np.asarray(distances) ** 2 + 1e-200)
     return np.asarray(index), weights / weights.sum(axis=1, keepdims=True)

@@ -9,12 +9,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks
-from jaxmech.data import export, fields
+from jaxmech.data import export, fields, summaries
 from jaxmech.data.arrays import as_float_array, as_numpy
 from jaxmech.data.axes import Axis, listed, nearest
 from jaxmech.data.inputs import NamedInputs
-from jaxmech.data.labelled import Labelled, from_array, from_xarray, in_time_order, unpack
-from jaxmech.data.labels import Labels
+from jaxmech.data.labelled import (
+    Labelled,
+    from_array,
+    from_xarray,
+    in_time_order,
+    is_record,
+    unpack,
+)
+from jaxmech.data.labels import NO_TIME, Labels, is_timeless
 from jaxmech.data.tables import as_frame, is_xarray
 
 _LEAST_LOSS = 0.05  # of the span; a run that costs the others no more than this is not odd
@@ -45,12 +52,8 @@ def stack_runs(runs: Any, times: Any = None) -> Any:
 
 
 def is_labelled(run: Any) -> bool:
-    return (
-        isinstance(run, Labelled)
-        or is_xarray(run)
-        or bool(from_array(run))
-        or as_frame(run) is not None
-    )
+    unpacked = isinstance(run, Labelled) or from_array(run) is not None
+    return unpacked or is_xarray(run) or is_record(run) or as_frame(run) is not None
 
 
 def read_run(run: Any, name: str) -> Labelled:
@@ -93,6 +96,7 @@ def read_each(runs: Any, name: str) -> tuple[list[Labelled | None], Axis]:
         raise ValueError(
             f"`{name}` holds no run with a time axis. Give each run as (times, *space)."
         )
+    warn_of_unread_times(read)
     return read, Axis.of("run", None if any(label is None for label in labels) else labels)
 
 
@@ -106,14 +110,15 @@ def _layout(run: Labelled) -> Any:
 def _like(run: Labelled, model: Labelled, name: str) -> np.ndarray:
     """The run's values with the model's outputs, at its own times."""
     time, space = Axis(model.labels.time.name), run.values.shape[1:]
-    own = Labels((time, *run.labels.axes[1:]), run.labels.variables)
-    known = Labels((time, *model.labels.axes[1:]), model.labels.variables)
+    own = Labels((time, *run.labels.axes[1:]), run.labels.variables, run.labels.extras)
+    known = Labels((time, *model.labels.axes[1:]), model.labels.variables, model.labels.extras)
     if not known.variables:
         return fields.align(Labelled(run.values, own), known, name)
     found, parts = own.parts(space), []
     for label, part in known.parts(model.values.shape[1:]).items():
         given = Labelled(found[label].of(run.values, space), found[label].labels)
-        parts.append(fields.align(given, part.labels, name).reshape(len(run.values), -1))
+        values = fields.align(given, part.labels, name).reshape(len(given.values), -1)
+        parts.append(np.broadcast_to(values, (len(run.values), values.shape[1])))
     return np.concatenate(parts, axis=1)
 
 
@@ -140,7 +145,8 @@ def _agree(one: np.ndarray, other: np.ndarray) -> bool:
 def _common_grid(grids: list[np.ndarray]) -> tuple[np.ndarray, int | None]:
     """Times that all but the odd runs cover, and which run's own they are, if most share them."""
     starts, ends = np.array([[grid[0], grid[-1]] for grid in grids]).T
-    span = np.median(ends - starts)
+    if not (span := np.median(ends - starts)):
+        return grids[0][:1], None
 
     def least(values: np.ndarray) -> float:
         low, high = np.quantile(values, [0.25, 0.75], method="higher")
@@ -185,6 +191,24 @@ def share_times(runs: list[Labelled | None]) -> bool:
         nearest(own, _times(run, model.labels.time, k)[: len(own)]) for k, run in enumerate(real)
     )
     return all((places >= 0).all() for places in found)
+
+
+def warn_of_unread_times(runs: list[Labelled | None]) -> None:
+    """Frames with no times go row by row, which is wrong if one of their columns is the time."""
+    frames = [run for run in runs if run is not None and run.labels.dims[1:] == ("variable",)]
+    alike = [run.values for run in frames if run.labels.axes[1] == frames[0].labels.axes[1]]
+    if len(alike) < 2 or frames[0].labels.time.values or frames[0].values.shape[1] < 2:
+        return
+    for j, name in enumerate(frames[0].labels.axes[1].values or ()):
+        columns = [values[:, j] for values in alike]
+        rises = all(len(own) > 2 and (np.diff(own) > 0).all() for own in columns)
+        starts, ends = ({own[k] for own in columns} for k in (0, -1))
+        uneven = j == 0 and len(set(map(len, columns))) > 1
+        if rises and len(starts) == 1 and (len(ends) == 1 or uneven):
+            return checks.warn(
+                f"The runs have no times, so they are matched row by row, with {name!r} as an "
+                "output. If that column is the time, call it `time` or make it the index."
+            )
 
 
 def stack(
@@ -294,7 +318,8 @@ def paired(x: NamedInputs, runs: Axis | None, name: str = "y") -> np.ndarray | s
 def read_outputs(y: Any, given: Labelled | None, x: NamedInputs) -> tuple[Array, Labels | None]:
     """Training outputs in the order of the inputs, from `y` and what `unpack_runs` made of it."""
     if given is None:
-        return as_float_array(y, "y"), None
+        y = as_float_array(y, "y")
+        return (y[:, None], Labels((NO_TIME,))) if y.ndim == 1 else (y, None)
     if not given.labels.axes:
         return jnp.asarray(given.values[paired(x, given.runs)], float), None
     ordered = in_time_order(given)
@@ -305,11 +330,22 @@ def read_outputs(y: Any, given: Labelled | None, x: NamedInputs) -> tuple[Array,
     return jnp.asarray(ordered.values[paired(x, given.runs)], float), ordered.labels
 
 
+def times_of(y: Any, known: Axis | None) -> Axis | None:
+    """The times of some new runs: their own, or else the `known` ones if they are as many."""
+    given = unpack_runs(y, "time" if known is None else known.name)
+    if given is not None and given.labels.axes and given.labels.time.values:
+        return given.labels.time
+    shape = np.shape(y) if given is None else given.values.shape
+    return known if known and shape[1:2] == (len(known.values or ()),) else None
+
+
 def read_more_outputs(
     y: Any, x: NamedInputs, known: Labels | None, shape: tuple[int, ...], name: str = "y"
 ) -> Array:
     """Outputs of new runs, in the order of their inputs and the layout of the known ones."""
     time = "time" if known is None else known.time.name
+    names = [] if known is None else list(known.parts(shape[1:]))
+    given = summaries.of_table(y, len(x.x), names) if is_timeless(known) else None
     if is_xarray(y):
         spare = len(y.dims) - len(shape) if known is None else len(set(y.dims) - set(known.dims))
         y = (
@@ -317,15 +353,22 @@ def read_more_outputs(
             if "run" in y.dims or spare > 0
             else y.drop_vars("run", errors="ignore").expand_dims("run")
         )
-    elif len(x.x) == 1 and len(shape) == 2 and as_frame(y) is not None:
+    elif given is None and len(x.x) == 1 and len(shape) == 2 and as_frame(y) is not None:
         return fields.read_field(y, known, shape, name)
-    given = unpack_runs(y, time)
+    given = given or unpack_runs(y, time)
+    if is_timeless(known) and (given is None or not given.labels.axes):
+        values = as_float_array(y if given is None else given.values[paired(x, given.runs)], name)
+        fits = values.shape in (shape[1:], (*values.shape[:1], *shape[1:]))
+        return values.reshape(-1, *shape) if fits else values
     if given is None:
         return as_float_array(y, name)
+    given = summaries.of_labelled(given) if is_timeless(known) else given
     values = given.values[paired(x, given.runs)]
     if not given.labels.axes:
         return jnp.asarray(values, float)
     value: Any = Labelled(values, given.labels, Axis("run"))
+    if is_timeless(known) and shape == (1,) and values[0].size == 1:
+        return jnp.asarray(values, float).reshape(-1, 1)
     if given.labels.variables or (known is not None and known.variables):
         space, parts = values.shape[2:], given.labels.parts(values.shape[2:])
         value = {n: Labelled(p.of(values, space), p.labels, Axis("run")) for n, p in parts.items()}

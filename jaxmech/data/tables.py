@@ -34,12 +34,27 @@ class Table(NamedTuple):
             names=[self.names[j] for j in kept], columns=[self.columns[j] for j in kept]
         )
 
+    def restored(self) -> "Table":
+        """With an index that `to_csv` wrote, and `read_csv` took for a column, as the index."""
+        if len(self.names) < 2 or self.names[0] not in ("Unnamed: 0", "") or self.index:
+            return self
+        index = Axis.of("", self.columns[0])
+        counts = index.values == tuple(range(len(index.values or ())))
+        return self.without(self.names[0])._replace(index=None if counts else index)
+
     def indexed_by(self, name: Any) -> "Table":
         return self.without(name)._replace(index=Axis.of(name, self.column(name)))
 
 
 def is_xarray(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords")
+
+
+def axis_of(array: Any, dim: Any) -> Axis:
+    """An xarray's dimension, with the values of its coordinate whatever index that has."""
+    if dim not in array.coords:
+        return Axis(str(dim))
+    return Axis.of(dim, array[dim].variable.to_index(), array[dim].attrs)
 
 
 def _index(index: Any) -> Axis | None:
@@ -49,8 +64,9 @@ def _index(index: Any) -> Axis | None:
 
 
 def _values(series: Any) -> Any:
-    if series.dtype == nw.Datetime and series.dtype.time_zone is not None:
-        return np.array(series.to_list(), object)  # NumPy's dates would lose the zone
+    zoned = series.dtype == nw.Datetime and series.dtype.time_zone is not None
+    if zoned or series.dtype in (nw.Categorical, nw.Enum):  # NumPy would lose zones and nulls
+        return np.array(series.to_list(), object)
     return series.to_numpy()
 
 
@@ -61,14 +77,18 @@ def as_frame(value: Any) -> Table | None:
     if hasattr(value, "iloc"):  # narwhals has no index, nor names that repeat or are not words
         frame = value.to_frame() if value.ndim == 1 else value
         columns = [frame.iloc[:, j] for j in range(frame.shape[1])]
-        declared = (c.name for c in columns if str(c.dtype) == "category")
-        return Table(list(frame.columns), columns, _index(frame.index), frozenset(declared))
+        declared = (c.name for c in columns if str(c.dtype).startswith(("category", "dictionary")))
+        return Table(
+            list(frame.columns), columns, _index(frame.index), frozenset(declared)
+        ).restored()
     frame: Any = nw.from_native(value, pass_through=True, allow_series=True)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     if not isinstance(frame, nw.DataFrame):
         return None
-    return Table(list(frame.columns), [_values(series) for series in frame.iter_columns()])
+    declared = (name for name, kind in frame.schema.items() if kind in (nw.Categorical, nw.Enum))
+    columns = [_values(series) for series in frame.iter_columns()]
+    return Table(list(frame.columns), columns, None, frozenset(declared)).restored()
 
 
 def is_series(value: Any) -> bool:
@@ -81,9 +101,7 @@ def as_table(value: Any) -> Table | None:
     """
     if hasattr(value, "data_vars"):
         names, dims = list(value.data_vars), list(value.dims)
-        index = (
-            Axis.of(dims[0], value.indexes[dims[0]]) if dims and dims[0] in value.indexes else None
-        )
+        index = axis_of(value, dims[0]) if dims and dims[0] in value.coords else None
         return Table(names, [value[name].values for name in names], index)
     if isinstance(value, Mapping):
         return _from_mapping(value)
@@ -125,7 +143,7 @@ def _from_data_array(value: Any) -> Table | None:
         return None
     across = worded[-1] if worded else next((d for d in value.dims if d != "run"), None)
     rows = next((dim for dim in value.dims if dim != across), None)
-    index = Axis.of(rows, value.indexes[rows]) if rows in value.indexes else None
+    index = axis_of(value, rows) if rows in value.coords else None
     if across is None:
         return Table([0 if value.name is None else value.name], [value.values], index)
     names = value[across].values.tolist() if worded else list(range(value.sizes[across]))

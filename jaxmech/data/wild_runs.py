@@ -57,7 +57,7 @@ def _exploded(y: Float[np.ndarray, "N T S"]) -> Bool[np.ndarray, " N"]:
 def _died(y: Float[np.ndarray, "N T S"]) -> Bool[np.ndarray, " N"]:
     """Runs that jump to zero or stop dead, in every output, while nearly all the others move on."""
     y = y[..., np.ptp(y, axis=(0, 1)) > 0]
-    if not y.size:
+    if not y.size or y.shape[1] < 2:
         return np.zeros(len(y), bool)
     pace = np.linalg.norm(np.diff(y, axis=1) / np.ptp(y, axis=(0, 1))[None, None], axis=2)
     moves = np.flip(np.logical_or.accumulate(np.flip(pace > 0, 1), axis=1), 1).sum(axis=1)

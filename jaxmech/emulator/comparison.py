@@ -85,7 +85,12 @@ def _require_same_runs(models: Any) -> None:
 
 def _score_alike(models: Any) -> list[bool]:
     """Which models' one-step criteria are of the same values, in the same units."""
-    linear = [not m._has_dynamics and isinstance(m._field.scale, Bounded | None) for m in models]
+    linear = [
+        not m._has_dynamics
+        and m.plan.kept.shape[2] > 1
+        and isinstance(m._field.scale, Bounded | None)
+        for m in models
+    ]
     fewest = max(
         (len(m.plan.kept.dropped) for m, ok in zip(models, linear, strict=True) if ok), default=0
     )

@@ -13,7 +13,7 @@ from jaxmech import checks, dlm
 from jaxmech._numerics.compiling import loop_jit, quick_jit, remembered
 from jaxmech.checks import KeyLike
 from jaxmech.data.forcing import Forcing
-from jaxmech.data.labels import Labels, describe_space
+from jaxmech.data.labels import Labels, describe_space, describe_times, shown
 from jaxmech.data.sensors import Places, read_places, require_near
 from jaxmech.emulator import outputs, published, report
 from jaxmech.emulator.arguments import Settings
@@ -63,6 +63,7 @@ class Emulator(Predictor):
     _run_series: Float[Array, "series T channels"] | None = None  # in the order of `inputs`
     _lags: LagPosterior | None = None  # if it was made with the field
     _failures: Failures | None = None
+    _first_only = False
 
     @property
     def _places(self) -> Float[Array, "S k"]:
@@ -77,8 +78,12 @@ class Emulator(Predictor):
         return self._validation.y[jnp.argsort(self._validation.rows)]
 
     @property
-    def outputs(self) -> Float[Array, "N T *space"]:
+    def outputs(self) -> Float[Array, "N *run"]:
         """The training outputs that were kept."""
+        return shown(self._outputs, self.labels, 1)
+
+    @property
+    def _outputs(self) -> Float[Array, "N T *space"]:
         return self._shaped(
             jnp.where(self.plan.kept.masked[None], jnp.nan, self._read_out(self._y))
         )
@@ -86,9 +91,10 @@ class Emulator(Predictor):
     def __repr__(self) -> str:
         (runs, count), plan, forced = self.inputs.shape[-2:], self.plan, self._forced
         listed = lambda names: f" ({', '.join(names)})" if names else ""
+        times = describe_times(self.labels, plan.kept.shape[2])
         lines = [
             f"Emulator of {runs} runs: {count} inputs{listed(self.input_names)}, "
-            f"{plan.kept.shape[2]} times{describe_space(self.labels, self.space)}"
+            f"{times}{describe_space(self.labels, self.space)}"
         ]
         if forced is not None and self._run_series is not None:
             series, _, channels = self._run_series.shape[-3:]
@@ -110,6 +116,11 @@ class Emulator(Predictor):
         """The lag model, and the field with its draws. `predict` needs neither."""
         if self._lags is not None:
             return self._lags, self._field
+        if self.plan.kept.shape[2] == 1:
+            raise ValueError(
+                "This emulator's outputs have no times, so it has no lag model. Use `predict`, "
+                "`sample` and `cross_validate`."
+            )
 
         def make() -> tuple[LagPosterior, Field]:
             field, places = self._field, self.coordinates[self.plan.kept.modelled]
@@ -197,8 +208,8 @@ class Emulator(Predictor):
         """An emulator of these runs as well.
 
         Runs that spread over the design keep the hyperparameters and the weights. Runs that gather
-        in a part of it, as those proposed for a posterior do, are a wave: the models are selected
-        and tuned again, so that the emulator becomes exact there.
+        in a part of it, as those proposed for a posterior do, are a wave: kriging is selected and
+        tuned again, on top of any learnt dynamics, so that the emulator becomes exact there.
 
         `trusted` lists rows of `x` to keep even if their outputs look wild. The new runs ran under
         this emulator's series, if it has one, or under their own `forcing`. `plan` is that of an
@@ -213,9 +224,9 @@ class Emulator(Predictor):
         trusted = [len(self.inputs) + row for row in read_rows(trusted, len(x))]
         given = self._followed_by(x, y, self._own_series if series is None else series)
         wave = plan is None and is_wave(self.plan, self._design, given.runs)
-        return self._retrained(
-            given, *plan_update(self.plan, plan, given.runs, trusted, wave, 0), wave, series is None
-        )
+        old = self._for_waves() if wave or getattr(plan, "waves_from", None) else self
+        planned = plan_update(old.plan, plan, given.runs, trusted, wave, 0)
+        return old._retrained(given, *planned, wave, series is None)
 
     def _retrained(
         self, given: Given, plan: Plan, study: Study, selects: bool, stays: bool
@@ -240,18 +251,15 @@ class Emulator(Predictor):
         return trained(given, plan, settings, study, trainer, weights, under)
 
     def _for_waves(self) -> "Emulator":
-        """Ready for `_after_wave`. Learnt dynamics become a base, and are not learnt again."""
+        """Ready for a wave. Learnt dynamics become a base, and are not learnt again."""
         plan, settings = self.plan, self._settings
         if plan.forcing is not None:
             return self
-        kinds = {own.dynamics for own in plan.candidates} - {None}
-        candidates = (
-            Candidate(),
-            *(own for own in plan.candidates if own.dynamics in (None, Correction())),
-        )
+        plain = [own for own in plan.candidates if own.dynamics in (None, Correction())]
+        candidates = Candidate(), *plain
         request = dataclasses.replace(plan.request, dynamics=(), pinned=False)
-        if kinds - {Correction()}:
-            given = self._followed_by(self.inputs[:0], self.outputs[:0], None)
+        if len(plain) < len(plan.candidates):
+            given = self._followed_by(self.inputs[:0], self._outputs[:0], None)
             settings = dataclasses.replace(settings, base=read_base(self, given, False))
             request = dataclasses.replace(request, given=tuple(sorted({*request.given, "base"})))
             candidates = Candidate(), Candidate(Correction())
@@ -298,7 +306,7 @@ class Emulator(Predictor):
         if old is not None and series is not None:
             parts = (old, len(self.inputs)), (series, len(x))
             old = jnp.concatenate([jnp.broadcast_to(u, (n, *old.shape[1:])) for u, n in parts])
-        x, y = jnp.concatenate([self.inputs, x]), jnp.concatenate([self.outputs, y])
+        x, y = jnp.concatenate([self.inputs, x]), jnp.concatenate([self._outputs, y])
         shares = cell_shares(self.labels, self.space)
         runs = Runs(x, y.reshape(*y.shape[:2], -1), old, design.names, design.levels, shares)
         places = Places(self.coordinates, self._place_names, None)
@@ -322,7 +330,9 @@ class Emulator(Predictor):
         if self._forced is not None:  # whose times are those of any series
             spread = jnp.sqrt(jnp.mean(spread**2, axis=1, keepdims=True))
         readout = self._whole_readout.at(cells, weights, spread.T)
-        sensors = self._sensors(readout, places.points, self.labels and self.labels.at_cells(None))
+        sensors = self._sensors(
+            readout, places.points, self.labels and self.labels.at_cells(None, self.space)
+        )
         return sensors if checks.holds_tracer(cells) else self._narrowed(sensors, np.asarray(cells))
 
     def _at_cells(self, cells: np.ndarray) -> Sensors:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmech import checks, dlm
+from jaxmech._numerics.meshes import off_mesh
 from jaxmech.emulator import arguments, report
 from jaxmech.emulator.arguments import LagArguments, Settings
 from jaxmech.emulator.candidates import Trainer
@@ -24,6 +25,7 @@ from jaxmech.surrogate.scales import Identity
 _VAGUE_SCALE = 0.01  # of the column covariance's prior, on data of unit variance
 
 
+@off_mesh
 def fit(
     x: Any,
     y: Any,
@@ -61,7 +63,8 @@ def fit(
             runs.
         y: outputs (N, T, *space), the initial state first: an array, a DataArray, a Dataset of
             several variables, or a list of labelled runs. See `stack_runs` for runs on their own
-            times.
+            times. Outputs with no time are (N,), a frame with a named column for each, or a
+            Dataset's variables that lack that dimension.
         regressors: `Lags(order)`, `FlowMap()`, `RateLaw()`, `Fronts()`, or a function of
             (lags, x, t) or `Regressors` of your own. Those in a list compete with linear lags on
             left-out runs, and are stacked; by default all that suit the data compete.
@@ -90,7 +93,9 @@ def fit(
             `plan.policy`, to plan afresh by other thresholds.
         progress: show a bar; by default only in a terminal or a notebook.
     """
-    given = Given.read(x, y, columns, coordinates, forcing)
+    listed = regressors if isinstance(regressors, list | tuple) else [regressors]
+    timed = forcing is not None or not all(isinstance(own, Lags | None) for own in listed)
+    given = Given.read(x, y, columns, coordinates, forcing, timed)
     values = dict(
         kernel=kernel, nugget=nugget, episodes=episodes, G=G, W=W, forcing=forcing, base=base
     )
@@ -102,6 +107,7 @@ def fit(
         if names := others + sorted(named - {"forcing", "columns"}):
             raise ValueError(f"{names} describe models that have no `forcing`. Leave them out.")
     lags, dynamics, pinned = arguments.read_regressors(regressors, given.space)
+    dynamics = dynamics if given.runs.y.shape[1] > 1 else ()
     transform, kernel = arguments.read_transform(transform), Matern() if kernel is None else kernel
     lag_arguments = LagArguments(columns, episodes, G, W, M0, 1.0, _VAGUE_SCALE)
     learns = getattr(kernel, "range", None) is None
@@ -159,7 +165,7 @@ def fit_published(
         raise TypeError("`kernel` must be SquaredExponential() or Exponential() here. See `fit`.")
     power, amplitude, nugget = forms[type(kernel)]
 
-    given = Given.read(x, y, columns, coordinates, None)
+    given = Given.read(x, y, columns, coordinates, None, True)
     lag_arguments = LagArguments(columns, episodes, None, 1.0, 1.0, amplitude, 1.0)
     request = Request(regressors, transform=Identity(), published=True)
     if isinstance(plan, Plan):

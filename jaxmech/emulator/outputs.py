@@ -12,12 +12,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech._numerics.batches import in_batches
 from jaxmech._numerics.compiling import loop_jit, quick_jit
-from jaxmech._numerics.units import varying
+from jaxmech._numerics.units import positive, varying
 from jaxmech.data.axes import Axis
 from jaxmech.data.labels import Labels
 from jaxmech.emulator.design import Design
+from jaxmech.emulator.error.draws import Draw
+from jaxmech.emulator.error.extremes import Extremes
+from jaxmech.emulator.error.model import Forecast
 from jaxmech.emulator.error.validation import Validation
 from jaxmech.emulator.field import Field, Scenario
+from jaxmech.gp.folds import Folds
 from jaxmech.surrogate import scales
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.prediction import Curve
@@ -52,6 +56,7 @@ class Outputs(AbstractEmulator):
     _field: AbstractVar[Field]
     _readout: AbstractVar[Readout | None]
     _forced: AbstractVar[Forced | None]
+    _first_only: AbstractVar[bool]  # for a variable with no time, among others that have one
 
     @property
     def _series(self) -> Float[Array, "T k"] | None:
@@ -76,6 +81,14 @@ class Outputs(AbstractEmulator):
     @property
     def times(self) -> int:
         """The number of stored times, the initial state included."""
+        return 1 if self._first_only else self._modelled_times
+
+    @property
+    def _shown_times(self) -> slice:
+        return slice(1 if self._first_only else None)
+
+    @property
+    def _modelled_times(self) -> int:
         return self._field.errors.times if self._series is None else self._series.shape[-2]
 
     def _error_scale(self, x: Float[Array, "M d"]) -> Float[Array, " M"]:
@@ -129,13 +142,13 @@ class Outputs(AbstractEmulator):
             spread = self._readout.std(spread, self._between(finite))
         std = spread if scale is None else Curve(scale, spread).std(finite, dof)
         std = self._shaped(jnp.where(masked, jnp.nan, std))
-        return self._shaped(mean), std, None if scale is None else spread
+        return self._shaped(mean), std, None if scale is None else spread[:, self._shown_times]
 
-    def _shaped(self, flat: Float[Array, "M T S"]) -> Float[Array, "M T *space"]:
-        return flat.reshape(*flat.shape[:2], *self.space)
+    def _shaped(self, flat: Float[Array, "M T S"]) -> Float[Array, "M times *space"]:
+        return flat.reshape(*flat.shape[:2], *self.space)[:, self._shown_times]
 
     def _batch(self, inputs: int = 1) -> int:
-        field, times = self._field, self.times
+        field, times = self._field, self._modelled_times
         runs, columns = field.row_variance.runs, field.errors.profile.shape[-1]
         columns = columns if self._forced is None else 12 * columns + 200
         read = 0 if self._readout is None else self._readout.columns.size
@@ -189,6 +202,9 @@ def _noise_share(outputs: Outputs, x: Array) -> Array:
     return rows.stochastic * least / model.errors.scale(rows(modelled), beyond)
 
 
+far = quick_jit(Design.far)
+
+
 @quick_jit
 def outside(design: Design, x: Array) -> Array:
     return design.far(x).any(axis=1)
@@ -211,12 +227,19 @@ def correlation(outputs: Outputs, a: Array, b: Array) -> Array:
 
 @loop_jit
 def sample(
-    outputs: Outputs, key: PRNGKeyArray, x: Array, n: int, mesh: Mesh | None
+    outputs: Outputs,
+    extremes: Extremes | None,
+    key: PRNGKeyArray,
+    x: Array,
+    n: int,
+    mesh: Mesh | None,
 ) -> tuple[Array, Array]:
     def local(numbers: Array) -> Array:
         if outputs._forced is None:
-            return _joint_draws(outputs, key, x, numbers)
-        own = lambda row: _joint_draws(outputs, jax.random.fold_in(key, row), x[row][None], numbers)
+            return _joint_draws(outputs, extremes, key, x, numbers)
+        own = lambda row: _joint_draws(
+            outputs, extremes, jax.random.fold_in(key, row), x[row][None], numbers
+        )
         draws = in_batches(jax.vmap(own), jnp.arange(len(x)), outputs._batch(4 * len(numbers)))
         return draws[:, :, 0].swapaxes(0, 1)
 
@@ -224,23 +247,91 @@ def sample(
     return _sharded(local, sharding)(jnp.arange(n)), outputs._design.far(x)
 
 
-def _joint_draws(outputs: Outputs, key: PRNGKeyArray, x: Array, numbers: Array) -> Array:
-    model, readout, scale = outputs._model, outputs._readout, outputs._scale
-    inputs = _inputs(outputs, x)
-    (centre, std), draw_errors = model.moments(*inputs), model.error_draws(*inputs)
+def _joint_draws(
+    outputs: Outputs, extremes: Extremes | None, key: PRNGKeyArray, x: Array, numbers: Array
+) -> Array:
+    model, inputs = outputs._model, _inputs(outputs, x)
+    # Under another series the runs' own extremes say nothing.
+    kriged = extremes.at(inputs[0]) if extremes and _has_own_series(outputs) else None
+    law = model.moments(*inputs), model.error_draws(*inputs), extremes, kriged
+    return _draws(outputs, *law, key, numbers)
+
+
+@loop_jit
+def draws_of_run(
+    outputs: Outputs, extremes: Extremes | None, x: Array, series: Array | None, row: Array, n: int
+) -> Array:
+    """At one row of `x`, under its own series if there are any."""
+    own = outputs if series is None else outputs._under(series[row], None)
+    key = jax.random.fold_in(jax.random.key(0), row)
+    return _joint_draws(own, extremes, key, x[row][None], jnp.arange(n))[:, 0]
+
+
+def _has_own_series(outputs: Outputs) -> bool:
+    return (
+        outputs._forced is None
+        or outputs._forced.series is None
+        and outputs._forced.response is not None
+    )
+
+
+@loop_jit
+def left_out_draws(
+    outputs: Outputs,
+    validation: Validation,
+    extremes: Extremes | None,
+    x: Array,
+    row: Array,
+    n: int,
+) -> Array:
+    """Of a run, in the order given, with the mean and sd that it had when it was held out."""
+    field, k = (
+        outputs._field,
+        jnp.argsort(validation.rows[validation.runs[: len(validation.y)]])[row],
+    )
+    centre, std = (own[k][None] for own in validation.moments(field.scale))
+    forecast = Forecast(jnp.ones(1), jnp.zeros(1), centre, [])
+    assert field.draws is not None
+    x = outputs._design.modelled(x[validation.runs[k]][None])
+    draw = field.draws.at(x, jnp.ones((1, 1)), field.errors, forecast)
+
+    def rescaled(key: PRNGKeyArray, further: int) -> tuple[Array, Array]:
+        errors, more = draw(key, further)
+        return errors * std / positive(field.errors.std(forecast)), more
+
+    kriged = None
+    if extremes is not None and validation.group is not None and _has_own_series(outputs):
+        each = extremes.left_out(Folds(validation.group, validation.runs))
+        kriged = tuple(own[k][None] for own in each)
+    key = jax.random.fold_in(jax.random.key(0), k)
+    return _draws(outputs, (centre, std), rescaled, extremes, kriged, key, jnp.arange(n))[:, 0]
+
+
+def _draws(
+    outputs: Outputs,
+    moments: tuple,
+    draw_errors: Draw,
+    extremes: Extremes | None,
+    kriged: Any,
+    key: PRNGKeyArray,
+    numbers: Array,
+) -> Array:
+    (centre, std), model, readout, scale = moments, outputs._field, outputs._readout, outputs._scale
     mean = outputs._read_out(scales.inverse(model.scale, centre))
 
     def draw(number: Array) -> Array:
         errors, normals = draw_errors(
             jax.random.fold_in(key, number), mean.shape[2] * bool(readout)
         )
+        if extremes is not None:
+            errors = extremes.adjusted(errors, centre, std, kriged)
         if readout is not None:
             errors = readout.errors(std, errors) + outputs._between(mean) * normals[:, None]
         return outputs._shaped(mean + errors if scale is None else scale.moved(mean, errors))
 
     assert model.draws is not None
     most = max(_NUMBERS_AT_ONCE // (model.draws.working_space + 1), 1)
-    return in_batches(jax.vmap(draw), numbers, min(outputs._batch(4 * len(x)), most))
+    return in_batches(jax.vmap(draw), numbers, min(outputs._batch(4 * len(mean)), most))
 
 
 def _read_varying(outputs: Outputs, varies: Bool[Array, "T S"]) -> Array:
@@ -253,8 +344,9 @@ def varying_cells(outputs: Outputs, y: Array) -> Array:
     """The cells that differ between the runs `y`; at any time, if they had another series."""
     varies = varying(y)
     if outputs._series is not None:
-        varies = jnp.tile(varies.any(axis=0, keepdims=True), (outputs.times, 1))
-    return _read_varying(outputs, varies)
+        later = jnp.tile(varies.any(axis=0, keepdims=True), (outputs.times - 1, 1))
+        varies = jnp.vstack([varies[:1], later])
+    return _read_varying(outputs, varies)[outputs._shown_times]
 
 
 @quick_jit
@@ -263,5 +355,6 @@ def left_out(outputs: Outputs, validation: Validation) -> tuple:
     (rows, *parts), field, first = validation.in_given_order(), outputs._field, validation.first
     truth, errors, std = (part[:, first:] for part in parts)
     margins = outputs._margins(scales.forward(field.scale, truth) - errors, std, field.errors.dof)
-    varies = _read_varying(outputs, varying(validation.y)[first:])
+    varies = _read_varying(outputs, varying(validation.y)[first:])[outputs._shown_times]
+    varies = varies.at[0].set(False) if first else varies
     return rows, outputs._shaped(outputs._read_out(truth)), margins, varies

@@ -22,8 +22,9 @@ class Policy:
     near_duplicate: float = 0.15  # of an even design's spacing; such runs are held out together
     replicate: float = 1e-4  # of each input's span
     least_noise: float = 1e-4  # of the spread between runs; replicates that differ less agree
-    gathering: float = 0.8  # of the usual distance between runs; closer new ones are a wave
-    crowding: float = 0.45  # the same, of the distance to the nearest run
+    gathering: float = 0.9  # of the usual distance between runs; closer new ones are a wave
+    crowding: float = 0.6  # the same, of the distance to the nearest run
+    plateau: float = 1e-5  # of an output's range, within which a run rests at its own extreme
     most_padded: int = 2**21  # outputs, beyond which padding costs more than compiling anew
     # Selection
     runs_for_components: int = 25  # from which principal components get kernels of their own
@@ -107,7 +108,8 @@ class Plan:
 
     `groups` and `sites` number each kept run's near-duplicates and replicates. A plan from shapes
     alone has no `groups`, and only replicates that differ have `sites`. The runs are padded to
-    `size`. `levels` are the codes of each category that the runs have.
+    `size`. `levels` are the codes of each category that the runs have. The modelled cells that
+    are `saturating` rest on a floor, a ceiling or a plateau in some runs.
 
     The kept runs after the first `waves_from` gather where the emulator must be exact. Each run is
     then held out alone, and errors count in proportion to its distance from the others.
@@ -127,6 +129,7 @@ class Plan:
     dropped: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     reasons: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     waves_from: int | None = None
+    saturating: tuple[int, ...] = ()
 
     @property
     def in_design(self) -> np.ndarray:

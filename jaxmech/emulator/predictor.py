@@ -1,6 +1,7 @@
 """The calls that an emulator answers: the shell that reads their arguments, checks and warns."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -12,23 +13,27 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import remembered
+from jaxmech._numerics.meshes import off_mesh
 from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
 from jaxmech.data.fields import without_fill_values
 from jaxmech.data.forcing import Forcing, read_forcing, require_values, scenario_times
 from jaxmech.data.inputs import Levels, NamedInputs
 from jaxmech.data.labelled import renamed
-from jaxmech.data.labels import Labels, part_named
-from jaxmech.data.runs import read_more_outputs
+from jaxmech.data.labels import Labels, is_timeless, part_named, shown
+from jaxmech.data.runs import read_more_outputs, times_of
 from jaxmech.emulator import outputs, report
 from jaxmech.emulator.design import Design
+from jaxmech.emulator.error.extremes import Extremes, fit_extremes
 from jaxmech.emulator.error.validation import Validation
 from jaxmech.emulator.failures import Failures, chance_of_failure
 from jaxmech.emulator.field import Field
+from jaxmech.emulator.gaps import gaps
 from jaxmech.emulator.outputs import Forced, Outputs
 from jaxmech.emulator.reading import checked_outputs, scorable
 from jaxmech.simulators.compiled import run_sharding
-from jaxmech.surrogate import scores
+from jaxmech.surrogate import quantities, scores
 from jaxmech.surrogate.base import read_cells
 from jaxmech.surrogate.prediction import Curve, Prediction
 from jaxmech.surrogate.readout import Readout
@@ -70,26 +75,37 @@ class Predictor(Outputs):
     def _chance_of_failure(self, x: Array) -> Float[Array, " M"] | None:
         return self._failures and chance_of_failure(self._failures, self._design, x)
 
+    def _gaps(self, x: Any) -> dict[str, np.ndarray]:
+        if self._runs is None:
+            return {}
+        return gaps(np.asarray(self._runs), np.asarray(x), self.input_names, self._levels)
+
     def __getitem__(self, name: str) -> "Sensors":
         """The emulator of one variable, in its own shape."""
         part = part_named(self.labels, self.space, name)
         sensors = self._at_cells(part.cells.ravel())
-        return dataclasses.replace(sensors, space=part.cells.shape, labels=part.labels)
+        return dataclasses.replace(
+            sensors,
+            space=part.cells.shape,
+            labels=part.labels,
+            _first_only=is_timeless(part.labels),
+        )
 
-    def mean(self, x: Any) -> Float[Array, "M T *space"]:
+    def mean(self, x: Any) -> Float[Array, "M *run"]:
         """The predictive mean alone, which is the cheapest call. It never warns."""
-        return self._over_inputs(outputs.mean, self._read(x, arrays=1).x)
+        return shown(self._over_inputs(outputs.mean, self._read(x, arrays=1).x), self.labels, 1)
 
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
         given = self._read(x, arrays=3)
         margins, far = self._over_inputs(outputs.moments, given.x)
-        report.warn_if_far(given.x, far, self.input_names)
+        report.warn_if_far(self, given.x, far)
         return self._prediction(margins, self._model.errors.dof, given.runs)
 
+    @off_mesh
     def sample(
         self, key: KeyLike, x: Any, n: Any, *, mesh: Mesh | None = None
-    ) -> Float[Array, "n M T *space"]:
+    ) -> Float[Array, "n M *run"]:
         """`n` draws of the whole output, coherent in time, in space and across the inputs.
 
         With a `mesh`, its devices share the draws. Under a forcing each row of `x` has its own
@@ -107,9 +123,18 @@ class Predictor(Outputs):
                 f"multiple of {mesh.size}."
             )
         devices = None if mesh is None else Mesh(mesh.devices.reshape(-1), ("draws",))
-        draws, far = outputs.sample(self._for_draws(), key, x, n, devices)
-        report.warn_if_far(x, far, self.input_names)
-        return draws
+        draws, far = outputs.sample(self._for_draws(), self._extremes, key, x, n, devices)
+        report.warn_if_far(self, x, far)
+        return shown(draws, self.labels, 2)
+
+    @property
+    def _extremes(self) -> Extremes | None:
+        """Made when draws first need them."""
+        validation, design = self._validation, self._design
+        if validation is None or validation.saturating is None or design.runs is None:
+            return None
+        make = lambda: fit_extremes(design.modelled(design.runs), validation, self._field.scale)  # pyright: ignore
+        return remembered(validation, make)
 
     def uncertainty(self, x: Any) -> Float[Array, " M"]:
         """The predictive variance at each input, averaged over times and locations."""
@@ -138,7 +163,9 @@ class Predictor(Outputs):
             )
         return self._under(read.values[0], labels)
 
-    def _read_forcing(self, forcing: Any, run: str = "run") -> tuple[Forcing, Labels | None]:
+    def _read_forcing(
+        self, forcing: Any, run: str = "run", during: Axis | None = None
+    ) -> tuple[Forcing, Labels | None]:
         """New series, and the labels of the outputs under them."""
         forced, labels = self._forced, self.labels
         if forced is None:
@@ -148,7 +175,7 @@ class Predictor(Outputs):
             )
         errors: Any = (forced.response or self._field).errors
         read = read_forcing(forcing, "time" if forced.time is None else forced.time.name, run)
-        read = read.by_channel(forced.channels, errors.series.shape[-1])
+        read = read.by_channel(forced.channels, errors.series.shape[-1]).during(during)
         time = scenario_times(read.time, read.values.shape[1], forced.time)
         report.warn_if_unsupported(errors.support, require_values(read.values), forced.channels)
         if labels is not None and time is not None:
@@ -161,40 +188,66 @@ class Predictor(Outputs):
         """More runs, any series that they come with, and the emulator under the first of those."""
         inputs, series, emulator = self._read_inputs(x), None, self
         if forcing is not None:
-            read, labels = self._read_forcing(forcing, inputs.runs.name if inputs.runs else "run")
+            run, time = (
+                inputs.runs.name if inputs.runs else "run",
+                self._forced and self._forced.time,
+            )
+            read, labels = self._read_forcing(forcing, run, times_of(y, time))
             series = read.for_runs(inputs).values
             emulator = self._under(series[0], labels)
         x, shape = checks.gathered(inputs.x), emulator._shape
         y = checked_outputs(read_more_outputs(y, inputs, emulator.labels, shape), x, shape)
         return x, y, series, emulator
 
-    def cross_validate(self, level: float = 0.95) -> Scores:
+    def cross_validate(self, level: float = 0.95, *, of: Any = None) -> Scores:
         """Scores of free-running predictions of the training runs, each held out in turn.
 
         A run is held out with its near-duplicates and its series, and the hyperparameters, weights
         and intervals that serve it come from the other folds. Of more than 100 runs, 100 are held
         out; the scores' `rows` say which. If the runs have a few series between them, and not just
         one, only their later times count.
+
+        `of` is a function of one run, such as `lambda run: run.max()`. The scores are then those of
+        that quantity in draws, as from `sample`. A run is an array that a name can index too.
         """
-        rows, truth, margins, varies = outputs.left_out(self._bare(), self._validated)
+        validation = self._validated
+        report.warn_of_levels(self._design)
+        rows, truth, margins, varies = outputs.left_out(self._bare(), validation)
+        if of is not None:
+            whole = dataclasses.replace(validation, first=0)
+            truth = outputs.left_out(self._bare(), whole)[1]
+            x = self._extent[:1] if self._runs is None else self._runs
+            given = self._for_draws(), validation, self._extremes, x
+            draw = lambda row, n: outputs.left_out_draws(*given, row, n)
+            return quantities.score(of, truth, draw, self.labels, rows, level)
         prediction = self._prediction(margins, self._field.errors.dof)
         return scores.score(truth, prediction, varies, rows, level)
 
-    def score(self, x: Any, y: Any, level: float = 0.95, *, forcing: Any = None) -> Scores:
+    def score(
+        self, x: Any, y: Any, level: float = 0.95, *, forcing: Any = None, of: Any = None
+    ) -> Scores:
         """Scores of free-running predictions of held-out runs. NaN in `y` is skipped.
 
         They ran under this emulator's series, if it has one, or under their own `forcing`.
+        `of` is as for `cross_validate`.
         """
         x, y, series, emulator = self._read_runs(x, y, forcing)
         rows, y = np.arange(len(x)), without_fill_values(y, "y")
         if not checks.is_traced(x, y):
             rows = scorable(y)
             x, y = (x, y) if len(rows) == len(x) else (x[rows], y[rows])
+        if of is not None:
+            report.warn_if_far(self, x, outputs.far(self._design, x))
+            each = None if series is None else series[np.minimum(rows, len(series) - 1)]
+            draw = functools.partial(
+                outputs.draws_of_run, emulator._for_draws(), self._extremes, x, each
+            )
+            return quantities.score(of, y, draw, emulator.labels, rows, level)
         if series is None or len(series) == 1:
             prediction = emulator.predict(x)
         else:
             margins, far = outputs.under_each(emulator._bare(), x, series[rows])
-            report.warn_if_far(x, far, self.input_names)
+            report.warn_if_far(self, x, far)
             prediction = emulator._prediction(margins, emulator._model.errors.dof)
         return scores.score(
             y, prediction, outputs.varying_cells(emulator._bare(), self._validated.y), rows, level
@@ -210,7 +263,14 @@ class Predictor(Outputs):
         """Without what a prediction does not need, so that other fits reuse its programs."""
         forced = self._forced and dataclasses.replace(self._forced, time=None)
         return Sensors(
-            self._design, field or self._field, self._readout, self.space, None, None, forced
+            self._design,
+            field or self._field,
+            self._readout,
+            self.space,
+            None,
+            None,
+            forced,
+            _first_only=self._first_only,
         )
 
     def _for_draws(self) -> "Sensors":
@@ -232,6 +292,7 @@ class Predictor(Outputs):
     def _prediction(self, margins: tuple, dof: Array, runs: Axis | None = None) -> Prediction:
         (mean, std, spread), scale = margins, self._scale
         curve = None if scale is None or spread is None else Curve(scale, spread)
+        mean, std = shown(mean, self.labels, 1), shown(std, self.labels, 1)
         return Prediction(mean, std, dof, self.labels, curve, runs)
 
     def at_cells(self, cells: Any) -> "Sensors":
@@ -241,7 +302,7 @@ class Predictor(Outputs):
     def _at_cells(self, cells: np.ndarray) -> "Sensors":
         readout, labels = (
             self._whole_readout.rows(cells),
-            self.labels and self.labels.at_cells(cells),
+            self.labels and self.labels.at_cells(cells, self.space),
         )
         return self._sensors(readout, self._places[cells], labels)
 
@@ -252,7 +313,7 @@ class Predictor(Outputs):
 
     def _sensors(self, readout: Readout, places: Array, labels: Labels | None) -> "Sensors":
         parts = self._design, self._for_draws()._field, readout, (len(places),), labels, places
-        return Sensors(*parts, self._forced, self._validation, self._failures)
+        return Sensors(*parts, self._forced, self._validation, self._failures, self._first_only)
 
 
 class Sensors(Predictor):
@@ -267,6 +328,7 @@ class Sensors(Predictor):
     _forced: Forced | None = None
     _validation: Validation | None = None
     _failures: Failures | None = None
+    _first_only: bool = eqx.field(static=True, default=False)
 
     @property
     def _places(self) -> Float[Array, "S k"]:

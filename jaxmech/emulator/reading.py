@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
-from jaxmech.data import regridding
+from jaxmech.data import regridding, summaries
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.axes import Axis
 from jaxmech.data.forcing import Forcing, read_forcing, require_values, time_step
@@ -16,7 +16,7 @@ from jaxmech.data.inputs import NamedInputs, as_inputs, read_design
 from jaxmech.data.labels import Labels
 from jaxmech.data.runs import read_outputs, unpack_runs
 from jaxmech.data.sensors import Places, read_places
-from jaxmech.data.tables import as_table
+from jaxmech.data.tables import as_frame, as_table, is_xarray
 from jaxmech.emulator.models.fidelity import Base, Regrid
 from jaxmech.emulator.study import Runs
 from jaxmech.kernels import GraphKernel, grid_coordinates
@@ -34,15 +34,34 @@ class Given(NamedTuple):
     forcing: Forcing | None
 
     @classmethod
-    def read(cls, x: Any, y: Any, columns: Any, coordinates: Any, forcing: Any) -> "Given":
+    def read(
+        cls, x: Any, y: Any, columns: Any, coordinates: Any, forcing: Any, timed: bool
+    ) -> "Given":
+        """If the outputs must be `timed`, named columns count as times."""
         checks.require_float64("fit")
-        labelled = unpack_runs(y)
-        inputs = read_design(x, labelled.runs.name if labelled and labelled.runs else "run")
+        table = as_frame(y)
+        labelled = unpack_runs(y) if is_xarray(y) else None
+        runs = labelled.runs if labelled else table and table.index
+        inputs = read_design(x, runs.name if runs else "run")
+        labelled = (
+            labelled or (not timed and summaries.of_table(y, len(inputs.x))) or unpack_runs(y)
+        )
+        labelled = labelled if timed or labelled is None else summaries.of_labelled(labelled)
         y, labels = read_outputs(y, labelled, inputs)
         if inputs.runs is None and labelled is not None and labelled.runs is not None:
             inputs = inputs._replace(runs=labelled.runs if labelled.runs.values else None)
         x = checks.gathered(inputs.x)
         y = checked_outputs(y, x)
+        if forcing is not None and labels and not all(own.timed for own in labels.variables):
+            raise ValueError(
+                "`y` has variables with no time, which a new `forcing` would leave undefined. Drop "
+                "them, and take such a quantity from the draws of `sample`."
+            )
+        if timed and y.shape[1] < 2:
+            raise ValueError(
+                "`y` has no times, so there are no dynamics to learn. Call `fit` with no "
+                "`regressors` or `forcing`."
+            )
         space, places = y.shape[2:], _read_coordinates(coordinates, y.shape[2:], labels)
         if isinstance(columns, GraphKernel):
             columns.require_nodes(len(places.points), "columns")
@@ -142,10 +161,10 @@ def checked_outputs(
     y = checks.gathered(y)
     if shape is not None and len(x) == 1 and y.shape == shape:
         y = y[None]
-    if y.ndim < 2 or y.shape[1] < 2 or y.size == 0:
+    if y.ndim < 2 or y.size == 0:
         raise ValueError(
-            f"`y` has shape {y.shape}, but must be (runs, times, *space) with at least two times, "
-            "the initial state first. For an output with no time, put a constant time 0 before it."
+            f"`y` has shape {y.shape}, but must be (runs, times, *space), the initial state first; "
+            "or (runs,) or a frame of named columns, for outputs with no time."
         )
     if len(y) != len(x):
         raise ValueError(

@@ -1,10 +1,13 @@
 """What is said of an emulator: its printed form, and warnings where it is not to be trusted."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxmech import checks
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.arguments import Settings
 from jaxmech.emulator.design import Design
@@ -12,9 +15,11 @@ from jaxmech.emulator.error.support import Support
 from jaxmech.emulator.error.validation import Validation
 from jaxmech.emulator.failures import Failures
 from jaxmech.emulator.field import Field
+from jaxmech.emulator.gaps import few_levels
 from jaxmech.emulator.plan import Plan
 from jaxmech.surrogate import scales
 
+_ROWS_CHECKED = 2000
 _USELESS = 0.95  # of the average run's error
 _STRONGER = 0.25  # ranges beyond the runs' series, from which there is a warning
 
@@ -49,14 +54,43 @@ def warn_if_useless(plan: Plan, field: Field, validation: Validation) -> None:
 
 
 @checks.on_values
-def warn_if_far(x: Array, far: Array, names: tuple[str, ...] | None) -> None:
-    if far.is_fully_addressable and np.any(np.asarray(far)):
+def warn_if_far(emulator: Any, x: Array, far: Array) -> None:
+    """Of inputs beyond the design, or else of those in a gap of it."""
+    names = emulator.input_names
+    if not far.is_fully_addressable:
+        return
+    if not np.any(np.asarray(far)):
+        found = emulator._gaps(np.asarray(x)[rows := spread_subset(len(x), _ROWS_CHECKED)])
+        if where := [f"row {rows[own.argmax()]} lies {words}" for words, own in found.items()]:
+            checks.warn(
+                f"Of `x`, {'; '.join(where)}. No held-out run tests the emulator there, so neither "
+                "its intervals nor `cross_validate` can be trusted. Add runs there, as `propose` "
+                "does."
+            )
+    else:
         rows, columns = np.nonzero(np.asarray(far))
         which = names[columns[0]] if names else f"input {columns[0]}"
         checks.warn(
             f"{len(set(rows))} of the {len(x)} rows of `x` lie far outside the design, first "
             f"row {rows[0]} with {which} = {np.asarray(x)[rows[0], columns[0]]:.4g}. Their "
             "intervals are widened, but only more runs there can make them trustworthy."
+        )
+
+
+@checks.on_values
+def warn_of_levels(design: Design) -> None:
+    """Whole numbers may be all that an input takes."""
+    few = {} if design.runs is None else few_levels(np.asarray(design.runs), design.levels)
+    names = [
+        design.names[j] if design.names else f"input {j}"
+        for j, own in few.items()
+        if (own % 1).any()
+    ]
+    if names:
+        checks.warn(
+            f"The runs have only a few levels of {', '.join(names)}, and a held-out run shares "
+            "them "
+            "with others. These scores say nothing of the values between. Score some runs there."
         )
 
 
@@ -73,18 +107,19 @@ def warn_if_unsupported(support: Support, u: Array, names: tuple[str, ...] | Non
         causes.append(f"has {u.shape[1]} times, where the runs had {support.times}")
     if causes:
         checks.warn(
-            f"`forcing` {' and '.join(causes)}. The intervals are widened there, but only runs "
-            "like it can make them trustworthy."
+            f"`forcing` {' and '.join(causes)}. The intervals allow for what the runs show of "
+            "that, but only runs like it can make them trustworthy."
         )
 
 
 def _noise(field: Field, validation: Validation) -> list[str]:
     noise, rows = getattr(field.errors, "noise", None), field.row_variance
+    later = slice(int(validation.y.shape[1] > 1), None)
     if noise is not None:
-        variance = np.asarray(noise.variance(noise.level.typical[None]))[0, 1:].mean(axis=0)
+        variance = np.asarray(noise.variance(noise.level.typical[None]))[0, later].mean(axis=0)
         source = "from replicates" + ", growing with the level" * bool(np.any(noise.level.power))
     elif rows.stochastic:
-        errors = np.asarray(validation.errors, float)[: len(validation.y), 1:] * np.asarray(
+        errors = np.asarray(validation.errors, float)[: len(validation.y), later] * np.asarray(
             validation.unit
         )
         variance = min(float(rows.nugget), 1) * np.nanmean(errors**2, axis=(0, 1))
@@ -101,8 +136,13 @@ def _noise(field: Field, validation: Validation) -> list[str]:
 def _scale(plan: Plan, field: Field) -> list[str]:
     scale = field.scale
     if isinstance(scale, scales.Bounded):
-        count = int(np.sum(np.asarray(scale.low) == 0))
-        return [f"  outputs: {count} of {len(scale.low)} are never negative"] * bool(count)
+        low, high = np.asarray(scale.low), np.asarray(scale.high)
+        kinds = {
+            "are never negative": low == 0,
+            "have another floor": np.isfinite(low) & (low != 0),
+            "have a ceiling": np.isfinite(high),
+        }
+        return [f"  outputs: {n.sum()} of {len(n)} {kind}" for kind, n in kinds.items() if n.any()]
     return [] if scale is None else [f"  outputs: modelled under {plan.request.transform!r}"]
 
 

@@ -87,7 +87,9 @@ class Study(NamedTuple):
 
         x, y = padded or (x, y)
         design = Design.of(x, plan.in_design, runs.names, kept.inputs, levels)
-        if plan.request.transform is None:
+        if plan.request.transform is None and plan.saturating:
+            scale = scales.bounds(runs.y, np.isin(np.arange(y.shape[2]), plan.saturating))
+        elif plan.request.transform is None:
             scale = scales.floor_at_zero(y) if plan.has_floor else None
         elif (scale := plan.request.transform.scale(y)) is not None:
             y = scales.compiled_forward(scale, y)

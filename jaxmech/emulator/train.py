@@ -1,13 +1,17 @@
 """From a plan and its runs to fitted fields. Nothing here reads a value."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.emulator.candidates import Trainer
+from jaxmech.emulator.error.draws import BlendedDraws
 from jaxmech.emulator.error.row_variance import RowVariance, View
 from jaxmech.emulator.error.series import fit_series_errors
 from jaxmech.emulator.error.validation import LeftOut, Validation, fit_errors
@@ -20,6 +24,8 @@ from jaxmech.gp.folds import Folds
 from jaxmech.gp.kriging import AbstractKriging
 from jaxmech.gp.tuning import Tuner
 from jaxmech.surrogate.scales import Bounded
+
+_PROBED_RUNS = 16
 
 
 class Fitted(NamedTuple):
@@ -69,9 +75,11 @@ def _under_own_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, V
     )
     left_out = LeftOut(misses, gaps, distances)
     repeats = replicated(plan.sites) if plan.sites else None
-    model, std = fit_errors(left_out, study.y, unit, folds, repeats, plan.waves_from is not None)
+    design = plan.waves_from is not None, study.x.shape[1]
+    model, std = fit_errors(left_out, study.y, unit, folds, repeats, *design)
     members = tuple(own.member for own in trained)
-    field = Field(members, weights, study.scale, row_variance, model, None)
+    draws = BlendedDraws(None) if study.y.shape[1] == 1 else None
+    field = Field(members, weights, study.scale, row_variance, model, draws)
     return field, _validation(plan, trainer, misses, std, unit, 0)
 
 
@@ -90,6 +98,9 @@ def _under_any_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, V
     left_out = LeftOut(misses, gaps, distances)
     model, draws, std = fit_series_errors(left_out, study.y, unit, folds, study.forced(plan))
     field = Field(members, weights, study.scale, row_variance, model, draws)
+    field = dataclasses.replace(
+        field, errors=dataclasses.replace(model, memory=_memory(field, study.x))
+    )
     return field, _validation(plan, trainer, misses, std, unit, (plan.forcing.later or 1) - 1)
 
 
@@ -99,7 +110,27 @@ def _validation(
     if plan.kept.gaps:  # where values were only filled in
         errors = jnp.where(plan.kept.masked[None][..., plan.kept.modelled], jnp.nan, errors)
     rows = jnp.asarray(np.array(plan.kept.rows))
-    return Validation(trainer.study.runs.y, rows, trainer.folds.held_out, errors, std, unit, first)
+    flags = jnp.asarray(np.isin(np.arange(len(unit)), plan.saturating)) if plan.saturating else None
+    held_out = trainer.study.runs.y, rows, trainer.folds.held_out, errors, std, unit, first
+    return Validation(*held_out, flags, None if flags is None else trainer.folds.group)
+
+
+@quick_jit
+def _memory(field: Field, x: Array) -> Array:
+    """How much each output, at the runs' end, still owes to their first half; at most one.
+
+    That is the effect of a nudge to the series there, or the drift under a steady series, beside
+    the effect of the same nudge in the second half.
+    """
+    errors: Any = field.errors
+    u, x, support = errors.series, x[spread_subset(len(x), _PROBED_RUNS)], errors.support
+    early, nudge = (np.arange(len(u)) < len(u) // 2)[:, None], support.spread[:1] / 2
+    tried = jnp.stack([u, u + early * nudge, u + ~early * nudge, 0 * u + support.centre[None]])
+    paths, tail = jax.lax.map(lambda own: field.under(own).centre(x), tried), max(len(u) // 4, 1)
+    size = lambda change: jnp.sqrt(jnp.mean(change**2, axis=(0, 1)))
+    before, after = (size((paths[k] - paths[0])[:, -tail:]) for k in (1, 2))
+    drift = size(paths[3, :, -tail:] - paths[3, :, -2 * tail : -tail])
+    return jnp.minimum(2 * jnp.maximum(before, drift) / (after + 1e-300), 1)
 
 
 @quick_jit
@@ -128,7 +159,10 @@ def _stacked(
     total = sum(w * error for w, error in zip(weights, errors, strict=True))
     gaps = sum(w * (error - total) ** 2 for w, error in zip(weights, errors, strict=True))
     if isinstance(scale, Bounded):
-        room = (y[folds.held_out] - scale.low[None, None]) / unit[None, None]
-        total = jnp.minimum(total, jnp.maximum(room, 0))
+        below, above = (
+            (y[folds.held_out] - end[None, None]) / unit[None, None]
+            for end in (scale.low, scale.high)
+        )
+        total = jnp.clip(total, jnp.minimum(above, 0), jnp.maximum(below, 0))
     final = by_fold[-1] if kept is None else kept
     return final, jnp.asarray(total, jnp.float32), jnp.asarray(gaps, jnp.float32)

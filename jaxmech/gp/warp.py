@@ -3,10 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics.units import Real
 
+_DECADES, _FURTHEST = 0.02, 1e-9  # the least input over the span; and a new one over the least
 _FLATTEST, _STEEPEST = 0.1, 30.0  # slopes outside the design; the unbent warp's is one
 
 
@@ -21,13 +22,15 @@ class Warp(eqx.Module):
     """The Box-Cox curve (u + offset)^power of each input's position u within the design.
 
     A power of one is a straight line, a power of zero is log1p(u / offset), and a power above one
-    bends the other way. Outside the design the curve goes on straight, and so never nears its pole.
+    bends the other way. Outside the design the curve goes on straight, and so never nears its pole;
+    but below runs that spread evenly over `decades` it keeps to the curve, or all below were one.
     """
 
     low: Float[Array, " d"]
     span: Float[Array, " d"]
     offset: Float[Array, " d"]
     power: Float[Array, " d"]
+    decades: Bool[Array, " d"] | None = None
 
     @classmethod
     def straight(cls, x: Float[Array, "N d"]) -> "Warp":
@@ -35,7 +38,10 @@ class Warp(eqx.Module):
         low, span = x.min(axis=0), jnp.ptp(x, axis=0)
         span = jnp.where(span > 0, span, jnp.where(low == 0, 1.0, jnp.abs(low)))
         offset = jnp.where(low > 0, jnp.clip(low / span, 1e-9, 1), jnp.where(low == 0, 0.02, 1.0))
-        return cls(low, span, offset, jnp.ones_like(low))
+        middle = jnp.log1p((x - low[None]) / (span * offset)[None]).mean(axis=0) / jnp.log1p(
+            1 / offset
+        )
+        return cls(low, span, offset, jnp.ones_like(low), (offset < _DECADES) & (middle < 0.65))
 
     @classmethod
     def even(cls, x: Float[Array, "N d"], real: Real = None) -> "Warp":
@@ -46,7 +52,9 @@ class Warp(eqx.Module):
     def bent(self, bend: Float[Array, " d"]) -> "Warp":
         """This warp with a learnt `bend`: 0 is straight, and about 1 a logarithm."""
         width = jnp.log1p(1 / self.offset)
-        return Warp(self.low, self.span, self.offset, 1 - bend * jnp.maximum(width, 2) / width)
+        return Warp(
+            self.low, self.span, self.offset, 1 - bend * jnp.maximum(width, 2) / width, self.decades
+        )
 
     def evening_bend(self, x: Float[Array, "N d"], real: Real = None) -> Float[Array, " d"]:
         """Of a few bends, the one that spreads the design most evenly: a start for the search."""
@@ -62,10 +70,12 @@ class Warp(eqx.Module):
 
     def __call__(self, x: Float[Array, "M d"]) -> Float[Array, "M d"]:
         offset, power, u = self.offset[None], self.power[None], self.position(x)
-        inside = jnp.where(u < 0, 0, jnp.where(u > 1, 1, u))  # `clip` halves the slope at the ends
+        least = 0 if self.decades is None else (_FURTHEST - 1) * offset * self.decades[None]
+        # `clip` would halve the slope at the ends.
+        inside = jnp.where(u < least, least, jnp.where(u > 1, 1, u))
         log, width = jnp.log1p(inside / offset), jnp.log1p(1 / offset)
         height = width * exprel(power * width)
         slope = jnp.exp((power - 1) * log) / (offset * height)
-        return log * exprel(power * log) / height + (u - inside) * jnp.clip(
+        return jnp.maximum(log * exprel(power * log) / height, -3) + (u - inside) * jnp.clip(
             slope, _FLATTEST, _STEEPEST
         )

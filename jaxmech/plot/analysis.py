@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmech.data.labels import cell_name, is_timeless
 from jaxmech.emulator import Emulator
 from jaxmech.plot import canvas
 
@@ -12,7 +13,7 @@ from jaxmech.plot import canvas
 def sobol(indices: Any, *, axes: Any = None) -> np.ndarray:
     """Pooled indices with two standard errors, and total indices by time, pooled over space.
 
-    An output with no time axis has only the first panel.
+    Named outputs with no time each get their totals; a lone one has only the first panel.
     """
     variance, names = np.asarray(indices.variance), indices.input_names
     axes = canvas.axes_grid(axes, 1, 2 if variance.ndim else 1, (4.6, 3.3))[0]
@@ -26,7 +27,14 @@ def sobol(indices: Any, *, axes: Any = None) -> np.ndarray:
     axes[0].set_yticks(range(len(names)), names)
     axes[0].set(xlabel="share of the variance, all outputs pooled", ylim=(len(names) - 0.4, -0.6))
     canvas.legend_above(axes[0])
-    if variance.ndim:
+    if variance.ndim and is_timeless(indices.labels):
+        totals = np.asarray(indices.total).reshape(len(names), -1)
+        outputs = [cell_name(k, variance.shape, indices.labels) for k in range(variance.size)]
+        for name, own in zip(names, totals, strict=True):
+            axes[1].plot(outputs, own, "o", label=name)
+        axes[1].set_ylabel("total index")
+        canvas.legend_above(axes[1])
+    elif variance.ndim:
         weights = variance.reshape(len(variance), -1)
         weights = weights / np.maximum(weights.sum(axis=0), 1e-300)  # all outputs alike
         explained = (np.asarray(indices.total).reshape(-1, *weights.shape) * weights).sum(axis=-1)

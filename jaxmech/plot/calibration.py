@@ -11,6 +11,7 @@ from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 from jaxmech.plot.maps import Maps
 from jaxmech.plot.series import Panel, panels, require_single
+from jaxmech.priors.discrete import Discrete
 from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 _SLIVER = 0.15  # of the prior's width, below which the picture closes in on the posterior
@@ -90,7 +91,8 @@ def calibrated_fields(
     if (true := canvas.input_values(truth, posterior.input_names, "truth")) is not None:
         x, names = np.vstack([true, x]), ["truth", *names]
     emulator, x = as_emulator(emulator, inputs.names), posterior._own_columns(x)
-    maps = Maps.of(np.asarray(emulator.mean(inputs.completed(x))), emulator.labels, times)
+    fields = np.asarray(emulator.mean(inputs.completed(x))).reshape(-1, *emulator._shape)
+    maps = Maps.of(fields, emulator.labels, times)
     scale = {"vmin": np.nanmin(maps.frames), "vmax": np.nanmax(maps.frames), "cmap": "viridis"}
     axes, meshes = maps.draw([(*row, scale) for row in zip(names, maps.frames, strict=True)], axes)
     axes[0, 0].figure.colorbar(meshes[0], ax=axes, label=label, aspect=30, pad=0.02)
@@ -112,8 +114,17 @@ def prior_posterior(posterior: Any, truth: Any = None, *, axes: Any = None) -> n
             ax.set_title(f"prior: {ends[0]:.3g} to {ends[1]:.3g}", fontsize="small", color="C1")
             ends = draws.min() - np.ptp(draws) / 4, draws.max() + np.ptp(draws) / 4
         grid = np.linspace(min(ends[0], draws.min()), max(ends[1], draws.max()), 200)
-        ax.hist(draws.ravel(), 30, density=True, histtype="stepfilled", label="posterior")
-        ax.plot(grid, np.exp(np.asarray(marginal.log_density(grid))), color="C1", label="prior")
+        if isinstance(marginal, Discrete):
+            grid = np.unique(np.append(marginal.from_unit(np.linspace(0.01, 0.99, 200)), draws))
+            shares = [np.mean(draws == value) for value in grid]
+            ax.vlines(grid, 0, shares, linewidth=6, label="posterior")
+        else:
+            ax.hist(draws.ravel(), 30, density=True, histtype="stepfilled", label="posterior")
+        density, style = (
+            np.exp(np.asarray(marginal.log_density(grid))),
+            "-o"[isinstance(marginal, Discrete)],
+        )
+        ax.plot(grid, density, style, color="C1", label="prior")
         if true is not None:
             ax.axvline(true[j], color="black", linestyle="--", linewidth=1, label="truth")
         ax.set(xlabel=name, yticks=[])

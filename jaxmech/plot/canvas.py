@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmech import checks
 from jaxmech.data.inputs import as_inputs
-from jaxmech.data.labels import Labels, cell_name
+from jaxmech.data.labels import NO_TIME, Labels, cell_name
 
 Axes = Any  # matplotlib.axes.Axes, which cannot be named without importing Matplotlib
 _MOST_CELLS, MOST_POINTS = 4, 3000
@@ -102,6 +103,9 @@ def time_axis(ax: Axes, labels: Labels | None, size: int) -> Any:
 
 
 def name_time(ax: Axes, times: Any, name: str) -> Any:
+    if name == NO_TIME.name:
+        ax.set_xticks([])
+        return times
     ax.set_xlabel(name)
     if times.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True)
@@ -145,14 +149,16 @@ def choose_cells(
 def band(ax: Axes, times: Any, low: Any, middle: Any, high: Any, **line: Any) -> Any:
     """A line with a shaded interval; returns its colour."""
     colour = ax.plot(times, middle, **line)[0].get_color()
+    if len(times) == 1:
+        ax.vlines(times, low, high, color=colour, alpha=0.4, linewidth=10)
+        ax.plot(times, middle, "_", color=colour, markersize=16)
     ax.fill_between(times, low, high, color=colour, alpha=0.22, linewidth=0)
     return colour
 
 
 def central(draws: Any, level: float) -> np.ndarray:
     """The lower end, median and upper end of draws whose first two axes are chains and draws."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, but is {level}.")
+    checks.require_level(level)
     return np.quantile(np.asarray(draws), [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=(0, 1))
 
 

@@ -1,5 +1,6 @@
 """Pictures of an emulator's predictions and scores."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmech.data.inputs import NamedInputs
+from jaxmech.data.labels import with_time
 from jaxmech.data.runs import read_more_outputs
 from jaxmech.plot import canvas
 from jaxmech.plot.canvas import Axes
 from jaxmech.plot.maps import Maps
+
+
+def _in_time(prediction: Any) -> Any:
+    """With a time axis, of one time if the outputs have none."""
+    mean, std = (with_time(own, prediction.labels, 1) for own in (prediction.mean, prediction.std))
+    return dataclasses.replace(prediction, mean=mean, std=std)
 
 
 def _truth(prediction: Any, truth: Any, run: int | None = None) -> np.ndarray:
@@ -49,14 +57,15 @@ def trajectories(
     `cells` lists locations as flat indices or index tuples (by default up to four), and `names`
     labels them.
     """
-    mean = _mean(prediction, run)
+    mean = _mean(prediction := _in_time(prediction), run)
     chosen = canvas.choose_cells(mean, cells, names, prediction.labels)
     true = None if truth is None else _truth(prediction, truth, run).reshape(len(mean), -1)
     low, high = (np.asarray(end[run]) for end in prediction.interval(level))
     curves = np.stack([low, mean, high]).reshape(3, len(mean), -1)
     ax = canvas.one_axes(ax)
     times = canvas.time_axis(ax, prediction.labels, len(mean))
-    for cell, name in chosen:
+    for k, (cell, name) in enumerate(chosen):
+        times = times if len(mean) > 1 else np.array([k])
         colour = canvas.band(ax, times, *curves[..., cell], label=name)
         if true is not None:
             ax.plot(times, true[:, cell], "o", color=colour, markersize=3.5)
@@ -79,6 +88,7 @@ def heat_maps(
     A field on a plane has a column for each index in `times` (by default four). A field on a line
     has one column, of location against time. Truth and emulation share a colour scale, `label`.
     """
+    prediction = _in_time(prediction)
     mean, true, labels = _mean(prediction, run), _truth(prediction, truth, run), prediction.labels
     maps = Maps.of(np.stack([true, mean]), labels, times)
     frames = maps.frames
@@ -100,13 +110,15 @@ def heat_maps(
 def predicted_true(
     prediction: Any, truth: Any, *, level: float = 0.95, points: int = 1000, ax: Axes = None
 ) -> Axes:
-    """Predicted against true values after the start, at up to `points` random cells and times.
+    """Predicted against true values, bar a known start, at up to `points` random places.
 
     Those whose interval misses the truth stand out; the legend's shares count every value.
     """
+    prediction = _in_time(prediction)
     true = _truth(prediction, truth).reshape(prediction.mean.shape)
     parts = (true, prediction.mean, *prediction.interval(level))
-    true, mean, low, high = (np.asarray(part)[:, 1:].ravel() for part in parts)
+    first = int(true.shape[1] > 1 and not np.any(np.ptp(true[:, 0], axis=0) > 0))
+    true, mean, low, high = (np.asarray(part)[:, first:].ravel() for part in parts)
     known = np.flatnonzero(np.isfinite(true) & np.isfinite(mean))
     inside = (low <= true) & (true <= high)
     shown = np.random.default_rng(0).choice(known, min(points, len(known)), replace=False)

@@ -17,7 +17,7 @@ from jaxmech.data.arrays import as_float_array, not_finite, on_host
 
 
 @jax.jit
-def _normal_quantile(u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+def normal_quantile(u: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The standard normal quantile, finite at 0 and 1."""
     margin = jnp.finfo(u.dtype).epsneg
     return special.ndtri(jnp.clip(u, margin, 1 - margin))
@@ -69,7 +69,7 @@ class Marginal(eqx.Module):
 
     def from_unit(self, u: Any) -> Float[Array, "..."]:
         """The quantile function; finite at 0 and 1."""
-        return self.from_normal(_normal_quantile(as_float_array(u, "u")))
+        return self.from_normal(normal_quantile(as_float_array(u, "u")))
 
     def to_unit(self, x: Any) -> Float[Array, "..."]:
         """The distribution function."""
@@ -108,7 +108,7 @@ class Uniform(Marginal):
         return self.from_unit(_normal_cdf(as_float_array(w, "w")))
 
     def to_normal(self, x: Any) -> Float[Array, "..."]:
-        return _normal_quantile(self.to_unit(x))
+        return normal_quantile(self.to_unit(x))
 
     def from_unit(self, u: Any) -> Float[Array, "..."]:
         x = self.low + (self.high - self.low) * as_float_array(u, "u")

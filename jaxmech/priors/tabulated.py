@@ -14,17 +14,25 @@ from jaxmech.data.arrays import as_float_array
 from jaxmech.priors.marginals import Marginal
 
 # Standard normal variates. Beyond them lies 1e-15 of the mass.
-_KNOTS = np.linspace(-8, 8, 2049)
-_STEP = _KNOTS[1] - _KNOTS[0]
+KNOTS = np.linspace(-8, 8, 2049)
+_STEP = KNOTS[1] - KNOTS[0]
 
 
 def _hermite(values: Array, slopes: Array, w: Array) -> Array:
     """The cubic through values and slopes at the knots, held at its ends."""
-    place = (jnp.clip(w, _KNOTS[0], _KNOTS[-1]) - _KNOTS[0]) / _STEP
-    k = jnp.clip(jnp.floor(place).astype(int), 0, len(_KNOTS) - 2)
+    place = (jnp.clip(w, KNOTS[0], KNOTS[-1]) - KNOTS[0]) / _STEP
+    k = jnp.clip(jnp.floor(place).astype(int), 0, len(KNOTS) - 2)
     t, rise = place - k, values[k + 1] - values[k]
     first, last = _STEP * slopes[k] - rise, _STEP * slopes[k + 1] - rise
     return values[k] + t * (rise + (1 - t) * ((1 - t) * first - t * last))
+
+
+def name_of(law: Any) -> str:
+    """A SciPy distribution with its parameters."""
+    settings = [*map("{:g}".format, getattr(law, "args", ()))]
+    settings += [f"{name}={value:g}" for name, value in getattr(law, "kwds", {}).items()]
+    family = getattr(law, "dist", None)
+    return type(law).__name__ if family is None else f"{family.name}({', '.join(settings)})"
 
 
 class Tabulated(Marginal):
@@ -42,33 +50,32 @@ class Tabulated(Marginal):
         lower, upper = (
             getattr(law, a, getattr(law, b, None)) for a, b in [("ppf", "icdf"), ("isf", "iccdf")]
         )
-        family = getattr(law, "dist", None)
         unfrozen = isinstance(law, scipy.stats.rv_continuous) and law.numargs
         if lower is None or upper is None or unfrozen or not hasattr(law, "logpdf"):
             return None
-        tails = scipy.stats.norm.cdf(-np.abs(_KNOTS))
+        tails = scipy.stats.norm.cdf(-np.abs(KNOTS))
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             if np.ndim(middle := lower(0.5)) or not np.isfinite(middle):
                 raise ValueError(
                     f"The prior of `{argument}` has the median {middle}. Give it valid parameters, "
                     "one number each."
                 )
-            x = np.concatenate([lower(tails[_KNOTS <= 0]), upper(tails[_KNOTS > 0])])
-            log_slopes = scipy.stats.norm.logpdf(_KNOTS) - law.logpdf(x)
+            x = np.concatenate([lower(tails[KNOTS <= 0]), upper(tails[KNOTS > 0])])
+            log_slopes = scipy.stats.norm.logpdf(KNOTS) - law.logpdf(x)
         if not np.isfinite(log_slopes).any():
             return None
         # Far in a tail SciPy may give up, or round to the end of the support.
         x, log_slopes = (
-            np.interp(_KNOTS, _KNOTS[np.isfinite(v)], v[np.isfinite(v)]) for v in (x, log_slopes)
+            np.interp(KNOTS, KNOTS[np.isfinite(v)], v[np.isfinite(v)]) for v in (x, log_slopes)
         )
+        return cls.through(x, log_slopes, law.support(), name_of(law))
+
+    @classmethod
+    def through(cls, x: np.ndarray, log_slopes: np.ndarray, ends: Any, name: str) -> "Tabulated":
         x = np.maximum.accumulate(x)
         secants = np.pad(np.diff(x), 1, "edge") / _STEP
         slopes = np.minimum(np.exp(log_slopes), 3 * np.minimum(secants[:-1], secants[1:]))
-        settings = [*map("{:g}".format, getattr(law, "args", ()))]
-        settings += [f"{name}={value:g}" for name, value in getattr(law, "kwds", {}).items()]
-        name = type(law).__name__ if family is None else f"{family.name}({', '.join(settings)})"
-        ends = jnp.array(law.support(), float)
-        return cls(jnp.asarray(x), jnp.asarray(slopes), jnp.asarray(log_slopes), ends, name)
+        return cls(*(jnp.asarray(part, float) for part in (x, slopes, log_slopes, ends)), name=name)
 
     @property
     def _ends(self) -> tuple[Any, Any]:
@@ -93,8 +100,8 @@ class Tabulated(Marginal):
 
 @jax.jit
 def _to_normal(law: Tabulated, x: Array) -> Array:
-    k = jnp.clip(jnp.searchsorted(law.quantiles, x) - 1, 0, len(_KNOTS) - 2)
-    rise, low = law.quantiles[k + 1] - law.quantiles[k], _KNOTS[0] + _STEP * k
+    k = jnp.clip(jnp.searchsorted(law.quantiles, x) - 1, 0, len(KNOTS) - 2)
+    rise, low = law.quantiles[k + 1] - law.quantiles[k], KNOTS[0] + _STEP * k
     secant, w = jnp.where(rise > 0, rise, 1) / _STEP, low
     for _ in range(5):  # within a step the cubic is so nearly straight that each gains two digits
         w = jnp.clip(w + (x - law.from_normal(w)) / secant, low, low + _STEP)

@@ -1,6 +1,5 @@
 """Compiled runs of a JAX simulator: in chunks, inside a trace, or over a mesh of devices."""
 
-import os
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.compiling import cores
 from jaxmech.checks import float64_enabled, require_memory
 
 
@@ -73,21 +73,24 @@ def run_chunks(
     simulator: Callable, x: np.ndarray, rows: list[int], chunk_size: int
 ) -> Generator[tuple[int, np.ndarray], None, None]:
     """Yield each of `rows` with its run. Chunks share the cores, which one solve cannot fill."""
-    float64, device = float64_enabled(), jax.config.values["jax_default_device"]
+    chunks = [rows[i : i + chunk_size] for i in range(0, len(rows), chunk_size)]
+    if not chunks:
+        return
+    # Compiled here, since another thread does not see the caller's JAX settings.
+    first, float64 = jnp.asarray(x[[0] * chunk_size]), float64_enabled()
+    program = map_runs.lower(simulator, first, chunk_size).compile()  # pyright: ignore[reportFunctionMemberAccess]
 
     def solve(chunk: list[int]) -> list[tuple[int, np.ndarray]]:
         padded = chunk + chunk[-1:] * (chunk_size - len(chunk))  # one shape, compiled once
-        with jax.enable_x64(float64), jax.default_device(device):  # threads do not inherit these
-            y = np.asarray(map_runs(simulator, jnp.asarray(x[padded]), chunk_size))
+        with jax.enable_x64(float64):
+            y = np.asarray(
+                program(simulator, jax.device_put(x[padded], first.sharding), chunk_size)
+            )
         return list(zip(chunk, y, strict=False))
 
-    chunks = [rows[i : i + chunk_size] for i in range(0, len(rows), chunk_size)]
-    threads = min(os.cpu_count() or 1, 16) if jax.default_backend() == "cpu" else 1
-    pool = ThreadPoolExecutor(threads)
+    on_cpu = all(device.platform == "cpu" for device in first.devices())
+    pool = ThreadPoolExecutor(min(cores(), 16) if on_cpu else 1)
     try:
-        if chunks:  # compile once, here, and not in every thread
-            first = jnp.asarray(x[[0] * chunk_size])
-            map_runs.lower(simulator, first, chunk_size).compile()  # pyright: ignore[reportFunctionMemberAccess]
         for solved in pool.map(solve, chunks):
             yield from solved
     finally:

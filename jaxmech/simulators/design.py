@@ -1,33 +1,48 @@
 """Space-filling designs: where to run a simulator first."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech.checks import KeyLike, require_count, require_key
+from jaxmech.data import inputs, order
 from jaxmech.priors import Prior, require_prior
+from jaxmech.priors.marginals import normal_quantile
 
 _SWAPS_PER_STEP = 16
 _POOL = 4096
 
 
-def latin_hypercube(key: KeyLike, prior: Prior, n: int) -> Float[Array, "n d"]:
+def latin_hypercube(key: KeyLike, prior: Prior, n: int, *, by_name: bool = False) -> Any:
     """A maximin Latin hypercube of `n` inputs, with columns in the prior's order.
 
     Each input takes the median of each of `n` equally likely slices of its prior once, and the
     rows are arranged so that the closest ones are far apart. Works under `jit` and `vmap`.
 
     No hypercube fits a constrained prior. There the rows are the draws from it that stand best for
-    the rest.
+    the rest. Under a copula the slices are paired as its ranks are (Iman and Conover, 1982).
+    `by_name` gives a dict of named columns in place of an array.
     """
     require_key(key)
     require_prior(prior)
+    x = _design(key, prior, require_count(n, "n"))
+    if not by_name:
+        return x
+    order.note(x, prior.names, "latin_hypercube(..., by_name=True)")
+    return inputs.by_name(x, prior.names)
+
+
+def _design(key: Any, prior: Prior, n: int) -> Float[Array, "n d"]:
     if prior._constraints:
-        pool = prior.sample(key, max(10 * require_count(n, "n"), _POOL))
-        return pool[_representatives(prior.to_unit(pool), require_count(n, "n"))]
-    return prior.from_unit(_maximin_cube(key, require_count(n, "n"), prior.size))
+        pool = prior.sample(key, max(10 * n, _POOL))
+        return pool[_representatives(prior.to_unit(pool), n)]
+    unit = _maximin_cube(key, n, prior.size)
+    if (copula := prior._copula) is not None:
+        unit = (copula(normal_quantile(unit)).argsort(axis=0).argsort(axis=0) + 0.5) / n
+    return prior._independent.from_unit(unit)
 
 
 @partial(jax.jit, static_argnums=1)

@@ -1,5 +1,6 @@
 """A folder that keeps finished runs, one file each, so that a restart can skip them."""
 
+import contextlib
 import hashlib
 import io
 import json
@@ -69,14 +70,21 @@ class RunFolder:
     """A file is named by its simulator and its inputs, so rows may be reordered, added or changed.
 
     Files of format version 1 have no `labels`, and were named by the simulator's settings alone.
+    Those of version 2 were named by its plain numbers too. They go to the first that claims them.
     """
 
     def __init__(self, folder: str | os.PathLike, simulator: Callable, x: np.ndarray):
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        settings, insides = fingerprint.settings(simulator), fingerprint.insides(simulator, x[0])
-        self.x, self.paths = x, _paths(folder, settings + insides, x)
-        self.older = _paths(folder, settings, x) if insides else []
+        settings, (numbers, rest) = (
+            fingerprint.settings(simulator),
+            fingerprint.insides(simulator, x[0]),
+        )
+        self.x, self.paths = x, _paths(folder, b"3" + settings + numbers + rest, x)
+        for old, new in zip(_paths(folder, settings + numbers, x), self.paths, strict=True):
+            with contextlib.suppress(FileNotFoundError):
+                old.replace(new)
+        self.older = _paths(folder, settings, x) if numbers else []
         if isinstance(simulator, Simulator) and not self._reproduces_older(simulator):
             self.older = []
 

@@ -5,6 +5,7 @@ import importlib.util
 import math
 import re
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ _TIME_COLUMN = "jaxmech: time column"
 
 def read_outcome(output: Any) -> np.ndarray | Labelled:
     """What a simulator returned, in NumPy, so that a worker need not start JAX."""
-    if not runs.is_labelled(output) or not (hasattr(output, "data_vars") or np.ndim(output)):
+    if not runs.is_labelled(output) or not (isinstance(output, Mapping) or np.ndim(output)):
         return as_numpy(output, "simulator(x)")
     run, frame = runs.read_run(output, "simulator(x)"), as_frame(output)
     names = [] if frame is None else list(map(str, frame.names))

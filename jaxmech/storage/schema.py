@@ -13,8 +13,9 @@ REGRESSORS, CONSTRAINT = "regressors", "constraint"
 
 _SCHEMA = {
     "axis": "data.axes.Axis: name values dtype clock attrs",
-    "labels": "data.labels.Labels: axes variables extras attrs",
-    "variable": "data.labels.Variable: name dims shape attrs values",
+    "labels": "data.labels.Labels: axes variables extras attrs origin",
+    "origin": "data.labels.Origin: labels space cells",
+    "variable": "data.labels.Variable: name dims shape attrs values timed",
     "observations": "data.observations.Observations: value sd _columns _lower _upper",
     "column": "data.observations.Column: axis codes",
     "inverse_wishart": "distributions.inverse_wishart.InverseWishart: n D",
@@ -26,13 +27,15 @@ _SCHEMA = {
     "exponential": "kernels.Exponential: range",
     "matern": "kernels.Matern: range smoothness",
     "graph_kernel": "kernels.GraphKernel: range eigenvalues eigenvectors",
-    "prior": "priors.prior.Prior: names marginals _constraints",
+    "prior": "priors.prior.Prior: names marginals _constraints _correlation",
+    "discrete": "priors.discrete.Discrete: values edges log_masses name",
+    "copula": "priors.copula.Copula: centre root",
     "uniform": "priors.marginals.Uniform: low high",
     "normal": "priors.marginals.Normal: mean sd",
     "log_normal": "priors.marginals.LogNormal: mean sd",
     "constraint": "priors.constraint.Constraint: name by_name",
     "tabulated": "priors.tabulated.Tabulated: quantiles slopes log_slopes ends name",
-    "input_map": "surrogate.matching.InputMap: prior values free order names levels",
+    "input_map": "surrogate.matching.InputMap: prior values free order names levels copula",
     "stencil": "surrogate.carried.Stencil: cells points index cubic rough linear interpolates",
     # Emulators
     "kept": "data.tidy.Kept: shape rows inputs dropped empty gaps failed",
@@ -57,10 +60,11 @@ _SCHEMA = {
     "run_noise": "emulator.error.noise.RunNoise: profile level patterns",
     "row_variance": "emulator.error.row_variance.RowVariance: krigings weights nugget stochastic",
     "series_error": "emulator.error.series.SeriesError: profile powers base level change spread "
-    "shares_start support series",
+    "shares_start support series memory",
     "series_draws": "emulator.error.series.SeriesDraws: shares patterns",
     "support": "emulator.error.support.Support: centre low high spread series",
-    "validation": "emulator.error.validation.Validation: y rows runs errors std unit first",
+    "validation": "emulator.error.validation.Validation: y rows runs errors std unit first "
+    "saturating group",
     "stack": "emulator.field.Field: members weights scale row_variance errors draws",
     "episodes": "emulator.lags.episodes.Episodes: runs locations rows columns",
     "lags": "emulator.lags.model.Lags: order",
@@ -97,7 +101,7 @@ _SCHEMA = {
     "shares_start series",
     "forced_scaling": "emulator.models.scaling.Scaling: warp centre mixing mean basis",
     "plan": "emulator.plan.Plan: request kept size candidates groups "
-    "sites levels has_floor varying_start forcing policy dropped reasons waves_from",
+    "sites levels has_floor varying_start forcing policy dropped reasons waves_from saturating",
     "request": "emulator.plan.Request: lags dynamics pinned learns_kernel warp transform given "
     "published",
     "candidate": "emulator.plan.Candidate: dynamics power by_component",
@@ -106,9 +110,9 @@ _SCHEMA = {
     "runs_for_components scale_gain second_scale decisive_error least_weight least_gain "
     "rising_share pilot_over_kriging pilot_over_best many_transitions pilot_gain nearly_exact "
     "noisy_pilot_over_kriging much_to_gain unexplained_rates rough_pilot lost_variance "
-    "same_series earlier_times gathering crowding base_gain",
+    "same_series earlier_times gathering crowding plateau base_gain",
     "sensors": "emulator.predictor.Sensors: _design stack=_field _readout space labels "
-    "_coordinates _forced _validation _failures",
+    "_coordinates _forced _validation _failures _first_only",
     "forced": "emulator.outputs.Forced: series response known time channels",
     "drift": "emulator.published.Drift: kriging course",
     "committee": "gp.committee.Committee: members amplitudes",
@@ -116,7 +120,7 @@ _SCHEMA = {
     "ordinary_kriging": "gp.kriging.OrdinaryKriging: warp directions kernel nugget points whitener",
     "simple_kriging": "gp.kriging.SimpleKriging: warp directions kernel nugget points whitener",
     "kernel_settings": "gp.tuning.KernelSettings: kernel nugget warp",
-    "warp": "gp.warp.Warp: low span offset power",
+    "warp": "gp.warp.Warp: low span offset power decades",
     "readout": "surrogate.readout.Readout: columns weights offset spread",
     "bounded": "surrogate.scales.Bounded: low high",
     "power": "surrogate.scales.Power: power offset top low high",
@@ -158,7 +162,7 @@ _SCHEMA = {
     "known_noise": "calibration.likelihood.noise.KnownNoise: variance covariance",
     "noise_state": "calibration.likelihood.noise_law.NoiseState: variance level weights",
     "problem": "calibration.inference.problem.Problem: inputs parts sampler policy",
-    "part": "calibration.likelihood.part.Part: inputs takes data models error",
+    "part": "calibration.likelihood.part.Part: inputs takes data models error copula",
     "observation_layout": "calibration.likelihood.layout.ObservationLayout: observed stored "
     "elapsed site coordinates group times groups clock step",
     "spectrum": "calibration.likelihood.spectrum.Spectrum: stages log_variances centre",

@@ -81,6 +81,10 @@ class AbstractEmulator(eqx.Module):
         """The inputs that it was trained on, if they are known."""
         return None
 
+    def _gaps(self, x: Any) -> dict[str, np.ndarray]:
+        """For each kind of gap between the runs, in words, the rows of `x` that lie in it."""
+        return {}
+
     def _chance_of_failure(self, x: Array) -> Float[Array, " M"] | None:
         """That the simulator fails because of these inputs; None if it never has."""
         return None

@@ -1,5 +1,6 @@
 """Matching a prior's inputs, the held ones and an emulator's."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +16,15 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.inputs import Levels, as_codes, by_name
 from jaxmech.priors import Prior, require_prior
 from jaxmech.priors.constraint import allowed_normals
+from jaxmech.priors.copula import Copula
+from jaxmech.priors.discrete import Discrete
 from jaxmech.priors.marginals import from_normals
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.wrapping import EmulatorLike, as_emulator
 
 _BEYOND, _MUCH = 0.25, 0.1  # of an input's range in the design, and of its prior's mass
 
-_TRIED, _LIKELY = 256, 0.5
+_TRIED, _LIKELY, _DECADES = 256, 0.5, 50
 _normals = quick_jit(lambda key, shape: jax.random.normal(key, shape))
 
 
@@ -29,7 +32,8 @@ class InputMap(eqx.Module):
     """The map from the free inputs to an emulator's arguments.
 
     `names` and `values` have the prior's inputs and then any others that are held. `free` says
-    which of them vary, and `order` which of them each argument of the emulator is.
+    which of them vary, and `order` which of them each argument of the emulator is. A
+    `copula` is that of the free inputs, given the held ones.
     """
 
     prior: Prior
@@ -38,6 +42,38 @@ class InputMap(eqx.Module):
     order: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     levels: Levels | None = eqx.field(static=True)
+    copula: Copula | None = None
+
+    def with_copula(self) -> "InputMap":
+        prior = self.prior
+        if prior._correlation is None:
+            return self
+        scores = prior._independent.to_normal(self.values[: prior.size])
+        return dataclasses.replace(self, copula=Copula.given(prior._correlation, self.free, scores))
+
+    def scores(self, position: Any) -> Any:
+        """The free inputs' own normal scores."""
+        return position if self.copula is None else self.copula(jnp.asarray(position))
+
+    @property
+    def discrete(self) -> dict[int, Discrete]:
+        """The free inputs that take separate values, by their place in a position."""
+        each = enumerate(self.prior.marginals[j] for j in self.free)
+        return {k: own for k, own in each if isinstance(own, Discrete) and not own.relaxed}
+
+    def on_levels(self, position: Float[Array, " p"], moves: Any = 0.0) -> tuple[Array, Array]:
+        """With each discrete input in the middle of its interval, after some `moves` of that width.
+
+        Then the curvature of a Gaussian that stands for those intervals.
+        """
+        scores, weights = self.scores(position), jnp.zeros(len(position))
+        for k, marginal in self.discrete.items():
+            moved = scores[k] + (moves + weights * 0)[k] * marginal._interval(scores[k])[1]
+            middle, width = marginal._interval(moved)
+            scores, weights = scores.at[k].set(middle), weights.at[k].set(4 / width**2)
+        if self.copula is None:
+            return scores, jnp.diag(weights)
+        return self.copula.inverse(scores), (self.copula.root.T * weights[None]) @ self.copula.root
 
     def in_prior_order(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
         """The prior's inputs, from the free ones' standard normal coordinates."""
@@ -45,7 +81,7 @@ class InputMap(eqx.Module):
             return jnp.broadcast_to(
                 self.values[: self.prior.size], (*position.shape[:-1], self.prior.size)
             )
-        free = from_normals([self.prior.marginals[j] for j in self.free], position)
+        free = from_normals([self.prior.marginals[j] for j in self.free], self.scores(position))
         place = [self.free.index(j) if j in self.free else 0 for j in range(self.prior.size)]
         return self.held(in_order(free, place))
 
@@ -70,7 +106,7 @@ class InputMap(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """The same as inputs in the prior's order."""
-        if not self.prior._constraints:
+        if not self.prior._constraints and self.copula is None:
             return self.held(self.prior.sample(key, n))
         return self.in_prior_order(self.positions(key, n))
 
@@ -186,19 +222,33 @@ def match_inputs(
     values = jnp.array([held.get(name, 0.0) for name in everything], float)
     order = tuple(everything.index(name) for name in names)
     own = tuple(levels.get(name) for name in everything) if levels else None
-    return emulator, InputMap(prior, values, free, order, everything, own)
+    return emulator, InputMap(prior, values, free, order, everything, own).with_copula()
+
+
+def _spread_arguments(inputs: InputMap, x: Any) -> Array:
+    return inputs.completed(np.asarray(x)[np.linspace(0, len(x) - 1, _TRIED).astype(int)])
 
 
 def failing_share(emulator: AbstractEmulator, inputs: InputMap, x: Any) -> float:
     """Of some inputs in the prior's order, the share at which a run would fail."""
-    rows = np.asarray(x)[np.linspace(0, len(x) - 1, _TRIED).astype(int)]
-    chance = emulator._chance_of_failure(inputs.completed(rows))
+    chance = emulator._chance_of_failure(_spread_arguments(inputs, x))
     return 0.0 if chance is None else float(np.mean(np.asarray(chance) > _LIKELY))
 
 
 @checks.on_values
-def warn_if_failing(emulator: AbstractEmulator, inputs: InputMap, x: Any, what: str) -> None:
-    if len(x) and (share := failing_share(emulator, inputs, x)) > _MUCH / 2:
+def warn_if_untried(emulator: AbstractEmulator, inputs: InputMap, x: Any, what: str) -> None:
+    """Warn if these inputs lie in a gap of the design, or where its runs failed."""
+    if not len(x) or emulator._is_exact:
+        return
+    gaps = emulator._gaps(_spread_arguments(inputs, x))
+    if much := [
+        f"{own.mean():.0%} lies {words}" for words, own in gaps.items() if own.mean() > _MUCH
+    ]:
+        checks.warn(
+            f"Of {what}, {'; '.join(much)}. No held-out run tests the emulator there, so it may be "
+            "wrong by far more than it allows. Add runs there, or keep the prior to where they are."
+        )
+    if (share := failing_share(emulator, inputs, x)) > _MUCH / 2:
         checks.warn(
             f"{share:.0%} of {what} lies where the simulator's runs failed, so the emulator only "
             "guesses there. Mend the simulator there, or rule the region out with `prior.where`."
@@ -214,6 +264,14 @@ def warn_if_beyond(emulator: AbstractEmulator, inputs: InputMap, result: str) ->
     for index, (low, high) in zip(inputs.order, np.asarray(emulator._extent).T, strict=True):
         reach = _BEYOND * (high - low) + 1e-6 * abs(high)
         ends, name = np.array([low - reach, high + reach]), inputs.names[index]
+        if (
+            index in inputs.free and 0 < _DECADES * low < high
+        ):  # the runs may be even in the logarithm
+            is_even = (
+                inputs.prior.marginals[index].from_unit(0.5)
+                < np.sqrt(low * high) * (high / low) ** 0.15
+            )
+            ends[0] = low * (low / high) ** _BEYOND if is_even else ends[0]
         if index in inputs.free:
             share = 1 - float(np.diff(inputs.prior.marginals[index].to_unit(ends))[0])
             what = f"{share:.0%} of the prior of {name}"

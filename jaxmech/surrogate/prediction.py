@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxmech._numerics.units import root
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
-from jaxmech.data.labels import Labels, describe_space, part_named
+from jaxmech.data.labels import Labels, describe_space, describe_times, part_named, shown, with_time
 from jaxmech.distributions import student
 from jaxmech.surrogate.scales import Scale
 
@@ -61,8 +61,8 @@ class Prediction(eqx.Module):
     Student t on that scale. There `mean` is the median, and `std` is taken about it.
     """
 
-    mean: Float[Array, "M T *space"]
-    std: Float[Array, "M T *space"]
+    mean: Float[Array, "M *run"]
+    std: Float[Array, "M *run"]
     dof: Float[Array, ""]
     labels: Labels | None = None
     _curve: Curve | None = None
@@ -74,11 +74,12 @@ class Prediction(eqx.Module):
 
     def __getitem__(self, name: str) -> "Prediction":
         """The prediction of one variable, in its own shape."""
-        space, curve = self.mean.shape[2:], self._curve
+        whole = [with_time(own, self.labels, 1) for own in (self.mean, self.std)]
+        space, curve = whole[0].shape[2:], self._curve
         part = part_named(self.labels, space, name)
-        cells = part.cells.ravel()
-        curve = curve and Curve(curve.scale.select(cells), curve.spread[..., cells])
-        mean, std = part.of(self.mean, space), part.of(self.std, space)
+        (mean, std), cells = (part.of(own, space) for own in whole), part.cells.ravel()
+        curve = curve and Curve(curve.scale.select(cells), curve.spread[:, : mean.shape[1], cells])
+        mean, std = shown(mean, part.labels, 1), shown(std, part.labels, 1)
         return Prediction(mean, std, self.dof, part.labels, curve, self._runs)
 
     def to_xarray(self, level: float = 0.95) -> Any:
@@ -89,14 +90,16 @@ class Prediction(eqx.Module):
         low, high = self.interval(level)
         parts, found = {"mean": self.mean, "std": self.std, "low": low, "high": high}, {}
         for name, values in parts.items():
-            found |= export.field_variables(name, values, ("run",), self.labels)
+            found |= export.field_variables(
+                name, with_time(values, self.labels, 1), ("run",), self.labels
+            )
         runs = self._runs and replace(self._runs, name="run")
         return export.to_dataset(found, self.labels, runs).assign_attrs(level=level)
 
     def __repr__(self) -> str:
-        inputs, times, *space = self.mean.shape
-        where = describe_space(self.labels, tuple(space))
-        return f"Prediction({inputs} inputs, {times} times{where}: .mean, .std, .interval(level))"
+        inputs, times, *space = with_time(self.mean, self.labels, 1).shape
+        where = describe_times(self.labels, times) + describe_space(self.labels, tuple(space))
+        return f"Prediction({inputs} inputs, {where}: .mean, .std, .interval(level))"
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech._numerics.units import extremes, positive, root
+from jaxmech._numerics.units import cell_range, extremes, positive, root
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
@@ -85,7 +85,10 @@ class Power(Scale):
     def inverse(self, z: Float[Array, "*batch S"]) -> Float[Array, "*batch S"]:
         power, offset, top = _like(z, self.power, self.offset, self.top)
         curved = jnp.where(power == 0, jnp.exp(jnp.minimum(z, 0)), jnp.maximum(1 + z / 2, 0) ** 2)
-        return self.confine(jnp.where((power == 1) | (z > 0), 1 + z, curved) * top - offset)
+        y = jnp.where((power == 1) | (z > 0), 1 + z, curved) * top - offset
+        # Runs that are all zero must give zero, which rounding on the curve would not.
+        rounding = jnp.where(power == 0.5, _ROUNDING**2 * top, 100 * _ROUNDING * offset)
+        return self.confine(jnp.where(jnp.abs(y) < rounding, 0, y))
 
 
 class Logistic(Scale):
@@ -121,6 +124,29 @@ def never_negative(y: Float[Array, "N T S"]) -> Bool[Array, " S"]:
 def floor_at_zero(y: Float[Array, "N T S"]) -> Bounded:
     """Zero bounds each output that no run has below it."""
     return Bounded(jnp.where(never_negative(y), 0, -jnp.inf), jnp.full(y.shape[2], jnp.inf))
+
+
+def _ceiling(y: Float[Array, "N T S"]) -> Float[Array, " S"]:
+    """The greatest value, if several runs pile up on it. Counts tie too, but at every value."""
+    (least, most), varies = _ends(y), cell_range(y) > 0
+    near = lambda top: (
+        varies[None] & (jnp.abs(y - top[None, None]) <= (_TOUCHING * (most - least))[None, None])
+    )
+    on_top = near(most)
+    beneath = near(jnp.max(y, axis=(0, 1), where=varies[None] & ~on_top, initial=-jnp.inf))
+    piles = (on_top.any(axis=1).sum(axis=0) > 2) & (on_top.sum((0, 1)) > 2 * beneath.sum((0, 1)))
+    return jnp.where(piles, most, jnp.inf)
+
+
+@quick_jit
+def bounds(y: Float[Array, "N T S"], saturating: Bool[Array | np.ndarray, " S"]) -> Bounded:
+    """That, and any other floor or ceiling of the outputs that are `saturating`."""
+    zero, (low, high) = floor_at_zero(y), (-_ceiling(-y), _ceiling(y))
+    lies_above = saturating & (jnp.abs(low) > _TOUCHING * jnp.abs(y).max(axis=(0, 1)))
+    return Bounded(
+        jnp.where(lies_above, jnp.maximum(low, zero.low), zero.low),
+        jnp.where(saturating, high, zero.high),
+    )
 
 
 @quick_jit

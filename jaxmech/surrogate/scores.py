@@ -26,8 +26,9 @@ class Breakdown(eqx.Module):
 
 
 class Scores(eqx.Module):
-    """Scores over times 1..T-1. `coverage` and `width` are those of the interval at `level`.
+    """Scores of every time but a start that all runs share. `by_time` is of times 1..T-1.
 
+    `coverage` and `width` are those of the interval at `level`.
     Coverage counts only the cells that vary between the training runs. `rows` says which row of
     the runs, as they were given, each entry of `by_run` is. A posterior's scores are of one run,
     the later data, and `by_time` has the times at which those have a value.
@@ -42,6 +43,7 @@ class Scores(eqx.Module):
     rows: Int[Array, " n"]
     level: float = eqx.field(static=True)
     _variables: dict[str, Any]
+    _means: Float[Array, "2"] | None = None  # of a quantity, in the draws and in the runs
 
     def __getitem__(self, name: str) -> "Scores":
         """The scores of one of a Dataset's variables, in its own units."""
@@ -59,10 +61,15 @@ class Scores(eqx.Module):
         worst = f"worst {runs.max():.3g} in row {self.rows[runs.argmax()]}"
         on, each = f" on {len(runs)} runs", f" (median run {np.median(runs):.3g}, {worst})"
         on, each = (words * (len(runs) > 1) for words in (on, each))
+        means = (
+            ""
+            if self._means is None
+            else "; mean {:.3g}, for {:.3g} in the runs".format(*self._means)
+        )
         return (
             f"Scores{on}: RMSE {self.rmse:.3g}{each}, CRPS {self.crps:.3g}; "
             f"{self.level:.0%} intervals cover {self.coverage:.1%} at a mean width of "
-            f"{self.width:.3g}"
+            f"{self.width:.3g}{means}"
         )
 
 
@@ -101,17 +108,17 @@ def score(
     level: Any,
 ) -> Scores:
     """Score a prediction of the runs in these `rows`, skipping NaN."""
-    ends, labels, space = prediction.interval(level), prediction.labels, truth.shape[2:]
-    plain = dataclasses.replace(prediction, labels=None, _runs=None)  # which need not compile anew
-    scores = _score(truth, plain, ends, varying, jnp.asarray(rows), float(level))
+    labels, space = prediction.labels, truth.shape[2:]
+    mean, std = prediction.mean.reshape(truth.shape), prediction.std.reshape(truth.shape)
+    plain = Prediction(mean, std, prediction.dof, None, prediction._curve)  # labels would recompile
+    scores = _score(truth, plain, plain.interval(level), varying, jnp.asarray(rows), float(level))
     if labels is None or not labels.variables:
         return scores
-    variables = {
-        name: score(
-            part.of(truth, space), prediction[name], varying[:, part.cells.ravel()], rows, level
-        )
-        for name, part in labels.parts(space).items()
-    }
+    variables = {}
+    for name, part in labels.parts(space).items():
+        own = part.of(truth, space)
+        varies = varying[: own.shape[1], part.cells.ravel()]
+        variables[name] = score(own, prediction[name], varies, rows, level)
     return dataclasses.replace(scores, _variables=variables)
 
 
@@ -152,9 +159,10 @@ def _score(
     else:
         crps = _curved_crps(truth, prediction, prediction._curve)
     parts = errors, crps, ends[1] - ends[0], (truth < ends[0]) | (truth > ends[1])
-    errors, crps, widths, missed = (p.reshape(*truth.shape[:2], -1)[:, 1:] for p in parts)
-    seen = jnp.isfinite(errors)
-    counted = seen & varying[None, 1:]
+    errors, crps, widths, missed = (p.reshape(*truth.shape[:2], -1) for p in parts)
+    first = int(len(varying) > 1)
+    seen = jnp.isfinite(errors) & (varying | (np.arange(len(varying)) >= first)[:, None])[None]
+    counted = seen & varying[None]
     squares, crps, widths, missed, seen, counted = (
         jnp.sum(part, axis=2, dtype=float, where=seen)
         for part in (errors**2, crps, widths, counted & missed, seen, counted)
@@ -170,4 +178,5 @@ def _score(
             widths.sum(axis) / cells,
         )
 
-    return Scores(*over(None), Breakdown(*over(0)), Breakdown(*over(1)), rows, level, {})
+    by_time = Breakdown(*(own[first:] for own in over(0)))
+    return Scores(*over(None), by_time, Breakdown(*over(1)), rows, level, {})

@@ -5,7 +5,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import jaxmech as jm
 from tests.data import study
@@ -103,9 +102,3 @@ def test_categories_and_booleans():
 def test_an_integer_for_a_key_gets_the_line_that_mends_it(call):
     with pytest.raises(TypeError, match=r"jax.random.key\(42\)"):
         call(42)
-
-
-def test_a_variable_with_no_time_is_refused_by_name():
-    runs = as_dataset(study.Y).assign(area=xr.ones_like(study.Y.run, float))
-    with pytest.raises(ValueError, match="'area'.*lacks the dimension 'time'"):
-        jm.fit(study.X, runs)

@@ -31,7 +31,9 @@ def test_the_classifier_is_at_the_mode_of_its_posterior():
 
 def test_proposals_keep_out_and_the_analyses_warn(tmp_path):
     jm.save(tmp_path / "emulator.npz", failing(X.sum(axis=1) > 3.25))
-    emulator = jm.load(tmp_path / "emulator.npz").update([1.2, 1.3], toy.wave(X[:1] * 0 + [1.2, 1.3]))
+    emulator = jm.load(tmp_path / "emulator.npz").update(
+        [1.2, 1.3], toy.wave(X[:1] * 0 + [1.2, 1.3])
+    )
     assert "in a region that proposals avoid" in repr(emulator)
     assert jm.propose(KEY, emulator, PRIOR, 5).sum(axis=1).max() < 3.3
     with pytest.warns(jm.JaxmechWarning, match="prior lies where the simulator's runs failed"):

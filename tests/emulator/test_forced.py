@@ -106,7 +106,9 @@ def test_longer_and_stronger_series_warn_widen_and_never_blow_up(emulator):
     with pytest.warns(jm.JaxmechWarning, match="has 400 times, where the runs had 40"):
         long = emulator.under(u).predict(NEW_X)
     assert long.labels.time.ticks[-1] == DAYS[0] + pd.Timedelta(days=399)
-    assert long.std[:, -50:, 0].mean() > 3 * long.std[:, 10:40, 0].mean()
+    # The tanks forget, so the error stays level, and the intervals must not grow by rule.
+    assert long.std[:, -50:, 0].mean() < 2.5 * long.std[:, 10:40, 0].mean()
+    assert np.mean(np.abs(long.mean - tanks(NEW_X, u))[..., 0] <= 2 * long.std[..., 0]) > 0.9
     assert np.abs(long.mean - tanks(NEW_X, u))[..., 0].mean() < 0.2
     with pytest.warns(jm.JaxmechWarning, match=r"stronger than any .* \(rain"):
         strong = emulator.under(u * [3, 1]).predict(NEW_X)
@@ -119,7 +121,8 @@ def test_channels_and_times_are_matched_by_label(emulator):
     expected, later = emulator.under(NEW_U[0]).mean(NEW_X), DAYS + pd.Timedelta(days=100)
     given = frame(NEW_U[0], later).iloc[::-1, ::-1]
     for form in given, given.reset_index(), given.to_xarray(), dict(given.items()):
-        scenario = emulator.under(form)
+        with pytest.warns(jm.JaxmechWarning, match=r"starts at \[2030-04-11\], and the runs at"):
+            scenario = emulator.under(form)
         np.testing.assert_array_equal(scenario.mean(NEW_X), expected)
         np.testing.assert_array_equal(scenario.labels.time.ticks, later)
     for bad, cause in [

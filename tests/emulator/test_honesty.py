@@ -41,7 +41,7 @@ def test_a_fold_that_errs_more_than_the_others_is_not_covered():
 
     def spread(errors):
         left_out = LeftOut(errors, 0 * errors, jnp.ones(20))
-        return fit_errors(left_out, y, jnp.full(6, 1e-9), folds, None)[1][:, 1:]
+        return fit_errors(left_out, y, jnp.full(6, 1e-9), folds, None, False, 2)[1][:, 1:]
 
     before, after = spread(errors), spread(errors.at[2::5].multiply(10))
     np.testing.assert_allclose(after[2::5], before[2::5], rtol=1e-4)

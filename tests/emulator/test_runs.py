@@ -88,7 +88,7 @@ def test_one_new_input_as_a_vector():
         ({"y": [*Y[:-1], Y[0, :5]]}, "`y` has entries of unequal length"),
         ({"x": X[:2], "y": Y[:2]}, "too few runs: 2"),
         ({"y": np.nan * Y}, "too few runs: 0, after dropping 20 failed"),
-        ({"y": Y[:, 0, 0, 0]}, "`y` has shape.*two times"),
+        ({"y": Y[:, 0, 0, 0], "regressors": jm.FlowMap()}, "`y` has no times"),
         ({"x": 0 * X}, "Every column of `x` is constant"),
         ({"regressors": "flow"}, "`regressors` holds 'flow'"),
         ({"regressors": jm.RateLaw()}, "at most 5 outputs"),

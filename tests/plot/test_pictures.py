@@ -85,7 +85,9 @@ def test_heat_maps_of_a_line_put_time_across(emulator):
 def test_predicted_against_true_and_coverage_agree_with_the_scores(emulator, prediction):
     ax = plot.predicted_true(prediction, Y[14:])
     shown = np.concatenate([line.get_xdata() for line in ax.lines[:2]])
-    np.testing.assert_allclose(np.sort(shown), np.sort(Y.values[14:, 1:], axis=None))
+    np.testing.assert_allclose(
+        np.sort(shown), np.sort(Y.values[14:], axis=None)
+    )  # the start varies
     scores = emulator.cross_validate()
     curve, nominal = plot.coverage(scores).lines
     np.testing.assert_allclose(curve.get_ydata(), 100 * scores.by_time.coverage)

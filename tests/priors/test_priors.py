@@ -94,5 +94,5 @@ def test_a_constraint_holds_in_draws_designs_and_the_density():
         sobol(key, lambda x: x, prior)
     with pytest.raises(TypeError, match="one boolean"):
         prior.where(lambda x: x > 0)
-    with pytest.raises(TypeError, match="continuous"):
-        Prior(a=stats.poisson(3))
+    with pytest.raises(TypeError, match="frozen"):
+        Prior(a=stats.poisson)

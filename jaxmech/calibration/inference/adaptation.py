@@ -12,7 +12,14 @@ from jaxmech.calibration.inference.centring import centred_on_optimum
 from jaxmech.calibration.inference.chains import Rivals, Tuning
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.gibbs import ready
-from jaxmech.calibration.inference.modes import Optimum, distinct_modes, next_states, refine, screen
+from jaxmech.calibration.inference.modes import (
+    Optimum,
+    distinct_modes,
+    next_states,
+    on_levels,
+    refine,
+    screen,
+)
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
 from jaxmech.calibration.inference.samplers import Geometry
@@ -20,6 +27,7 @@ from jaxmech.calibration.inference.statistics import fit_statistics
 from jaxmech.calibration.likelihood.discrepancy import learns_fading
 from jaxmech.calibration.likelihood.part import Part
 from jaxmech.calibration.likelihood.residuals import Nuisance
+from jaxmech.priors.discrete import relaxed
 
 # Laplace's shares are rough, so a mode is proposed long before a chain is started in it.
 _SHARE_TO_PROPOSE, _SHARE_TO_START = 1e-3, 0.02
@@ -36,7 +44,7 @@ def _states(part: Part, found: Nuisance, mean: Array) -> tuple[Nuisance, ...]:
 def _start_at_modes(
     sources: Sources, problem: Problem, optima: Optimum, count: int
 ) -> tuple[Chain, Tuning]:
-    heaviest, shares, unsettled = distinct_modes(optima)
+    heaviest, shares, unsettled = distinct_modes(problem, optima)
     modes = jax.tree.map(lambda leaf: leaf[heaviest], optima)
 
     def spread(curvature: Array) -> Array:
@@ -55,7 +63,11 @@ def _start_at_modes(
         scales = problem.scales(sources, mode.position)
         return Chain(mode.position, mode.means, scales, log_step, nuisance, jnp.zeros((), int))
 
-    curved = jnp.zeros((), int) if problem.sampler.follows_ridges else None
+    curved = (
+        jnp.zeros((), int)
+        if problem.sampler.follows_ridges and not problem.inputs.discrete
+        else None
+    )
     return jax.vmap(start)(jnp.arange(count)), Tuning(geometry, shares, curved, rivals)
 
 
@@ -64,7 +76,11 @@ def start(
 ) -> tuple[Problem, tuple[Chain, Tuning]]:
     """Put one chain in each mode of real weight, and the others in the heaviest."""
     starts = screen(sources, problem, problem.inputs.positions(key, search))
-    optima = refine(sources, problem, starts, jnp.array(24, int), jnp.array(False))
+    descent = jnp.array(24, int), jnp.array(False)
+    if problem.inputs.discrete:
+        smooth = refine(sources, relaxed(problem), starts, *descent).position
+        starts = on_levels(problem, starts[0], smooth), starts[1]
+    optima = refine(sources, problem, starts, *descent)
     problem, models = (
         centred_on_optimum(problem, optima, runner),
         [part.models[0] for part in problem.parts],

@@ -21,7 +21,11 @@ from jaxmech.calibration.likelihood.precision import Basis, Precision
 from jaxmech.calibration.likelihood.residuals import Nuisance
 from jaxmech.calibration.likelihood.spectrum import REACH
 
-MAX_MODES = 4
+_MOST_MODES, _MOST_LEVELS = (
+    4,
+    12,
+)  # the second if an input is discrete, whose values may each be one
+_HELD = 1e8  # on the curvature of a discrete input, so that a descent leaves it as it is
 _REFINED, _FEWEST_REFINED = 32, 8
 _REFINED_ENTRIES = 2**21  # over all the starts; among so many data, few modes are rivals
 _EVALUATIONS = 2000.0  # of the emulator, roughly, in a screening or in a descent
@@ -196,6 +200,8 @@ def refine(
         for part, own in zip(parts, starts[1], strict=True)
     ]
 
+    stiffness = lambda at: problem.inputs.on_levels(at)[1] if problem.inputs.discrete else 0
+
     def examine(misfits: list[_Misfit], position: Array) -> Optimum:
         states, cost, gram, steepness = [], jnp.zeros(()), jnp.zeros((p + 1, p + 1)), jnp.zeros(())
         means = jax.vmap(lambda own: problem.means(sources, own))(nearby(position))
@@ -209,7 +215,7 @@ def refine(
             cost, gram = cost + own, gram + white @ white.T
             noise = model.noise.rescaled(misfit.state.noise, factor)
             states.append(dataclasses.replace(misfit.state, noise=noise))
-        derivatives = gram[0, 1:] + position, gram[1:, 1:] + jnp.eye(p)
+        derivatives = gram[0, 1:] + position, gram[1:, 1:] + jnp.eye(p) + stiffness(position)
         means, cost = tuple(near[0] for near in means), _with_prior(problem, position, cost)
         doubt = jnp.stack([linalg.log_det(misfit.precision.root) for misfit in misfits]).sum()
         return Optimum(position, means, cost, *derivatives, tuple(states), steepness, doubt)
@@ -224,6 +230,7 @@ def refine(
         def step(carry):
             turn, best, damping, _ = carry
             damped = best.curvature + damping * jnp.diag(jnp.diag(best.curvature))
+            damped += _HELD * stiffness(position)
             shift = jnp.nan_to_num(jnp.linalg.solve(damped, best.gradient))
             shortened = shift / jnp.maximum(1.0, jnp.linalg.norm(shift))
             trial = examine(misfits, best.position - shortened)
@@ -249,7 +256,23 @@ def refine(
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(optima.cost)], optima)
 
 
-def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"], Array]:
+@quick_jit
+def on_levels(problem: Problem, screened: Array, relaxed: Array) -> Float[Array, "refined p"]:
+    """Starts at the discrete values around the best `relaxed` optimum, and at `screened` ones."""
+    half = (len(screened) + 1) // 2
+    moves = np.random.default_rng(0).uniform(-1, 1, screened.shape)
+    if len(problem.inputs.discrete) == 1:
+        moves = np.resize([1, -1], (screened.shape[1], len(screened))).T
+    moves = (
+        moves * ((np.arange(len(screened)) + 1) // 2 * (np.arange(len(screened)) < half))[:, None]
+    )
+    starts = jnp.vstack([jnp.repeat(relaxed[:1], half, axis=0), screened[half:]])
+    return jax.vmap(problem.inputs.on_levels)(starts, jnp.asarray(moves, float))[0]
+
+
+def distinct_modes(
+    problem: Problem, optima: Optimum
+) -> tuple[Int[Array, " K"], Float[Array, " K"], Array]:
     """The heaviest distinct optima, their shares by Laplace's method, and which are unsettled.
 
     Those fit the data as well as the heaviest, within an error of the emulator that is larger.
@@ -261,7 +284,7 @@ def distinct_modes(optima: Optimum) -> tuple[Int[Array, " K"], Float[Array, " K"
     repeated = jnp.tril(near, k=-1).any(axis=1)
     log_mass = -optima.cost - jnp.linalg.slogdet(optima.curvature)[1] / 2
     log_mass = jnp.where(repeated | jnp.isnan(log_mass), -jnp.inf, log_mass)
-    heaviest = jnp.argsort(-log_mass)[:MAX_MODES]
+    heaviest = jnp.argsort(-log_mass)[: _MOST_LEVELS if problem.inputs.discrete else _MOST_MODES]
     cost, doubt = (own[heaviest] - own[heaviest[0]] for own in (optima.cost, optima.doubt))
     unsettled = (doubt > _LESS_KNOWN) & (cost - doubt < _RULED_OUT + doubt)
     return heaviest, jax.nn.softmax(log_mass[heaviest]), unsettled & (log_mass[heaviest] > -jnp.inf)

@@ -114,9 +114,13 @@ def groups_of(
         return group, tuple(cell_name(int(cell), space, labels) for cell in used)
     if labels is None or not by_variable:
         return 0 * group, ()
-    parts = {n: p for n, p in labels.parts(space).items() if np.isin(p.cells, used).any()}
-    for number, part in enumerate(parts.values()):
-        group[part.cells] = number
+    cells = {name: part.cells for name, part in labels.parts(space).items()}
+    if labels.origin is not None:
+        whole = labels.of_origin().parts(labels.origin.space)
+        cells = {n: np.flatnonzero(np.isin(labels.origin.cells, p.cells)) for n, p in whole.items()}
+    parts = {name: own for name, own in cells.items() if np.isin(own, used).any()}
+    for number, own in enumerate(parts.values()):
+        group[own] = number
     return group, tuple(parts)
 
 

@@ -25,7 +25,7 @@ from jaxmech.data import export, fields
 from jaxmech.data.arrays import as_float_array
 from jaxmech.data.axes import Axis
 from jaxmech.data.labelled import in_time_order, renamed, unpack
-from jaxmech.data.labels import Labels
+from jaxmech.data.labels import Labels, is_timeless
 from jaxmech.data.sensors import Places, cells_at, read_places, require_near
 from jaxmech.data.tables import is_xarray
 from jaxmech.surrogate.base import AbstractEmulator
@@ -177,7 +177,7 @@ def lay_out_grid(
     layout, values, log_rho = _laid_out(data, *sites, (clock, np.array(step)))
 
     def read_variance(given: Any) -> Array:
-        if isinstance(given, np.ndarray | jax.Array) and given.ndim < 2:
+        if isinstance(given, np.ndarray | jax.Array) and given.ndim < 2 - is_timeless(labels):
             if given.size not in (1, len(data)):
                 raise ValueError(
                     f"`noise` holds {given.size} variances but `z` has {len(data)} times. Give one "

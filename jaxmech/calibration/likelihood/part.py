@@ -12,6 +12,7 @@ from jaxmech._numerics.batches import in_order
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
 from jaxmech.calibration.likelihood.links import AbstractLink
 from jaxmech.calibration.likelihood.residuals import ResidualModel
+from jaxmech.priors.copula import Copula
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap
 
@@ -54,6 +55,7 @@ class Part(eqx.Module):
     data: Float[Array, "T S"]
     models: tuple[ResidualModel, ...]
     error: EmulatorError
+    copula: Copula | None = None  # of all the problem's free inputs
 
     @property
     def link(self) -> AbstractLink:
@@ -67,7 +69,8 @@ class Part(eqx.Module):
         return 1 + self.error.rank + across * (model.solver.dense or model.noise.root is not None)
 
     def arguments(self, position: Float[Array, "*batch p"]) -> Float[Array, "*batch d"]:
-        return self.inputs.arguments(in_order(position, self.takes))
+        scores = position if self.copula is None else self.copula(position)
+        return self.inputs.arguments(in_order(scores, self.takes))
 
     def mean(self, source: AbstractEmulator, x: Float[Array, " d"]) -> Float[Array, "T S"]:
         return self.link.forward(flat_mean(source, x))

@@ -150,7 +150,7 @@ def lay_out_table(
     if located.points is None:
         places = jnp.sum(places_of(emulator)[index] * linear[..., None], axis=1)
         by_variable = table._column("variable") is not None and bool(
-            labels and labels.parts(emulator.space)
+            labels and (labels.origin or labels.parts(emulator.space))
         )
         group, names = groups_of(labels, emulator.space, main, by_variable, False)
         group = group[main]

@@ -1,5 +1,6 @@
 """Whether the model fits the data, and what limits the posterior."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -137,7 +138,10 @@ def _edges(inputs: InputMap, positions: np.ndarray, x: np.ndarray) -> list[str]:
         like = np.random.default_rng(0).multivariate_normal(
             positions.mean(axis=0), covariance, 2000
         )
-        if 1 - float(inputs.allows(jnp.asarray(like)).mean()) > _CUT_OFF:
+        if (
+            1 - float(dataclasses.replace(inputs, copula=None).allows(jnp.asarray(like)).mean())
+            > _CUT_OFF
+        ):
             places.append("the constraint")
     return [
         f"The posterior piles against the edge of the prior: {'; '.join(places)}. The data ask for "
@@ -207,6 +211,7 @@ def verdict(
                 "Dataset."
             )
     positions, x = (np.asarray(a).reshape(-1, a.shape[-1]) for a in (draws.positions, draws.inputs))
+    positions = np.asarray(inputs.scores(positions))
     found = _untaught(inputs, positions, statistics.curvatures)
     problems, findings = problems + _edges(inputs, positions, x) + found[0], findings + found[1]
     if statistics.widening is not None:

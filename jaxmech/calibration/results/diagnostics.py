@@ -4,6 +4,7 @@ import functools
 import itertools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmech import checks
@@ -15,7 +16,7 @@ from jaxmech.calibration.likelihood.part import Part
 from jaxmech.calibration.results.draws import Draws
 from jaxmech.calibration.results.summary import Summary
 from jaxmech.surrogate.base import AbstractEmulator
-from jaxmech.surrogate.matching import InputMap, warn_if_failing
+from jaxmech.surrogate.matching import InputMap, warn_if_untried
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 100
 _ENOUGH_ESS, _DRAWS_TO_AN_EFFECTIVE, _ENOUGH_RHAT = 400, 50, 1.02
@@ -31,9 +32,15 @@ def _describe(inputs: InputMap, position: np.ndarray) -> str:
     pairs = ((inputs.prior.names[i], inputs.prior.marginals[i]) for i in inputs.free)
     values = (
         f"{name}={float(marginal.from_normal(w)):.3g}"
-        for (name, marginal), w in zip(pairs, position, strict=True)
+        for (name, marginal), w in zip(pairs, inputs.scores(position), strict=True)
     )
     return f"({', '.join(values)})"
+
+
+def _levels(inputs: InputMap, positions: np.ndarray) -> int:
+    """How many different values the discrete inputs have among these positions."""
+    x = np.asarray(inputs.in_prior_order(jnp.asarray(positions))) if inputs.discrete else positions
+    return len(np.unique(x[:, [inputs.free[k] for k in inputs.discrete]], axis=0)) or 1
 
 
 def _modes(inputs: InputMap, positions: np.ndarray, tuning: Tuning) -> str | None:
@@ -52,6 +59,8 @@ def _modes(inputs: InputMap, positions: np.ndarray, tuning: Tuning) -> str | Non
         ends = min(density[0], density[-1])
         if ends > 0.01 and density[1:-1].min() < ends / 10:
             second = np.mean(along > 0.5, axis=1)
+            if np.ptp(second) <= 0.5 and _levels(inputs, centres[[i, j]]) > 1:
+                continue  # a discrete input's values are separate by nature
             if np.ptp(second) > 0.5:
                 return (
                     f"The chains sit in different modes, near {places}, so the draws do not weigh "
@@ -129,6 +138,13 @@ def warn_of_sampling(
     positions = np.asarray(draws.positions)
     modes = _modes(inputs, positions, tuning)
     messages = [modes, _mixing(summary, inputs.prior.size)]
+    found = int(tuning.geometry.count)
+    if inputs.discrete and found == len(tuning.mode_shares) and draws.log_evidences is None:
+        if _levels(inputs, positions.reshape(-1, positions.shape[2])) <= found:
+            messages.append(
+                f"The chains visit only the {found} likeliest values of the discrete inputs, and "
+                "others may matter too. Use sampler=SMC()."
+            )
     if divergences := int(np.asarray(chains.divergences).sum()):
         messages.append(
             f"{divergences} NUTS trajectories diverged after warm-up, so part of the posterior may "
@@ -158,6 +174,6 @@ def warn_of_sampling(
         if not emulator._is_exact:
             names, x = inputs.prior.names, np.asarray(draws.inputs).reshape(-1, inputs.prior.size)
             own = [names.index(name) if name in names else 0 for name in part.inputs.prior.names]
-            warn_if_failing(emulator, part.inputs, x[:, own], "the posterior")
+            warn_if_untried(emulator, part.inputs, x[:, own], "the posterior")
     for message in filter(None, messages):
         checks.warn(message)

@@ -21,6 +21,7 @@ from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
 from jaxmech.calibration.likelihood.forms import AbstractForm
 from jaxmech.calibration.likelihood.part import BUDGET, Part, flat_sample, map_in_batches
+from jaxmech.emulator.joined import joined
 from jaxmech.surrogate.base import AbstractEmulator
 
 _MOST_KEPT = 100
@@ -216,7 +217,9 @@ def draw(
         runner=runner,
         particles=particles,
     )
-    others = tuple(own.elsewhere(emulator) for own, emulator in zip(forms, emulators, strict=True))
+    others = tuple(
+        joined(own.elsewhere(emulator)) for own, emulator in zip(forms, emulators, strict=True)
+    )
     return (
         problem,
         _collect(key_fields, problem, forms, (sources, others), record, draws),

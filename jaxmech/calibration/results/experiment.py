@@ -13,6 +13,7 @@ from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.inference.chains import JointDraw
 from jaxmech.calibration.likelihood.discrepancy import Discrepancy
 from jaxmech.calibration.likelihood.forms import AbstractForm
+from jaxmech.calibration.likelihood.grid import Grid
 from jaxmech.calibration.likelihood.layout import counts_by_time
 from jaxmech.calibration.likelihood.links import LogLink
 from jaxmech.calibration.likelihood.part import Part
@@ -20,6 +21,7 @@ from jaxmech.calibration.results.draws import Draws, PartDraws
 from jaxmech.calibration.results.pointwise import log_likelihoods
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
+from jaxmech.data.labels import shown
 
 
 class ExperimentResult(NamedTuple):
@@ -39,6 +41,11 @@ class ExperimentResult(NamedTuple):
 
     def _shaped(self, flat: Array) -> Array:
         return flat.reshape(*flat.shape[:-2], *self.form.data.shape[self._batch :])
+
+    def shown(self, values: Any, lead: int) -> Any:
+        """With no time axis if the data have none."""
+        on_grid = values is not None and isinstance(self.form, Grid)
+        return shown(values, self.form.labels, self._batch + lead) if on_grid else values
 
     @property
     def noise_variance(self) -> Array:

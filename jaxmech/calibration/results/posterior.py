@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.meshes import off_mesh
 from jaxmech.calibration.decisions import Plan
 from jaxmech.calibration.experiment import Experiment
 from jaxmech.calibration.inference.chains import Tuning
@@ -116,7 +117,7 @@ class Posterior(eqx.Module):
     @property
     def data(self) -> Any:
         """(T, *space), or for `Observations` the values in the order of their rows."""
-        return self._each(lambda result: result.form.data)
+        return self._each(lambda result: result.shown(result.form.data, 0))
 
     @property
     def labels(self) -> Any:
@@ -146,12 +147,12 @@ class Posterior(eqx.Module):
 
         It is drawn from the emulator, which the data do not change.
         """
-        return self._each(lambda result: result.field)
+        return self._each(lambda result: result.shown(result.field, 2))
 
     @property
     def bias(self) -> Any:
         """The bias in the data's units, in the shape of `field`; None if the model has none."""
-        return self._each(lambda result: result.bias)
+        return self._each(lambda result: result.shown(result.bias, 2))
 
     @property
     def log_evidence(self) -> Float[Array, "..."] | None:
@@ -206,7 +207,7 @@ class Posterior(eqx.Module):
         keys: Any = iter(
             [key] if self._shown is not None else jax.random.split(key, len(self._forms))
         )
-        return self._each(lambda result: result.predictive(next(keys), bias))
+        return self._each(lambda result: result.shown(result.predictive(next(keys), bias), 2))
 
     def summary(self, level: float = 0.95) -> Summary:
         """Moments, medians, central intervals, R-hat and ESS of each input, the noise and rho.
@@ -224,10 +225,13 @@ class Posterior(eqx.Module):
                 name = self._free_name(f"{name}[{which}]" if which else name)
                 draws[name], held = values, held | ({name} if is_held else set())
         ends = _quantiles(
-            self.prior, np.outer([1 - level, 1 + level], np.ones(self.prior.size)) / 2
+            self.prior._independent, np.outer([1 - level, 1 + level], np.ones(self.prior.size)) / 2
         )
         widths = dict(zip(self.input_names, np.ptp(np.asarray(ends), axis=0), strict=True))
-        return Summary.of(draws, held, level, widths)
+        inputs = self._problem.inputs
+        scores = np.asarray(inputs.scores(self._draws.positions))
+        latent = {self.input_names[inputs.free[k]]: scores[..., k] for k in inputs.discrete}
+        return Summary.of(draws, held, level, widths, latent)
 
     def check(self) -> Check:
         """A printable verdict, with `ok` and a list of `problems`.
@@ -266,6 +270,7 @@ class Posterior(eqx.Module):
         statistics = fit_statistics(sources, problem, posterior._state[0])
         return dataclasses.replace(posterior, _statistics=statistics)
 
+    @off_mesh
     def resume(
         self,
         key: KeyLike,
@@ -345,8 +350,9 @@ class Posterior(eqx.Module):
         self._require_single("An export")
         return Export(self.input_names, self._results(), self._shown is None, self._free_name)
 
+    @checks.printed
     def __repr__(self) -> str:
-        if not isinstance(self.inputs, jax.Array) or checks.is_traced(self):
+        if not isinstance(self.inputs, jax.Array):
             return f"Posterior of {', '.join(self.input_names)}"
         *batch, chains, draws, _ = self.inputs.shape
         if batch:

@@ -59,9 +59,12 @@ class Summary(eqx.Module):
 
     @classmethod
     def of(
-        cls, draws: dict[str, np.ndarray], held: set[str], level: float, priors: dict
+        cls, draws: dict[str, np.ndarray], held: set[str], level: float, priors: dict, latent: dict
     ) -> "Summary":
-        """Summarise (chains, draws) arrays. `priors` has the widths of some rows' priors."""
+        """Summarise (chains, draws) arrays. `priors` has the widths of some rows' priors.
+
+        A discrete input's mixing is judged by the `latent` variate, since one value may be certain.
+        """
         checks.require_level(level)
         rows, ends = [], [(1 - level) / 2, (1 + level) / 2]
         for name, values in draws.items():
@@ -69,9 +72,10 @@ class Summary(eqx.Module):
                 rows.append([values[0, 0], 0.0, *[values[0, 0]] * 3, *[np.nan] * 4])
                 continue
             quantiles = np.quantile(values, [0.5, *ends])
-            stuck = values.shape[1] < 4 or np.ptp(values) == 0
-            convergence = (np.inf, 0.0, 0.0) if stuck else _convergence(values)
-            before = priors.get(name, np.nan)
+            moving = latent.get(name, values)
+            stuck = values.shape[1] < 4 or np.ptp(moving) == 0
+            convergence = (np.inf, 0.0, 0.0) if stuck else _convergence(moving)
+            before = priors.get(name) or np.nan
             rows.append(
                 [values.mean(), values.std(), *quantiles, *convergence, np.ptp(quantiles) / before]
             )

@@ -37,21 +37,27 @@ class ErrorDraws(eqx.Module):
 
 
 class BlendedDraws(ErrorDraws):
-    """The error model's own sources, and lag paths with Theta and Sigma at their means."""
+    """The error model's own sources, and lag paths with Theta and Sigma at their means.
 
-    paths: LagPaths
+    Outputs of one time have no lags.
+    """
+
+    paths: LagPaths | None
 
     def at(
         self, x: Array, rows: Float[Array, "M M"], model: ErrorModel, forecast: Forecast
     ) -> Draw:
         def draw(key: PRNGKeyArray, further: int) -> tuple[Array, Array]:
-            sizes = [self.paths.normals, model.smooth_normals(forecast), MOST_DOF, further]
+            lags = 0 if self.paths is None else self.paths.normals
+            sizes = [lags, model.smooth_normals(forecast), MOST_DOF, further]
             # One call for all the normals, since each call is slow to compile.
             own = 0 if model.noise is None else model.noise.normals
             normals = jax.random.normal(key, (len(x), sum(sizes) + own))
             shared, own = jnp.split(normals, [sum(sizes)], 1)
             rough, smooth, tails, more = jax.lax.split(rows @ shared, sizes, axis=1)
-            errors = model.sample(smooth, self.paths.sample(rough), forecast)
+            errors = model.sample(
+                smooth, jnp.zeros(()) if self.paths is None else self.paths.sample(rough), forecast
+            )
             if model.noise is not None:
                 errors += model.noise.sample(own, forecast.mean)
             tails = model.tails(tails)
@@ -60,7 +66,7 @@ class BlendedDraws(ErrorDraws):
         return draw
 
     def select(self, columns: np.ndarray) -> "BlendedDraws":
-        return BlendedDraws(self.paths.select(columns))
+        return BlendedDraws(self.paths and self.paths.select(columns))
 
 
 class PosteriorDraws(ErrorDraws):

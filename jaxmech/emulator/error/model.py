@@ -18,6 +18,8 @@ MOST_DOF = 200
 
 def slope(paths: Float[Array, "M T S"]) -> Float[Array, "M T S"]:
     """Change per time step: how a path would be wrong if its clock were. Zero at the start."""
+    if paths.shape[1] < 2:
+        return jnp.zeros_like(paths)
     later = jnp.concatenate(
         [(paths[:, 2:] - paths[:, :-2]) / 2, paths[:, -1:] - paths[:, -2:-1]], 1
     )

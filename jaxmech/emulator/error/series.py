@@ -45,7 +45,8 @@ class SeriesError(eqx.Module):
     """A Student t error under a `series`.
 
     Its sd is `profile` times powers of the mean's level and recent change and of the `Setting`. It
-    widens by rule beyond the `support`, and is zero at a start that every run shares.
+    widens by rule beyond the `support`, and is zero at a start that every run shares. Past the
+    runs' length it grows only as far as the outputs have `memory`; in older files that is None.
     """
 
     profile: Float[Array, " S"]
@@ -57,6 +58,7 @@ class SeriesError(eqx.Module):
     shares_start: Bool[Array, " S"]
     support: Support
     series: Float[Array, "T k"]
+    memory: Float[Array, " S"] | None = None
 
     @property
     def dof(self) -> Float[Array, ""]:
@@ -94,7 +96,10 @@ class SeriesError(eqx.Module):
         exposure = self.support.exposure(self.series)
 
         def at_input(distance: Array, beyond: Array, mean: Array, gaps: list[Array]) -> Array:
-            overtime, excess = exposure.overtime[:, None], exposure.excess[:, None] + beyond
+            overtime = exposure.overtime[:, None] * (
+                1 if self.memory is None else self.memory[None] ** 2
+            )
+            excess = exposure.excess[:, None] + beyond
             fitted = self._fitted_std(mean, self._setting(distance, exposure)) * (1 + overtime)
             # Left-out runs say nothing of what lies beyond them. There the members' gaps count too.
             variance = sum(gap**2 for gap in gaps) * jnp.minimum(4 * (overtime + excess), 1)
@@ -112,7 +117,7 @@ class SeriesError(eqx.Module):
         return (0.3 + distance) ** self.powers[2] + excess**2 * spread
 
     def select(self, columns: np.ndarray) -> "SeriesError":
-        fields = "profile", "base", "level", "change", "spread", "shares_start"
+        fields = "profile", "base", "level", "change", "spread", "shares_start", "memory"
         return at_columns(self, columns, *fields)
 
 

@@ -32,7 +32,7 @@ class Validation(eqx.Module):
 
     The errors of those, each left out, and the spreads predicted for them are on the modelled
     scale, in single precision and in `unit`s. They count after time `first`. Entries beyond the
-    number of runs are padding.
+    number of runs are padding. If some outputs are `saturating`, there is each run's `group` too.
     """
 
     y: Float[Array, "N T S"]
@@ -42,6 +42,8 @@ class Validation(eqx.Module):
     std: Float[Array, "n T S"]
     unit: Float[Array, " S"]
     first: int = eqx.field(static=True, default=0)
+    saturating: Bool[Array, " S"] | None = None
+    group: Int[Array, " size"] | None = None
 
     def in_given_order(self) -> tuple[Array, Array, Array, Array]:
         """The rows, outputs, errors and spreads of the runs that were left out."""
@@ -49,8 +51,14 @@ class Validation(eqx.Module):
         runs, unit = self.runs[order], self.unit[None, None]
         return self.rows[runs], self.y[runs], self.errors[order] * unit, self.std[order] * unit
 
+    def moments(self, scale: scales.Scale | None) -> tuple[Array, Array]:
+        """The mean and sd that each held-out run had, on the modelled scale."""
+        unit, truth = self.unit[None, None], self.y[jnp.minimum(self.runs, len(self.y) - 1)]
+        errors = jnp.nan_to_num(self.errors) * unit
+        return scales.forward(scale, truth) - errors, self.std * unit
+
     def select(self, columns: np.ndarray) -> "Validation":
-        return at_columns(self, columns, "y", "errors", "std", "unit")
+        return at_columns(self, columns, "y", "errors", "std", "unit", "saturating")
 
 
 class LeftOut(NamedTuple):
@@ -88,7 +96,13 @@ def _cells(counted: Bool[Array, "T S"], errors: Float[Array, "n T S"]) -> Int[Ar
 
 @quick_jit
 def fit_errors(
-    left_out: LeftOut, y: Array, unit: Array, folds: Folds, replicated: tuple | None, gathered: bool
+    left_out: LeftOut,
+    y: Array,
+    unit: Array,
+    folds: Folds,
+    replicated: tuple | None,
+    gathered: bool,
+    inputs: int,
 ) -> tuple[ErrorModel, Float[Array, "n T S"]]:
     """The error model that all the held-out runs give, and each one's sd without its fold.
 
@@ -101,6 +115,9 @@ def fit_errors(
     varies, follows = varying(y, folds.real), scales.never_negative(y)
     cells, apart = _cells(varies, errors), ~folds.together[held_out][:, held_out]
     cell_unit, empty = unit[cells % len(unit)][None], jnp.zeros((0, *y.shape[1:]), jnp.float32)
+
+    # With about as many inputs as runs, all held-out errors share the luck of one design.
+    caution = 1 + jnp.minimum(inputs / folds.real.sum(), 1.5) ** 2 / 2
 
     def at_cells(values: Array) -> Array:
         return values.reshape(len(values), -1)[:, cells].astype(float)
@@ -134,7 +151,7 @@ def fit_errors(
             weights / jnp.maximum(weights.sum(), 1),
         )
         sample = _Sample(*parts, left_out.row_variance, cells // len(unit))
-        gains, widening = _fit_gains(sample, y.shape[1], used.sum(), expected)
+        gains, widening = _fit_gains(sample, y.shape[1], used.sum(), expected, caution)
         if noise is not None:
             noise = dataclasses.replace(noise, profile=noise.profile * jnp.clip(widening, 1, 2))
 
@@ -145,7 +162,16 @@ def fit_errors(
         whole = mean_over_runs(shape, (errors, means, used * count / used.sum() / sizes**2))
         # A cell in which only the other folds' runs vary is not therefore known exactly.
         whole = jnp.where(varies, jnp.maximum(whole, 1e-18 * unit[None] ** 2), whole)
-        return ErrorModel(gains, empty, sizes, unit, whole, jnp.asarray(_ROUGH_SHARE), level, noise)
+        return ErrorModel(
+            gains,
+            empty,
+            sizes,
+            unit,
+            whole,
+            jnp.asarray(_ROUGH_SHARE * (y.shape[1] > 1)),
+            level,
+            noise,
+        )
 
     models = jax.lax.map(fit, folds.training)
 
@@ -181,7 +207,9 @@ class _Free(NamedTuple):
     dof: Array
 
 
-def _fit_gains(sample: _Sample, times: int, runs: Array, expected: Array) -> tuple[Gains, Array]:
+def _fit_gains(
+    sample: _Sample, times: int, runs: Array, expected: Array, caution: Array
+) -> tuple[Gains, Array]:
     """The likeliest gains, widened until 95% intervals hold enough values; and that widening."""
     knots, weights, errors = np.linspace(0, times - 1, _KNOTS), sample.weights, sample.errors
     hats = np.stack([np.interp(np.arange(times), knots, row) for row in np.eye(_KNOTS)], axis=1)
@@ -240,5 +268,5 @@ def _fit_gains(sample: _Sample, times: int, runs: Array, expected: Array) -> tup
         return log_widening + jnp.where(covered < target, 8, -8) * 0.5 ** (step + 1)
 
     widening = jnp.exp(2 * jax.lax.fori_loop(0, 16, bisect, jnp.zeros(())) * (weights > 0).any())
-    pattern, timing = widening * best.pattern, widening * best.timing
-    return Gains(pattern, timing, widening * best.disagreement, best.power, dof), widening
+    sources = (caution * widening * own for own in (best.pattern, best.timing, best.disagreement))
+    return Gains(*sources, power=best.power, dof=dof), widening

@@ -12,12 +12,14 @@ from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.tidy import FEWEST_RUNS, Kept, indices, tidy
 from jaxmech.emulator.models.scaling import scaling_of
-from jaxmech.emulator.plan import ForcingPlan, Plan
+from jaxmech.emulator.plan import ForcingPlan, Plan, Policy
 from jaxmech.emulator.study import Runs, Study, replicated
 from jaxmech.gp.folds import padded_count
+from jaxmech.surrogate.scales import Identity
 
 _FEWEST_PADDED = 5  # fewer runs have fewer folds
 _MOST_REMEMBERED = 8  # series
+_CELLS_AT_ONCE = 256
 
 
 def plan_study(
@@ -39,7 +41,12 @@ def plan_study(
         groups = np.append(earlier.given_groups, np.full(len(given.x), -1))[list(plan.kept.rows)]
         groups = np.pad(groups, (0, plan.size - len(groups)), constant_values=-1)
     plan = _plan_folds(plan, study, groups)
-    return plan, study if plan.has_floor or plan.request.transform else study._replace(scale=None)
+    return (
+        plan,
+        study
+        if plan.has_floor or plan.saturating or plan.request.transform
+        else study._replace(scale=None),
+    )
 
 
 def following(plan: Plan, given: Runs) -> Study:
@@ -115,7 +122,30 @@ def _plan_runs(
     pads = len(rows) >= _FEWEST_PADDED and y.size <= plan.policy.most_padded
     pads &= not (plan.forcing or plan.request.published)
     size = max(padded_count(len(rows)), room) if pads else len(rows)
-    return dataclasses.replace(plan, kept=kept, levels=levels, size=size, dropped=tuple(notes))
+    plan = dataclasses.replace(plan, kept=kept, levels=levels, size=size, dropped=tuple(notes))
+    if isinstance(plan.request.transform, Identity):
+        return plan
+    each = (_saturates(y[:, :, own][rows], plan.policy) for own in _blocks(kept.modelled))
+    return dataclasses.replace(plan, saturating=indices(np.concatenate(list(each))))
+
+
+def _blocks(modelled: np.ndarray) -> list[Any]:
+    cells = np.flatnonzero(modelled)
+    return np.array_split(cells, -(-len(cells) // _CELLS_AT_ONCE))
+
+
+def _saturates(y: np.ndarray, policy: Policy) -> np.ndarray:
+    """The outputs in which runs rest at their own extreme, or several meet at that of all."""
+    y = np.nan_to_num(np.where(np.isfinite(y), y, y[:1, :1]), posinf=0, neginf=0)
+    slack = policy.plateau * np.ptp(y, axis=(0, 1))
+    varies, moves, found = np.ptp(y, axis=0) > slack, np.ptp(y, axis=1) > slack, False
+    for own in y, -y:
+        peaks = own.max(axis=1)
+        resting = np.sum(varies & (own >= (peaks - slack)[:, None]), axis=1)
+        plateaus = moves & (resting >= max(3, y.shape[1] / 20))
+        meeting = (resting > 0) & (peaks >= peaks.max(axis=0) - slack / 1000)
+        found |= (plateaus.sum(axis=0) > 1) | (meeting.sum(axis=0) > 2)
+    return found
 
 
 def _plan_folds(plan: Plan, study: Study, earlier: Any) -> Plan:

@@ -20,13 +20,19 @@ def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
     count, points = len(old.kept.rows), np.asarray(design.warp(runs.x))
     # A run or two at a time show their drift only beside those that came just before.
     latest, earlier = points[-max(len(points) - count, points.shape[1] + 2) :], points[:count]
-    typical = lambda gaps: np.exp(np.log(gaps[gaps > 0]).mean()) if gaps.any() else np.inf
     nearest = lambda gaps: np.where(gaps > 0, gaps, gaps.max()).min(axis=1)
-    extent = typical(pdist(latest)) / typical(pdist(earlier))
+
+    def closer(new: np.ndarray, usual: np.ndarray, ratio: float) -> bool:
+        """By so much, and by two standard errors more."""
+        new, usual = (np.log(own[own > 0]) for own in (new, usual))
+        doubt = 2 * max(usual.std(), 1 / points.shape[1]) / len(latest) ** 0.5
+        return bool(len(new)) and new.mean() - usual.mean() + doubt < np.log(ratio)
+
     # Runs about several modes span the design, but lie closer than their number explains.
-    spacing = typical(nearest(cdist(latest, points))) / typical(nearest(cdist(earlier, earlier)))
-    spacing *= (len(points) / count) ** (1 / points.shape[1])
-    gathers = extent < old.policy.gathering or spacing < old.policy.crowding
+    crowding = old.policy.crowding * (count / len(points)) ** (1 / points.shape[1])
+    gathers = closer(pdist(latest), pdist(earlier), old.policy.gathering) or closer(
+        nearest(cdist(latest, points)), nearest(cdist(earlier, earlier)), crowding
+    )
     return old.waves_from is not None or bool(gathers)
 
 

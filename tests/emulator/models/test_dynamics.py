@@ -65,7 +65,7 @@ def test_a_flow_maps_left_out_path_is_that_of_a_fit_without_the_run():
 
 def stack(errors, dynamic=(False, True, True), unfair=False):
     return weigh(
-        errors, np.array(dynamic), jnp.asarray(unfair), toy.tuner(X[:20]).folds, 0.1, 0.05
+        errors, np.array(dynamic), jnp.asarray(unfair), toy.tuner(X[:20]).folds, 0.1, 0.05, False
     )[0]
 
 
