@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import xarray as xr
 
@@ -125,3 +126,22 @@ def test_progress_shows_only_when_watched_or_asked(capsys):
     assert capsys.readouterr().err == ""
     work(True)
     assert "Working" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "own, limit",
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("4:memory:/slurm/job", "memory/slurm/memory.limit_in_bytes"),
+    ],
+)
+def test_a_batch_jobs_limit_on_memory_is_seen(own, limit, tmp_path, monkeypatch):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    (tmp_path / limit).write_text("2000000000\n")
+    (tmp_path / "own").write_text(own + "\n")
+    monkeypatch.setattr(checks, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(checks, "_GROUPS", tmp_path)
+    with pytest.raises(MemoryError, match="may have 2.0 GB"):
+        checks.require_memory(3e9, "This", "")
+    monkeypatch.setattr(checks, "_OWN_GROUPS", tmp_path / "absent")  # as on macOS and Windows
+    assert checks._memory_limit() == psutil.virtual_memory().total

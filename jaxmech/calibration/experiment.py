@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
@@ -123,7 +124,7 @@ class Experiment:
         )
         each = _log_likelihoods(source, part, unknowns, x, values)
         given = jax.tree.leaves({n: inputs[n] for n in named}) if named else []
-        is_one = all(jnp.ndim(own) == 0 for own in given) if named else jnp.asarray(inputs).ndim < 2
+        is_one = all(np.ndim(own) == 0 for own in given) if named else jnp.asarray(inputs).ndim < 2
         return each[0] if is_one and len(each) == 1 else each
 
     def _prepared(self, shape: tuple[int, ...] | None) -> _Prepared:

@@ -80,7 +80,8 @@ def gaps(
         flags, tied = _off_a_tie(own, new)
         if tied.sum() > 1:
             which = " and ".join(names[j] for j in np.array(free)[tied])
-            found.setdefault(f"off the tie between {which} that holds in the runs", flags)
+            words = f"off the tie between {which} that holds in the runs"
+            found[words] = flags | found.get(words, False)
         tree = KDTree(own)
         far &= tree.query(new)[0] > _UNLIKE * np.max(tree.query(own, k=2)[0])
     found["in a hole of the design, far from every run"] = far

@@ -50,3 +50,34 @@ print(events.count("/jax/compilation_cache/cache_hits"))
     (tmp_path / "file").touch()
     with pytest.raises(ValueError, match="`folder` .* cannot be written to"):
         jm.keep_compiled(tmp_path / "file")
+
+
+@pytest.mark.slow
+def test_the_cache_survives_being_cut_short_or_deleted(tmp_path):
+    code = """
+import shutil, sys, warnings, jax, numpy as np, jaxmech as jm
+def complaints():
+    jax.clear_caches()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jax.jit(jax.lax.sin)(np.ones(3))
+    return len(caught)
+folder = jm.keep_compiled(sys.argv[1])
+complaints()
+for entry in folder.glob("*sin*"):
+    entry.write_bytes(entry.read_bytes()[:100])
+counts = [complaints(), complaints()]
+shutil.rmtree(folder)
+print(*counts, complaints(), len(list(folder.glob("*sin*"))))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code, tmp_path]).split() == [
+        b"1",
+        b"0",
+        b"0",
+        b"1",
+    ]
+
+
+def test_the_options_that_key_the_cache_do_not_follow_the_cores(monkeypatch):
+    before = compiling._options.__wrapped__(1)
+    monkeypatch.setattr(compiling, "cores", lambda: 64)
+    assert compiling._options.__wrapped__(1) == before

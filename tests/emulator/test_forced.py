@@ -117,6 +117,13 @@ def test_longer_and_stronger_series_warn_widen_and_never_blow_up(emulator):
     assert np.mean(((low <= truth) & (truth <= high))[..., :2]) > 0.9 and np.abs(wild).max() < 1e7
 
 
+def test_a_record_that_is_longer_than_the_runs_is_cut_to_them(emulator):
+    days = pd.date_range(DAYS[0] - pd.Timedelta(days=5), periods=TIMES + 9)
+    record, truth = frame(np.pad(NEW_U[0], ((5, 4), (0, 0)), "edge"), days), tanks(NEW_X, NEW_U[0])
+    found, expected = (emulator.score(NEW_X, truth, forcing=u) for u in (record, NEW_U[0]))
+    assert found.rmse == expected.rmse
+
+
 def test_channels_and_times_are_matched_by_label(emulator):
     expected, later = emulator.under(NEW_U[0]).mean(NEW_X), DAYS + pd.Timedelta(days=100)
     given = frame(NEW_U[0], later).iloc[::-1, ::-1]

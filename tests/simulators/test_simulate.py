@@ -1,5 +1,7 @@
+import hashlib
 import multiprocessing
 import os
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -10,9 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from scipy.interpolate import CubicSpline
 
 from jaxmech.checks import JaxmechWarning
-from jaxmech.simulators import ODE, NetworkSpread, SIRDiffusion, simulate
+from jaxmech.simulators import ODE, NetworkSpread, Simulator, SIRDiffusion, simulate
 from jaxmech.simulators.fingerprint import settings
 from jaxmech.simulators.folder import _paths
 
@@ -280,3 +283,99 @@ def test_a_worker_with_a_numpy_simulator_does_not_start_jax(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "absent")  # so that starting it is an error
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         np.testing.assert_array_equal(simulate(np.square, X, executor=executor), X**2)
+
+
+def test_runs_keep_their_labels_through_arithmetic_and_joining():
+    y = simulate(lambda x: pd.DataFrame({"Time (h)": [0, 0.5], "u": x}), X)
+    for own in y, np.log1p(y), y[2:], np.concatenate([y, y]):
+        assert own.labels.time.values == (0, 0.5)
+    np.testing.assert_array_equal(y["u"], X)
+    assert getattr(y[:, ::2], "labels", None) is None
+    np.testing.assert_array_equal(y.at[0].set(0)[1:], y[1:])
+
+
+def with_frame(size):
+    weather = pd.DataFrame({"date": pd.date_range("2020", periods=2), "rain": size})
+    return lambda x: x * weather["rain"].to_numpy()
+
+
+def with_spline(size):
+    curve = CubicSpline([0, 1, 2], [size] * 3)
+    return lambda x: x * curve(0.5)
+
+
+def with_settings(size):
+    chosen = {"size": int(size)}
+    return lambda x: x * chosen["size"]
+
+
+def with_words(size):
+    words = ["a"] * int(size)
+    return lambda x: x * len(words)
+
+
+@pytest.mark.parametrize("make", [with_frame, with_spline, with_settings, with_words])
+def test_a_folder_follows_whatever_is_closed_over(make, tmp_path):
+    for size in 1.0, 5.0, 1.0:
+        np.testing.assert_allclose(simulate(make(size), X[:1], folder=tmp_path), size * X[:1])
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_folder_warns_of_what_it_cannot_follow_and_ignores_a_count_of_calls(tmp_path):
+    view, calls, rng = memoryview(b"ab"), {"count": 0}, np.random.default_rng()
+
+    def simulator(x):
+        calls["count"] += 1
+        return x + rng.random() + view[0]
+
+    for _ in range(2):
+        with pytest.warns(JaxmechWarning, match="memoryview that cannot be hashed"):
+            simulate(simulator, X, folder=tmp_path)
+    assert calls["count"] == len(X)
+
+
+def test_a_folder_of_format_version_2_is_found(tmp_path):
+    name = hashlib.sha256(b"3.0").digest()  # as 5d98c00 named a closure over that number
+    np.savez(_paths(tmp_path, name, X[:1])[0], x=X[0], y=[7.0, 7.0], labels="null")
+    closure = (lambda gain, word: lambda x: gain * x * len(word))(3.0, "a")
+    for _ in range(2):
+        assert simulate(closure, X[:1], folder=tmp_path).tolist() == [[7, 7]]
+
+
+def test_damage_to_any_byte_of_a_kept_run_gives_that_run(tmp_path):
+    simulate(np.square, X[:1], folder=tmp_path)
+    whole = (path := next(tmp_path.iterdir())).read_bytes()
+    for k in range(0, len(whole), 7):
+        path.write_bytes(whole[:k] + bytes([whole[k] ^ 1]) + whole[k + 1 :])
+        np.testing.assert_array_equal(simulate(np.square, X[:1], folder=tmp_path), X[:1] ** 2)
+
+
+def test_the_callers_precision_reaches_every_thread():
+    class Probe(Simulator):
+        prior: None = None
+
+        def run(self, x):
+            return x * (jax.config.jax_default_matmul_precision == "highest")
+
+    with jax.default_matmul_precision("highest"), ThreadPoolExecutor(1) as pool:
+        for executor in None, pool:
+            np.testing.assert_array_equal(simulate(Probe(), X, executor=executor), X)
+
+
+@pytest.mark.slow
+def test_a_pools_initializer_counts_and_its_workers_reserve_no_gpu(tmp_path):
+    (script := tmp_path / "study.py").write_text("""
+import multiprocessing, os
+from concurrent.futures import ProcessPoolExecutor
+GAIN, RESERVES = 1, os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") != "false"
+def set_up(gain):
+    global GAIN
+    GAIN = gain
+def simulator(x):
+    return [GAIN * x[0], RESERVES]
+if __name__ == "__main__":
+    import jaxmech as jm
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), set_up, (10,)) as pool:
+        print(jm.simulate(simulator, [[2]], executor=pool).tolist())
+""")
+    assert subprocess.check_output([sys.executable, script], text=True) == "[[20.0, 0.0]]\n"

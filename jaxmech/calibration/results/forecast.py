@@ -58,14 +58,15 @@ class _Entries(NamedTuple):
 
 
 def _listed(
-    layout: Any, values: Any, group: Any
+    layout: Any, values: Any, group: Any, placed: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
     """Each measurement's slot, row and site, and what tells it from any other."""
     slot = np.flatnonzero(np.asarray(layout.observed))
     row, column = np.divmod(slot, layout.observed.shape[1])
     site = column if layout.site is None else np.asarray(layout.site)[row, column]
     clock = np.cumsum(np.asarray(layout.elapsed)).round(6)
-    keys = np.column_stack([clock[row], np.asarray(group)[site], np.ravel(values)[slot]])
+    place = np.asarray(layout.coordinates, np.float32)[site] if placed else 0 * site
+    keys = np.column_stack([clock[row], np.asarray(group)[site], place, np.ravel(values)[slot]])
     return slot, row, site, list(map(tuple, keys))
 
 
@@ -94,14 +95,11 @@ def _unseen(part: Part, form: AbstractForm, later: Reading) -> tuple[_Entries, n
         form.from_layout(jnp.arange(given.size, dtype=float).reshape(part.data.shape))
     ).ravel()
     given[slots[~np.isnan(slots)].astype(int)] = np.ravel(form.data)[~np.isnan(slots)]
-    seen = set(
-        _listed(
-            dataclasses.replace(old, observed=~jnp.isnan(given.reshape(part.data.shape))),
-            given,
-            old.group,
-        )[3]
-    )
-    slot, row, site, keys = _listed(new, later.values, group)
+    # A sparse table with no bias keeps no places.
+    placed = old.site is None or model.bias is not None
+    whole = dataclasses.replace(old, observed=~jnp.isnan(given.reshape(part.data.shape)))
+    seen = set(_listed(whole, given, old.group, placed)[3])
+    slot, row, site, keys = _listed(new, later.values, group, placed)
     exact = (
         np.ones(len(slot), bool)
         if later.limits is None

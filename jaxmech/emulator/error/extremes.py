@@ -140,14 +140,17 @@ class Extremes(NamedTuple):
         peaks, path = jnp.clip(centre + sd * scores, *self.atoms[:, None]), mean + errors
         for k, sign in enumerate(_SIDES):
             room = peaks[:, k, None] - sign * path
-            rise = jnp.min(room / positive(std), 1, keepdims=True, where=std > 0, initial=1e6)
+            # Only the times on this side may move, or they would undo the other extreme.
+            middle = (mean.min(axis=1, keepdims=True) + mean.max(axis=1, keepdims=True)) / 2
+            reach = std * (sign * (mean - middle) >= 0)
+            rise = jnp.min(room / positive(reach), 1, keepdims=True, where=reach > 0, initial=1e6)
             movable = (self.saturating[None] & (guess[1][:, k] > 0))[:, None] & (std > 0)
             # What is cut off a plateau fills its dips, or totals would come out too low.
-            dips = jnp.where((room > 0) & (room < 2 * std), room, 0)
+            dips = jnp.where((room > 0) & (room < 2 * reach), room, 0)
             filled = jnp.maximum(-room, 0).sum(1, keepdims=True) / positive(
                 dips.sum(1, keepdims=True)
             )
-            raised = jnp.maximum(rise, 0) * std + jnp.minimum(filled, 1) * dips
+            raised = jnp.maximum(rise, 0) * reach + jnp.minimum(filled, 1) * dips
             path += sign * movable * jnp.minimum(room, raised)
         return path - mean
 

@@ -26,14 +26,14 @@ def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
         """By so much, and by two standard errors more."""
         new, usual = (np.log(own[own > 0]) for own in (new, usual))
         doubt = 2 * max(usual.std(), 1 / points.shape[1]) / len(latest) ** 0.5
-        return bool(len(new)) and new.mean() - usual.mean() + doubt < np.log(ratio)
+        return bool(len(new) and new.mean() - usual.mean() + doubt < np.log(ratio))
 
     # Runs about several modes span the design, but lie closer than their number explains.
     crowding = old.policy.crowding * (count / len(points)) ** (1 / points.shape[1])
     gathers = closer(pdist(latest), pdist(earlier), old.policy.gathering) or closer(
         nearest(cdist(latest, points)), nearest(cdist(earlier, earlier)), crowding
     )
-    return old.waves_from is not None or bool(gathers)
+    return old.waves_from is not None or gathers
 
 
 def plan_update(
