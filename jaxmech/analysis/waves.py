@@ -3,11 +3,17 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration import Posterior
+from jaxmech.calibration.inference.conditional import Chain
+from jaxmech.calibration.likelihood.part import Part
+from jaxmech.calibration.likelihood.residuals import Nuisance
 from jaxmech.emulator import Emulator
 from jaxmech.surrogate.matching import failing_share
 
@@ -23,8 +29,9 @@ class Wave(NamedTuple):
 
     `held` is the share of this wave's outputs that lay in the 95% intervals predicted for them.
     `moved` is how far the input that moved most did, in its sds. `share` is the emulator's part of
-    the posterior's variance, in the direction where that is largest. `doubt` says why more runs may
-    change the posterior, and is empty if they would not. `interval` has each input's central 95%.
+    the posterior's variance, in the direction where that is largest, or of the residuals' if that
+    is more. `doubt` says why more runs may change the posterior, and is empty if they would not.
+    `interval` has each input's central 95%.
     """
 
     runs: int
@@ -56,13 +63,28 @@ def _moved(before: np.ndarray, after: np.ndarray) -> float:
     return float(np.max(np.abs(gaps).mean(axis=0)[free] / after.std(axis=0)[free], initial=0))
 
 
+@quick_jit
+def _share_of_residuals(part: Part, chains: Chain) -> Array:
+    model, error = part.models[0], part.error
+    patterned = jnp.sum(error.loadings**2, axis=0)
+
+    def of_chain(state: Nuisance, scale: Array) -> Array:
+        rest = model.spread(state, error) ** 2 - patterned - error.remainder
+        own = scale * patterned + error.remainder
+        return jnp.mean(own / (own + rest), where=model.layout.observed)
+
+    return jax.vmap(of_chain)(chains.nuisance[0][0], chains.scales[:, 0]).mean()
+
+
 def _emulators_share(emulator: Emulator, posterior: Posterior) -> float:
     """A stochastic simulator's own noise is left out, since no run lessens it."""
     assert posterior._statistics is not None
     with_error, without, _ = np.asarray(posterior._statistics.curvatures)
     share = 1 - scipy.linalg.eigvalsh(with_error, without)[0]
+    # A learnt noise grows to cover a poor emulator's misfit, and then the data seem to say nothing.
+    share = max(share, float(_share_of_residuals(posterior._problem.parts[0], posterior._state[0])))
     x = posterior._problem.inputs.completed(posterior.inputs[:, -1])
-    return float(max(share, 0) * (1 - np.median(emulator._bare()._noise_share(x))))
+    return float(share * (1 - np.median(emulator._bare()._noise_share(x))))
 
 
 def judged(
