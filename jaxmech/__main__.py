@@ -1,4 +1,4 @@
-"""`python -m jaxmech demo`: from 50 simulator runs to a posterior for the lynx and hare record."""
+"""`python -m jaxmech demo`: a simulator's own posterior for lynx and hare, from 80 runs or less."""
 
 import argparse
 import importlib.util
@@ -9,45 +9,46 @@ import jax
 import jax.numpy as jnp
 
 import jaxmech as jm
+from jaxmech.analysis import Refinement
 
 
 def demo(figure: Path) -> None:
-    """Design, simulate, emulate, score and calibrate; draw the result if Matplotlib is there."""
+    """Spend runs in waves, compare with chains on the simulator itself, and draw the result."""
     jax.config.update("jax_enable_x64", True)
-    started = time.perf_counter()
-    design_key, test_key, chain_key = jax.random.split(jax.random.key(0), 3)
-    simulator = jm.simulators.LotkaVolterra()
-    prior = simulator.prior
-
-    print("Solving Lotka-Volterra at 50 designed inputs, and at 50 more to test on.", flush=True)
-    x, x_test = jm.latin_hypercube(design_key, prior, 50), prior.sample(test_key, 50)
-    y, y_test = jm.simulate(simulator, x), jm.simulate(simulator, x_test)
-
-    emulator = jm.fit(x, y)
-    print(f"\n{emulator}\n\nHeld out, in log populations:\n{emulator.score(x_test, y_test)}")
-
-    print("\nCalibrating to the Hudson's Bay pelts of 1901-1920.", flush=True)
+    started, key, simulator = time.perf_counter(), jax.random.key(0), jm.simulators.LotkaVolterra()
     pelts = jnp.log(jm.datasets.lynx_hare()).at[0].set(jnp.nan)  # 1900 is the known start
-    noise = jm.Noise(2.0, 0.1, per_time=False)
-    posterior = jm.calibrate(chain_key, emulator, pelts, prior, bias=None, noise=noise)
-    print(posterior.summary())
+    model: dict = {"bias": None, "noise": jm.Noise(2.0, 0.1, per_time=False), "draws": 1000}
+
+    print("Calibrating Lotka-Volterra to the Hudson's Bay pelts of 1901-1920.", flush=True)
+    refined = jm.refine_with_simulator(
+        key, None, pelts, simulator.prior, simulator, budget=80, batch=8, **model
+    )
+    print(f"\n{refined}\n\n{refined.posterior.summary()}")
+
+    print("\nThis simulator is quick, so chains on it can check that, with some 80,000 runs.\n")
+    own = jm.calibrate(key, simulator, pelts, simulator.prior, **model)
+    print(own.summary())
 
     if importlib.util.find_spec("matplotlib") is None:
         print("\nInstall matplotlib for a figure of the fit and the posterior.")
     else:
-        _draw(posterior, figure)
+        _draw(refined, own, figure)
         print(f"\nWrote {figure}.")
     print(f"Done in {time.perf_counter() - started:.0f} s, compilation included.")
 
 
-def _draw(posterior: jm.Posterior, path: Path) -> None:
+def _draw(refined: Refinement, own: jm.Posterior, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 5.5), layout="constrained")
+    figure, posterior = Figure(figsize=(10, 5.5), layout="constrained"), refined.posterior
     grid = figure.add_gridspec(2, 4, height_ratios=(3, 2))
     fit = jm.plot.calibrated(posterior, names=("hare", "lynx"), ax=figure.add_subplot(grid[0, :]))
     fit.set(xlabel="years since 1900", ylabel="log pelts (thousands)")
-    jm.plot.prior_posterior(posterior, axes=[figure.add_subplot(grid[1, j]) for j in range(4)])
+    for j, (name, exact) in enumerate(own.by_name().items()):
+        ax, draws = figure.add_subplot(grid[1, j], xlabel=name, yticks=[]), posterior.by_name()
+        ax.hist(draws[name], 30, density=True, alpha=0.5, label=f"from {len(refined.inputs)} runs")
+        ax.hist(exact, 30, density=True, histtype="step", color="k", label="the simulator's own")
+    figure.legend(*figure.axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(path, dpi=110)
 
 

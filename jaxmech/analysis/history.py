@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech.analysis.chunks import chunk_rows, scan
 from jaxmech.calibration import KnownNoise, Posterior, calibrate
 from jaxmech.checks import KeyLike
@@ -245,7 +246,7 @@ def _on_table(emulator: AbstractEmulator, z: Observations, noise: Any, discrepan
     return carried, jnp.asarray(z._filled), noise, z._by_row(discrepancy, "discrepancy_variance")
 
 
-@eqx.filter_jit
+@loop_jit
 def _distances(
     emulator: AbstractEmulator,
     x: Any,

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech.analysis.history import HistoryMatch
 from jaxmech.calibration import Posterior
 from jaxmech.checks import KeyLike
@@ -177,7 +177,7 @@ def _nearness(pool: Float[Array, "C d"], n: int) -> Float[Array, "C C"]:
     return jnp.exp(-(((scaled[:, None] - scaled[None]) / spacing) ** 2).sum(axis=-1))
 
 
-@eqx.filter_jit
+@loop_jit
 def _choose(
     emulator: AbstractEmulator, pool: Float[Array, "C d"], usable: Array, n: int
 ) -> Int[Array, " n"]:

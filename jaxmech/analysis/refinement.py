@@ -23,6 +23,7 @@ from jaxmech.data.inputs import by_name
 from jaxmech.data.labels import shown
 from jaxmech.data.tidy import FEWEST_RUNS
 from jaxmech.emulator import Emulator, Lags, fit
+from jaxmech.emulator.plan import Policy
 from jaxmech.priors import Prior, require_prior
 from jaxmech.progress import progress as progress_bar
 from jaxmech.simulators import Simulator
@@ -173,7 +174,8 @@ def _first_fit(key: Array, prior: Prior, fixed: Any, runs: _Runs) -> Emulator:
         return np.stack([np.broadcast_to(columns[name], count) for name in names], axis=1)
 
     x, y = runs.run(design, names, None)
-    emulator = fit(by_name(x, names), y, regressors=Lags(2), progress=False)
+    policy = Policy(room=min(_GROWTH * count, runs.budget))
+    emulator = fit(by_name(x, names), y, regressors=Lags(2), plan=policy, progress=False)
     runs.outputs[-1] = emulator._read_runs(x, y, None)[1]
     return emulator
 
@@ -181,7 +183,7 @@ def _first_fit(key: Array, prior: Prior, fixed: Any, runs: _Runs) -> Emulator:
 def _waves(
     key: Array, emulator: Emulator, guide: Callable, runs: _Runs, batch: int, bar: Any
 ) -> tuple[Emulator, list[Wave]]:
-    most, room = len(emulator.inputs) + runs.budget - runs.spent, 0
+    most, room = len(emulator.inputs) + runs.budget - runs.spent, emulator.plan.policy.room
     x, y, held, waves, posterior = emulator.inputs[:0], emulator._outputs[:0], np.nan, [], None
     emulator = emulator._for_waves()
     while True:

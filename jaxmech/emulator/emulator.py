@@ -225,7 +225,7 @@ class Emulator(Predictor):
         given = self._followed_by(x, y, self._own_series if series is None else series)
         wave = plan is None and is_wave(self.plan, self._design, given.runs)
         old = self._for_waves() if wave or getattr(plan, "waves_from", None) else self
-        planned = plan_update(old.plan, plan, given.runs, trusted, wave, 0)
+        planned = plan_update(old.plan, plan, given.runs, trusted, wave)
         return old._retrained(given, *planned, wave, series is None)
 
     def _retrained(
@@ -273,9 +273,15 @@ class Emulator(Predictor):
         if self._forced is not None and not len(x):
             return self
         given = self._followed_by(x, y, self._own_series)
-        return self._retrained(
-            given, *plan_update(self.plan, None, given.runs, [], True, room), False, True
+        old = dataclasses.replace(
+            self.plan, policy=dataclasses.replace(self.plan.policy, room=room)
         )
+        new = self._retrained(given, *plan_update(old, None, given.runs, [], True), False, True)
+        if new._field.draws or new.plan.kept.dropped != old.kept.dropped:
+            return new
+        # The lag model takes no padding, and only says how errors hang together.
+        field = dataclasses.replace(new._field, draws=self._for_draws()._field.draws)
+        return dataclasses.replace(new, _field=field)
 
     @property
     def _own_series(self) -> Array | None:

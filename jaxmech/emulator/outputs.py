@@ -165,7 +165,7 @@ def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:
     return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
 
 
-@eqx.filter_jit
+@loop_jit
 def over_inputs(
     function: Callable, outputs: Outputs, x: Array, size: int, sharding: NamedSharding | None
 ) -> Any:

@@ -25,6 +25,7 @@ class Policy:
     gathering: float = 0.9  # of the usual distance between runs; closer new ones are a wave
     crowding: float = 0.6  # the same, of the distance to the nearest run
     plateau: float = 1e-5  # of an output's range, within which a run rests at its own extreme
+    room: int = 0  # runs to pad to, if there are no more, so that later waves reuse the programs
     most_padded: int = 2**21  # outputs, beyond which padding costs more than compiling anew
     # Selection
     runs_for_components: int = 25  # from which principal components get kernels of their own

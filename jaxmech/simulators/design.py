@@ -1,12 +1,12 @@
 """Space-filling designs: where to run a simulator first."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmech._numerics.compiling import loop_jit
 from jaxmech.checks import KeyLike, require_count, require_key
 from jaxmech.data import inputs, order
 from jaxmech.priors import Prior, require_prior
@@ -45,7 +45,7 @@ def _design(key: Any, prior: Prior, n: int) -> Float[Array, "n d"]:
     return prior._independent.from_unit(unit)
 
 
-@partial(jax.jit, static_argnums=1)
+@loop_jit
 def _representatives(pool: Float[Array, "P d"], n: int) -> Array:
     """Greedily, the points whose energy distance from the whole pool is least."""
 
@@ -66,7 +66,7 @@ def _crowding(squared_distance: Array) -> Array:
     return jnp.maximum(squared_distance, 1.0) ** -8
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@loop_jit
 def _maximin_cube(key: PRNGKeyArray, n: int, d: int) -> Float[Array, "n d"]:
     """Improve a random hypercube by swaps within columns, each costing O(n d)."""
     start_key, search_key = jax.random.split(key)

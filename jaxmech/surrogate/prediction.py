@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import root
 from jaxmech.data import export
 from jaxmech.data.axes import Axis
@@ -102,7 +103,7 @@ class Prediction(eqx.Module):
         return f"Prediction({inputs} inputs, {where}: .mean, .std, .interval(level))"
 
 
-@eqx.filter_jit
+@quick_jit
 def _interval(mean: Array, std: Array, curve: Curve | None, half: Array) -> tuple[Array, Array]:
     if curve is None:
         return mean - half * std, mean + half * std

@@ -10,6 +10,7 @@ from jax.scipy.special import betainc, betaln
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.units import positive
 from jaxmech.surrogate.prediction import Curve, Prediction, over_student
 
@@ -149,7 +150,7 @@ def of_draws(
     )
 
 
-@eqx.filter_jit
+@quick_jit
 def _score(
     truth: Array, prediction: Prediction, ends: tuple, varying: Array, rows: Array, level: float
 ) -> Scores:

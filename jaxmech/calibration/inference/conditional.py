@@ -55,10 +55,13 @@ class Conditional(Target):
             total += error.log_prior(scale, state.log_error)
         return total
 
+    def predicted(self, position: Float[Array, " p"]) -> Any:
+        return self.problem.means(self.sources, position)
+
     def embedded(self, position: Float[Array, " p"], mean: Any) -> Float[Array, " n"]:
         """At the errors' typical scale, since the surface must not hang on the current inputs."""
         values = [position]
-        for part, held, own in zip(self.problem.parts, self.held, mean[0], strict=True):
+        for part, held, own in zip(self.problem.parts, self.held, mean, strict=True):
             model, precision = part.models[0], held.at(part.error, 1.0)
             residual = model.residual(part.data, own, held.state.imputed)
             residual = model.uncensored(residual, precision.factors, held.state)[0]

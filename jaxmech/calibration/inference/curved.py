@@ -25,21 +25,20 @@ class Chart(NamedTuple):
     """F at a position, its Jacobian, and the Cholesky factor of the Gauss-Newton curvature."""
 
     position: Float[Array, " p"]
-    mean: Any
     value: Float[Array, " n"]
     jacobian: Float[Array, "p n"]
     factor: Float[Array, "p p"]
 
     @classmethod
     def at(cls, target: Target, position: Float[Array, " p"]) -> "Chart":
-        return cls.of(target, position, jax.vmap(target.emulate)(nearby(position)))
+        return cls.of(target, position, jax.vmap(target.predicted)(nearby(position)))
 
     @classmethod
     def of(cls, target: Target, position: Float[Array, " p"], means: Any) -> "Chart":
         """From the emulator at the `nearby` positions."""
         values = jax.vmap(target.embedded)(nearby(position), means)
-        jacobian, mean = slopes(values), jax.tree.map(lambda leaf: leaf[0], means)
-        return cls(position, mean, values[0], jacobian, lapack.cholesky(jacobian @ jacobian.T))
+        jacobian = slopes(values)
+        return cls(position, values[0], jacobian, lapack.cholesky(jacobian @ jacobian.T))
 
     def coordinates(self, value: Float[Array, " n"]) -> Float[Array, " p"]:
         """In the tangent plane, along orthonormal axes."""
@@ -82,7 +81,7 @@ def follow(key: PRNGKeyArray, target: Target, start: Point, count: Array) -> Poi
             charts, solved = jax.lax.scan(leg, (here, goal), length=2)[1]
             there = jax.tree.map(lambda leaf: leaf[0], charts)
             returned = jnp.abs((charts.position[1] - here.position) @ here.factor).max() < _RETURNED
-            point = target.at(there.position, there.mean)
+            point = target.at(there.position)
             log_density = jnp.where(solved.all() & returned, point.log_density, -jnp.inf)
             return point._replace(log_density=log_density), there
 
@@ -108,7 +107,7 @@ def bend(key: PRNGKeyArray, target: Target, chart: Chart) -> Float[Array, ""]:
     """
     steps = jax.random.normal(key, (len(chart.position), _BEND_TRIALS))
     positions = chart.position[None] + linalg.solve_triangle(chart.factor.T, steps).T
-    values = jax.vmap(lambda position: target.embedded(position, target.emulate(position)))(
+    values = jax.vmap(lambda position: target.embedded(position, target.predicted(position)))(
         positions
     )
     gaps = jax.vmap(chart.coordinates)(values - chart.value[None]) - steps.T

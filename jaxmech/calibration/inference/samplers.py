@@ -43,6 +43,10 @@ class Target(eqx.Module):
     @abc.abstractmethod
     def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]: ...
 
+    def predicted(self, position: Float[Array, " p"]) -> Any:
+        """As much of `emulate` as `embedded` needs."""
+        return self.emulate(position)
+
     def embedded(self, position: Float[Array, " p"], mean: Any) -> Float[Array, " n"]:
         """A vector whose squared length is about minus twice the log density."""
         return position

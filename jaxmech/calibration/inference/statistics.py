@@ -85,9 +85,9 @@ def fit_statistics(sources: Sources | None, problem: Problem, chains: Chain) -> 
         if sources is None:
             return FitStatistics(squares, products, None)
         target = Conditional(sources, problem, tuple(helds))
-        means = jax.vmap(target.emulate)(nearby(chain.position))
+        means = jax.vmap(target.predicted)(nearby(chain.position))
         curvatures = sum(
-            map(_curvatures, problem.parts, helds, means[0]), jnp.eye(len(chain.position))[None]
+            map(_curvatures, problem.parts, helds, means), jnp.eye(len(chain.position))[None]
         )
         variances = jax.vmap(lambda own: jnp.diag(jnp.linalg.inv(own)))(curvatures)
         widening = jnp.sqrt(variances[0] / variances[1])

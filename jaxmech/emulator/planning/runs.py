@@ -28,13 +28,12 @@ def plan_study(
     trusted: list[int],
     keep_all: bool,
     earlier: Plan | None = None,
-    room: int = 0,
 ) -> tuple[Plan, Study]:
     """A plan from shapes alone, with what the values say of the runs; and those as it has them.
 
     If the first runs are those that an `earlier` plan kept, they keep their folds.
     """
-    plan, groups = _plan_runs(plan, given, trusted, keep_all, earlier and earlier.kept, room), None
+    plan, groups = _plan_runs(plan, given, trusted, keep_all, earlier and earlier.kept), None
     study = Study.of(plan, given)
     require_domain(plan, study.runs.y)
     if earlier is not None:
@@ -93,7 +92,7 @@ def require_domain(plan: Plan, y: Array) -> None:
 
 
 def _plan_runs(
-    plan: Plan, given: Runs, trusted: list[int], keep_all: bool, like: Kept | None, room: int
+    plan: Plan, given: Runs, trusted: list[int], keep_all: bool, like: Kept | None
 ) -> Plan:
     x, y, series = np.asarray(given.x), np.asarray(given.y), None
     if given.series is not None and len(given.series) > 1:
@@ -121,7 +120,8 @@ def _plan_runs(
     )
     pads = len(rows) >= _FEWEST_PADDED and y.size <= plan.policy.most_padded
     pads &= not (plan.forcing or plan.request.published)
-    size = max(padded_count(len(rows)), room) if pads else len(rows)
+    room = plan.policy.room if len(rows) <= plan.policy.room else padded_count(len(rows))
+    size = room if pads else len(rows)
     plan = dataclasses.replace(plan, kept=kept, levels=levels, size=size, dropped=tuple(notes))
     if isinstance(plan.request.transform, Identity):
         return plan

@@ -7,10 +7,14 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
 from jaxmech import checks
+from jaxmech._numerics.compiling import quick_jit
+from jaxmech.data.tidy import Kept
 from jaxmech.emulator.design import Design
 from jaxmech.emulator.plan import Plan
 from jaxmech.emulator.planning.runs import following, plan_study, shares_one_series
 from jaxmech.emulator.study import Runs, Study
+
+_suits = quick_jit(Kept.suits)
 
 
 def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
@@ -37,12 +41,9 @@ def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
 
 
 def plan_update(
-    old: Plan, plan: Any, runs: Runs, trusted: list[int], wave: bool, room: int
+    old: Plan, plan: Any, runs: Runs, trusted: list[int], wave: bool
 ) -> tuple[Plan, Study]:
-    """For `runs` that are those that the `old` plan kept, in their order, and then new ones.
-
-    They are padded to `room` at least.
-    """
+    """For `runs` that are those that the `old` plan kept, in their order, and then new ones."""
     if not isinstance(plan, Plan | None) or (
         plan and plan.waves_from is None and plan.candidates not in ((), old.candidates)
     ):
@@ -60,8 +61,8 @@ def plan_update(
     if checks.is_traced(runs):
         study = following(plan, runs)
     else:
-        plan, study = plan_study(plan, runs, [*range(count), *trusted], False, old, room)
-        if not plan.kept.suits(runs.x, runs.y):
+        plan, study = plan_study(plan, runs, [*range(count), *trusted], False, old)
+        if not _suits(plan.kept, runs.x, runs.y):
             raise ValueError(
                 "The new runs in `x` and `y` vary an input or an output that was constant when "
                 "this emulator was fitted, and so was left out of it. Call `fit` on all the runs."
