@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Real
 
 from jaxmech import checks
 from jaxmech._numerics import lapack
+from jaxmech._numerics.units import root
 from jaxmech.data.arrays import as_adjacency, as_float_array, on_host
 
 if TYPE_CHECKING:
@@ -40,12 +41,6 @@ def _as_range(value: Any) -> Float[Array, "*coordinates"] | None:
             "Leave it out to have it learnt."
         )
     return ranges
-
-
-def _distance(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose gradient at zero is zero and not NaN."""
-    apart = squared > 0
-    return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1.0)), 0.0)
 
 
 class Kernel(eqx.Module):
@@ -122,7 +117,7 @@ class Exponential(StationaryKernel):
         self.range = _as_range(range)
 
     def correlation(self, squared_distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.exp(-_distance(squared_distance))
+        return jnp.exp(-root(squared_distance))
 
 
 class Matern(StationaryKernel):
@@ -141,7 +136,7 @@ class Matern(StationaryKernel):
         self.smoothness = float(smoothness)
 
     def correlation(self, squared_distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        r = math.sqrt(2 * self.smoothness) * _distance(squared_distance)
+        r = math.sqrt(2 * self.smoothness) * root(squared_distance)
         polynomial = jnp.zeros_like(r)
         for coefficient in _MATERN_POLYNOMIALS[self.smoothness]:
             polynomial = polynomial * r + coefficient

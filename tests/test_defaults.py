@@ -6,6 +6,7 @@ import pytest
 
 import jaxmech as jm
 from tests.emulator import toy
+from tests.fixtures.make_fixtures import HERE, NEW_INPUTS, decay, files, load
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -27,6 +28,14 @@ def test_the_default_fit_is_accurate_and_its_intervals_and_draws_hold_new_runs(e
     draws = emulator.sample(jax.random.key(0), toy.X_NEW[:3], 2000)
     ratios = draws.std(axis=0)[:, 1:] / emulator.predict(toy.X_NEW[:3]).std[:, 1:]
     assert 0.9 < np.median(ratios) < 1.1
+
+
+def test_a_kernel_matrix_that_is_fused_with_its_factoring_keeps_its_unit_diagonal():
+    """XLA rounds a point's distance from itself to zero in one place, and not in another."""
+    saved, x = load(files(2)["known"]), NEW_INPUTS
+    found = saved.forecast_from_known_lags(x, decay(x))
+    with np.load(HERE / "expected_v2.npz") as expected:
+        np.testing.assert_allclose(found.mean, expected["known.forecast"], rtol=1e-6)
 
 
 def test_a_calibration_through_the_default_fit_finds_the_truth(emulator):

@@ -92,8 +92,12 @@ def column_spread(y: Float[Array, "N T S"], real: Real = None) -> Float[Array, "
 
 
 def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose gradient at zero is zero and not NaN."""
-    return jnp.where(variance > 0, jnp.sqrt(positive(variance)), 0.0)
+    """A square root whose gradient at zero is zero and not NaN.
+
+    XLA may compute the argument twice and round it differently, so zero's stand-in is tiny too.
+    """
+    tiny = jnp.finfo(variance.dtype).eps ** 2
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, tiny)), 0.0)
 
 
 def at_columns(module: _Module, columns: np.ndarray, *fields: str) -> _Module:

@@ -15,7 +15,7 @@ def _scales(row_cov: Array, column_scales: Array) -> Float[Array, "T M S"]:
     """sqrt(row variance) x column scale, for scales of shape (S,) or (T, S)."""
     variances = linalg.diagonal(row_cov)[:, :, None]
     is_zero = variances <= 0  # at a training row, rounding leaves either sign
-    roots = jnp.sqrt(jnp.where(is_zero, 1, variances))
+    roots = jnp.sqrt(jnp.where(is_zero, jnp.finfo(variances.dtype).eps ** 2, variances))
     return jnp.where(is_zero, 0, roots * jnp.atleast_2d(column_scales)[:, None, :])
 
 

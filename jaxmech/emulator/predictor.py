@@ -176,8 +176,9 @@ class Predictor(Outputs):
         errors: Any = (forced.response or self._field).errors
         read = read_forcing(forcing, "time" if forced.time is None else forced.time.name, run)
         read = read.by_channel(forced.channels, errors.series.shape[-1]).during(during)
+        values = require_values(read.values)
         time = scenario_times(read.time, read.values.shape[1], forced.time)
-        report.warn_if_unsupported(errors.support, require_values(read.values), forced.channels)
+        report.warn_if_unsupported(errors.support, values, forced.channels)
         if labels is not None and time is not None:
             time = dataclasses.replace(renamed(time, labels.time.name), attrs=labels.time.attrs)
             extras = tuple(extra for extra in labels.extras if time.name not in extra.dims)

@@ -28,7 +28,7 @@ _SCHEMA = {
     "matern": "kernels.Matern: range smoothness",
     "graph_kernel": "kernels.GraphKernel: range eigenvalues eigenvectors",
     "prior": "priors.prior.Prior: names marginals _constraints _correlation",
-    "discrete": "priors.discrete.Discrete: values edges log_masses name",
+    "discrete": "priors.discrete.Discrete: values edges log_masses name relaxed",
     "copula": "priors.copula.Copula: centre root",
     "uniform": "priors.marginals.Uniform: low high",
     "normal": "priors.marginals.Normal: mean sd",

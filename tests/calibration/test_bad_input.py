@@ -144,6 +144,6 @@ def test_chains_in_different_modes_are_told_from_chains_that_agree():
     draws[3, :, 0] += 2
     assert "sit in different modes" in doubt(draws, 1)
 
-    summary = Summary.of({"a": draws[..., 0], "b": draws[..., 1]}, set(), 0.95, {})
+    summary = Summary.of({"a": draws[..., 0], "b": draws[..., 1]}, set(), 0.95, {}, {})
     message = diagnostics._mixing(summary, 2)
     assert "a (R-hat" in message and "b (" not in message

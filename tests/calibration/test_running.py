@@ -61,7 +61,7 @@ def test_shapes_and_printed_form(posterior):
 def test_rhat_and_ess_are_the_rank_normalised_ones(chains, draws):
     walk = np.random.default_rng(0).integers(-1, 2, (chains, draws)).cumsum(axis=1) % 9.0
     walk[0] *= 1.5
-    row = Summary.of({"a": walk}, set(), 0.9, {})["a"]
+    row = Summary.of({"a": walk}, set(), 0.9, {}, {})["a"]
     expected = jax.jit(
         lambda x: (diagnostics.rhat(x), diagnostics.ess_bulk(x), diagnostics.ess_tail(x))
     )(walk)

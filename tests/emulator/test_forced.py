@@ -132,11 +132,12 @@ def test_channels_and_times_are_matched_by_label(emulator):
             scenario = emulator.under(form)
         np.testing.assert_array_equal(scenario.mean(NEW_X), expected)
         np.testing.assert_array_equal(scenario.labels.time.ticks, later)
+    given = frame(NEW_U[0])
     for bad, cause in [
         (given.rename(columns={"heat": "wind"}), "has the channels"),
         (NEW_U[0].T, "has the channels"),
         (frame(NEW_U[0], pd.date_range("2030", periods=TIMES, freq="h")), "whose step is not"),
-        (given.drop(later[5]), "not evenly spaced"),
+        (given.drop(DAYS[5]), "not evenly spaced"),
         (given.mask(given > 0.9), "holds nan"),
         (given.mask(given > 0.9, -9999), "holds -9999"),
         (NEW_U, "`under` takes one"),

@@ -92,13 +92,18 @@ class SeriesError(eqx.Module):
     def _unknown(self, times: int) -> Bool[Array, "T S"]:
         return ~self.shares_start[None] | (jnp.arange(times) > 0)[:, None]
 
+    def _remembered(self, overtime: Float[Array, "T 1"]) -> Float[Array, "T #S"]:
+        """The further run lengths whose errors are still felt: a geometric sum over them."""
+        if self.memory is None:
+            return overtime
+        kept = jnp.clip(self.memory[None] ** 2, 1e-9, 1 - 1e-9)  # over two halves of a run
+        return kept * jnp.expm1(overtime * jnp.log(kept)) / (kept - 1)
+
     def std(self, forecast: Forecast) -> Float[Array, "M T S"]:
         exposure = self.support.exposure(self.series)
+        overtime = self._remembered(exposure.overtime[:, None])
 
         def at_input(distance: Array, beyond: Array, mean: Array, gaps: list[Array]) -> Array:
-            overtime = exposure.overtime[:, None] * (
-                1 if self.memory is None else self.memory[None] ** 2
-            )
             excess = exposure.excess[:, None] + beyond
             fitted = self._fitted_std(mean, self._setting(distance, exposure)) * (1 + overtime)
             # Left-out runs say nothing of what lies beyond them. There the members' gaps count too.
