@@ -92,6 +92,11 @@ def require_float64(caller: str) -> None:
         )
 
 
+def device_memory() -> int | None:
+    """Bytes that JAX may use on an accelerator; None on a CPU."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
 def _memory_limit() -> float:
     """Bytes of memory that this machine has, or less if a container or a batch job has less."""
     lines = _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else []
@@ -108,8 +113,8 @@ def _memory_limit() -> float:
 
 
 def require_memory(n_bytes: int | float, what: str, remedy: str) -> None:
-    """Refuse at once a request for more memory than the machine has."""
-    limit = _memory_limit()
+    """Refuse at once a request for more memory than the device has."""
+    limit = device_memory() or _memory_limit()
     if n_bytes > limit:
         raise MemoryError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and this process may have "

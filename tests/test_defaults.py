@@ -1,5 +1,6 @@
 """What a new user gets: no settings, and programs compiled as they are outside these tests."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -44,3 +45,17 @@ def test_a_calibration_through_the_default_fit_finds_the_truth(emulator):
     summary = jm.calibrate(jax.random.key(0), emulator, z, prior, bias=None).summary(0.999)
     assert (summary.low[:2] < truth).all() and (truth < summary.high[:2]).all()
     assert summary.sd[:2].max() < 0.05
+
+
+def test_where_float64_is_off_predictions_are_float32_and_lose_no_more_digits(emulator):
+    x = np.float32(toy.X_NEW[:3])
+    expected = emulator.predict(x).interval()[0]
+    with jax.enable_x64(False):
+        low = emulator.predict(x).interval()[0]
+        slopes = jax.jit(jax.grad(lambda x: emulator.mean(x).sum()))(x)
+    assert low.dtype == slopes.dtype == np.float32
+    np.testing.assert_allclose(low, expected, atol=1e-6)
+    np.testing.assert_allclose(slopes, jax.grad(lambda x: emulator.mean(x).sum())(x), rtol=1e-4)
+    cast = lambda leaf: leaf.astype(np.float32) if eqx.is_inexact_array(leaf) else leaf
+    with pytest.raises(TypeError, match="were cast from float64"):
+        jax.tree.map(cast, emulator).predict(x)

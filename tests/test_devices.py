@@ -109,6 +109,12 @@ def test_chains_on_an_emulator_are_split(mesh, emulator, one_device):
     assert_same(chains, one_device["chains"])
 
 
+def test_a_mesh_that_is_also_the_callers_changes_nothing(mesh, emulator, one_device):
+    with jax.set_mesh(mesh):
+        assert_same(sample(emulator, X_NEW, mesh), one_device["draws"])
+        assert_same(calibrate(emulator, mesh), one_device["chains"])
+
+
 def test_two_processes_agree_with_one_device(one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 import os
 import weakref
 from collections.abc import Callable
@@ -12,8 +13,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from jaxmech import checks
+from jaxmech._numerics import platforms
 
 _SPARE_MAPS = 20_000
 _SMALL = 500_000  # numbers, up to which compiling outweighs running
@@ -25,7 +28,7 @@ _REMEMBERED: dict[int, Any] = {}
 @functools.cache
 def _options(level: int) -> dict[str, Any]:
     """On a CPU these compile two to four times faster than XLA's defaults."""
-    if jax.default_backend() != "cpu":
+    if platforms.has_accelerator():
         return {}
     wanted = {
         "xla_backend_optimization_level": level,
@@ -111,6 +114,8 @@ class _Compiled:
 
     def side_by_side(self, tasks: list[tuple]) -> list:
         """The result for each of some tasks of one shape. XLA runs small programs on one core."""
+        if platforms.has_accelerator() and len(tasks) > 1:
+            return _as_one_batch(self._function, tasks)
         function = self._suiting(tasks[0])
         if (
             function is self._at_level(None)
@@ -142,6 +147,13 @@ def quick_jit(function: Callable, work: Callable = _numbers_in) -> _Compiled:
 def loop_jit(function: Callable, donates_last: bool = False) -> _Compiled:
     """For a program that may run long on small arguments."""
     return _Compiled(function, lambda *_: math.inf, donates_last)
+
+
+@loop_jit
+def _as_one_batch(function: Callable, tasks: list[tuple]) -> list:
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(_Arrays.of, tasks))
+    results = platforms.map_each(lambda task: _Arrays.of(function(*task.tree)), stacked)
+    return [jax.tree.map(operator.itemgetter(k), results).tree for k in range(len(tasks))]
 
 
 def remembered(owner: eqx.Module, make: Callable[[], Any]) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmech._numerics.batches import in_batches
 from jaxmech._numerics.compiling import loop_jit, quick_jit
+from jaxmech._numerics.platforms import at_once
 from jaxmech._numerics.units import positive, varying
 from jaxmech.data.axes import Axis
 from jaxmech.data.labels import Labels
@@ -153,9 +154,8 @@ class Outputs(AbstractEmulator):
         columns = columns if self._forced is None else 12 * columns + 200
         read = 0 if self._readout is None else self._readout.columns.size
         # A flow map's basis is the widest thing that a small field computes for each input.
-        return max(
-            _NUMBERS_AT_ONCE // (inputs * (times * max(columns, read) + 40 * runs + 2000)), 1
-        )
+        cost = inputs * (times * max(columns, read) + 40 * runs + 2000)
+        return max(at_once(_NUMBERS_AT_ONCE) // cost, 1)
 
 
 def _sharded(function: Callable, sharding: NamedSharding | None) -> Callable:
@@ -330,7 +330,7 @@ def _draws(
         return outputs._shaped(mean + errors if scale is None else scale.moved(mean, errors))
 
     assert model.draws is not None
-    most = max(_NUMBERS_AT_ONCE // (model.draws.working_space + 1), 1)
+    most = max(at_once(_NUMBERS_AT_ONCE) // (model.draws.working_space + 1), 1)
     return in_batches(jax.vmap(draw), numbers, min(outputs._batch(4 * len(mean)), most))
 
 

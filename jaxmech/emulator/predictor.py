@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmech import checks
 from jaxmech._numerics.compiling import remembered
 from jaxmech._numerics.meshes import off_mesh
+from jaxmech._numerics.platforms import in_callers_precision
 from jaxmech.checks import KeyLike
 from jaxmech.data.axes import Axis
 from jaxmech.data.fields import without_fill_values
@@ -91,10 +92,12 @@ class Predictor(Outputs):
             _first_only=is_timeless(part.labels),
         )
 
+    @in_callers_precision
     def mean(self, x: Any) -> Float[Array, "M *run"]:
         """The predictive mean alone, which is the cheapest call. It never warns."""
         return shown(self._over_inputs(outputs.mean, self._read(x, arrays=1).x), self.labels, 1)
 
+    @in_callers_precision
     def predict(self, x: Any) -> Prediction:
         """The outputs at new inputs, run free from the inputs alone."""
         given = self._read(x, arrays=3)
@@ -103,6 +106,7 @@ class Predictor(Outputs):
         return self._prediction(margins, self._model.errors.dof, given.runs)
 
     @off_mesh
+    @in_callers_precision
     def sample(
         self, key: KeyLike, x: Any, n: Any, *, mesh: Mesh | None = None
     ) -> Float[Array, "n M *run"]:
@@ -136,6 +140,7 @@ class Predictor(Outputs):
         make = lambda: fit_extremes(design.modelled(design.runs), validation, self._field.scale)  # pyright: ignore
         return remembered(validation, make)
 
+    @in_callers_precision
     def uncertainty(self, x: Any) -> Float[Array, " M"]:
         """The predictive variance at each input, averaged over times and locations."""
         return self._over_inputs(outputs.uncertainty, self._read_inputs(x).x)
@@ -278,6 +283,11 @@ class Predictor(Outputs):
         return self._bare()
 
     def _read(self, x: Any, arrays: int) -> NamedInputs:
+        if self._field.row_variance.nugget.dtype != jnp.float64:
+            raise TypeError(
+                "This emulator's arrays were cast from float64, whose digits kriging needs. Keep "
+                "them as they were; for float32 results, predict under jax.enable_x64(False)."
+            )
         given = self._read_inputs(x)
         x = given.x
         checks.require_memory(

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.emulator.candidates import Trainer
 from jaxmech.emulator.error.draws import BlendedDraws
 from jaxmech.emulator.error.row_variance import RowVariance, View
@@ -126,7 +126,7 @@ def _memory(field: Field, x: Array) -> Array:
     u, x, support = errors.series, x[spread_subset(len(x), _PROBED_RUNS)], errors.support
     early, nudge = (np.arange(len(u)) < len(u) // 2)[:, None], support.spread[:1] / 2
     tried = jnp.stack([u, u + early * nudge, u + ~early * nudge, 0 * u + support.centre[None]])
-    paths, tail = jax.lax.map(lambda own: field.under(own).centre(x), tried), max(len(u) // 4, 1)
+    paths, tail = map_each(lambda own: field.under(own).centre(x), tried), max(len(u) // 4, 1)
     size = lambda change: jnp.sqrt(jnp.mean(change**2, axis=(0, 1)))
     before, after = (size((paths[k] - paths[0])[:, -tail:]) for k in (1, 2))
     drift = size(paths[3, :, -tail:] - paths[3, :, -2 * tail : -tail])

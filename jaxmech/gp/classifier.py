@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 
 _RANGES, _SDS = (0.3, 1.0), (5.0, 20.0)  # in the unit cube, and of the log odds
 _CONSTANT_SD, _NEWTON_STEPS = 2.0, 15
@@ -62,5 +63,5 @@ def classify(points: Float[Array, "n d"], flags: Bool[Array | np.ndarray, " n"])
         duals, evidence = jax.lax.scan(newton, jnp.zeros(count), length=_NEWTON_STEPS)
         return Classifier(points, duals, rates, sd), evidence[-1] + jnp.log(share)
 
-    each, evidence = jax.lax.map(fitted, tuple(map(np.array, zip(*kernels, strict=True))))
+    each, evidence = map_each(fitted, tuple(map(np.array, zip(*kernels, strict=True))))
     return jax.tree.map(lambda leaf: leaf[jnp.nanargmax(evidence)], each)

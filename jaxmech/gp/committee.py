@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import Real
 from jaxmech.gp.folds import Folds
 from jaxmech.gp.kriging import AbstractKriging, Kriging
@@ -44,12 +45,12 @@ class Committee(AbstractKriging):
         return self._pooled(lambda member: member.covariance(a, b))
 
     def left_out(self, folds: Folds) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
-        weights, variance = jax.lax.map(lambda member: member.left_out(folds), self.members)
+        weights, variance = map_each(lambda member: member.left_out(folds), self.members)
         variance *= self.amplitudes[:, None]
         return from_own_fold(folds, weights), from_own_fold(folds, variance)
 
     def refitted(self, x: Array, values: Float[Array, "N *rest"], folds: Folds) -> "Committee":
-        members = jax.lax.map(lambda member: member.moved_to(x, folds.real), self.members)
+        members = map_each(lambda member: member.moved_to(x, folds.real), self.members)
         return Committee(members, self.amplitudes)
 
     def interpolating(self, x: Float[Array, "N d"], real: Real = None) -> Kriging:

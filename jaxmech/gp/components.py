@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmech._numerics import lapack
 from jaxmech._numerics.batches import concatenated
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import Real
 from jaxmech.gp.committee import Committee, from_own_fold
 from jaxmech.gp.folds import Folds
@@ -58,14 +59,14 @@ class ComponentKriging(AbstractKriging):
         return self.leading.covariance(a, b)
 
     def left_out(self, folds: Folds) -> tuple[Float[Array, "n N"], Float[Array, " n"]]:
-        weights, variance = jax.lax.map(lambda member: member.left_out(folds), self.members)
+        weights, variance = map_each(lambda member: member.left_out(folds), self.members)
         count, amplitudes = len(self.scores), self.leading.amplitudes[:, None]
         variance = amplitudes * variance[count : 2 * count]
         return from_own_fold(folds, self._by_fold(weights)), from_own_fold(folds, variance)
 
     def refitted(self, x: Array, values: Array, folds: Folds) -> "ComponentKriging":
         members, count = (
-            jax.lax.map(lambda m: m.moved_to(x, folds.real), self.members),
+            map_each(lambda m: m.moved_to(x, folds.real), self.members),
             len(self.scores),
         )
         used = (folds.fold(count)[None] != jnp.arange(count)[:, None]) & folds.real[None]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.data.tidy import FEWEST_RUNS
 from jaxmech.gp.warp import Warp
 
@@ -94,7 +95,7 @@ def near_duplicates(
     """
     positions = Warp.even(x, real)(x)
     (count, d), runs = positions.shape, jnp.arange(len(positions))
-    gaps = jax.lax.map(lambda row: jnp.linalg.norm(positions - row[None], axis=1), positions)
+    gaps = map_each(lambda row: jnp.linalg.norm(positions - row[None], axis=1), positions)
     gaps = jnp.where(jnp.outer(real, real) | jnp.eye(count, dtype=bool), gaps, jnp.inf)
     # One run in each ball of this radius fills the unit cube.
     spacing = jnp.exp((gammaln(d / 2 + 1) - jnp.log(real.sum())) / d) / np.sqrt(np.pi)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import linalg
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import Real, column_scale, positive
 from jaxmech.dlm.steps import mask_covariance
 from jaxmech.gp.folds import Folds
@@ -179,7 +180,7 @@ class OrdinaryKriging(Kriging):
             white = self.whitener @ (values - centre[None])
             return centre, jnp.sqrt(jnp.sum(white**2, axis=0) / (len(y) - 1))
 
-        centre, scale = jax.lax.map(moments, jnp.arange(y.shape[1]))
+        centre, scale = map_each(moments, jnp.arange(y.shape[1]))
         unit = column_scale(y)[None]
         typical = positive(jnp.sqrt(jnp.mean((scale / unit) ** 2)))
         return centre, jnp.maximum(scale, _SMALLEST_SCALE * typical * unit)

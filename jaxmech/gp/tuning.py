@@ -14,6 +14,7 @@ from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.optimize import minimize, pooled_deviance
+from jaxmech._numerics.platforms import map_each
 from jaxmech.gp.committee import Committee
 from jaxmech.gp.folds import Folds
 from jaxmech.gp.kriging import (
@@ -178,4 +179,4 @@ def _committee(tuner: Tuner, products: Float[Array, "folds N N"], search: Search
         logs = jnp.log(member.left_out(folds)[1] + member.nugget + 1e-300)
         return member, jnp.exp(-logs.mean(where=folds.real[folds.held_out]))
 
-    return Committee(*jax.lax.map(tune, (jnp.arange(len(products)), products)))
+    return Committee(*map_each(tune, (jnp.arange(len(products)), products)))

@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from jaxmech._numerics.compiling import cores
+from jaxmech._numerics.platforms import has_accelerator
 from jaxmech.checks import float64_enabled, require_memory
 
 
@@ -29,9 +30,7 @@ def run_bytes(simulator: Callable, x: Any) -> int:
 
 def default_chunk_size(run_bytes: int, runs: int) -> int:
     """A CPU is fastest on what stays in its cache; an accelerator needs many runs at once."""
-    budget, most = (
-        (2**18, 32) if jax.default_backend() == "cpu" else (2**28, min(max(runs, 1), 1024))
-    )
+    budget, most = (2**28, min(max(runs, 1), 1024)) if has_accelerator() else (2**18, 32)
     return min(max(budget // max(run_bytes, 1), 1), most)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.calibration.inference.centring import centred_on_optimum
 from jaxmech.calibration.inference.chains import Rivals, Tuning
 from jaxmech.calibration.inference.conditional import Chain
@@ -51,7 +52,7 @@ def _start_at_modes(
         scale = jnp.linalg.cholesky(jnp.linalg.inv(curvature))
         return jnp.where(jnp.isfinite(scale).all(), scale, jnp.diag(jnp.diag(curvature) ** -0.5))
 
-    rivals = Rivals(modes.position, jax.lax.map(spread, modes.curvature), unsettled)
+    rivals = Rivals(modes.position, map_each(spread, modes.curvature), unsettled)
     scale = rivals.scales[0]
     geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_PROPOSE), 1))
     log_step = jnp.log(jnp.array(problem.sampler.first_step_size(len(scale)), float))

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxmech._numerics.compiling import loop_jit, quick_jit
-from jaxmech._numerics.platforms import by_platform
+from jaxmech._numerics.platforms import map_each
 from jaxmech.calibration.inference.conditional import Chain, Conditional, Held
 from jaxmech.calibration.inference.curved import follow
 from jaxmech.calibration.inference.gibbs import Given, gibbs_update, marginal_update
@@ -241,11 +241,10 @@ def advance(setting: Setting, stretch: Stretch, running: Running) -> Running:
     )
 
     def over_chains(function: Callable, each: Any) -> Any:
-        together = jax.vmap(function)
         if mesh is not None or not problem.is_large:
-            return together(each)
+            return jax.vmap(function)(each)
         # One large field fills a CPU's cache, and several at once its memory.
-        return by_platform(each, cpu=functools.partial(jax.lax.map, function), default=together)
+        return map_each(function, each)
 
     def step(index, carry):
         keys, chains, bases, record = carry

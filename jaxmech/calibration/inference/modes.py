@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.likelihood.discrepancy import LONGEST, Discrepancy, learns_fading
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
@@ -152,7 +153,7 @@ def likeliest_rho(part: Part, means: Array, states: Nuisance) -> tuple[Array, Ar
 
     def narrowed(best: Array, reach: Array) -> tuple[Array, None]:
         tried = jnp.clip(best + reach * jnp.linspace(-1, 1, 9), before - REACH, before + REACH)
-        return tried[jnp.argmin(jax.lax.map(cost, tried))], None
+        return tried[jnp.argmin(map_each(cost, tried))], None
 
     return jax.lax.scan(narrowed, before, REACH / 4.0 ** jnp.arange(3))[0], before
 
@@ -173,7 +174,7 @@ def next_states(problem: Problem, optima: Optimum) -> tuple[Nuisance, ...]:
                 misfit = _Misfit.without_error(part, dataclasses.replace(first, fading=fading))
                 return misfit.cost(means[0]) - bias.log_prior(fading, layout)
 
-            fading = tried[jnp.argmin(jax.lax.map(cost, tried))]
+            fading = tried[jnp.argmin(map_each(cost, tried))]
         each = lambda leaf: jnp.broadcast_to(leaf, (len(means), *leaf.shape))
         return dataclasses.replace(
             states, rho_position=each(first.rho_position), fading=jax.tree.map(each, fading)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics.compiling import loop_jit
+from jaxmech._numerics.platforms import at_once, map_each
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.gibbs import ready
 from jaxmech.calibration.inference.problem import Problem, Sources
@@ -131,7 +132,8 @@ def temper(
     model, (count, p) = _Model(sources, problem, unknowns), positions.shape
     count //= len(chains.position)
     sizes = [own.size + 1 for own in unknowns]
-    most = max(BUDGET // (8 * sum(part.data.size * part.width for part in problem.parts)), 1)
+    cost = 8 * sum(part.data.size * part.width for part in problem.parts)
+    most = max(at_once(BUDGET) // cost, 1)
     batch = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
     for_each = lambda function, items: jax.lax.map(function, items, batch_size=batch)
     likelihood = lambda particle: particle.log_likelihood
@@ -188,4 +190,4 @@ def temper(
         return particles, jnp.where(cold(carry), carry[4], jnp.nan)
 
     keys = jax.random.split(key, len(chains.position))
-    return jax.lax.map(run, (keys, chains, positions.reshape(-1, count, p)))
+    return map_each(run, (keys, chains, positions.reshape(-1, count, p)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.calibration.inference.conditional import Chain, Conditional, Held
 from jaxmech.calibration.inference.curved import Chart, bend
 from jaxmech.calibration.inference.problem import Problem, Sources
@@ -95,9 +96,7 @@ def fit_statistics(sources: Sources | None, problem: Problem, chains: Chain) -> 
         chart = Chart.of(target, chain.position, means)
         return FitStatistics(squares, products, widening, curvatures, bend(key, target, chart))
 
-    each = jax.lax.map(
-        of_chain, (chains, jax.random.split(jax.random.key(0), len(chains.position)))
-    )
+    each = map_each(of_chain, (chains, jax.random.split(jax.random.key(0), len(chains.position))))
     medians = jax.tree.map(lambda leaf: jnp.median(leaf, axis=0), each)
     if each.curvatures is None:
         return medians

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.platforms import by_platform, recurrence
 from jaxmech.calibration.likelihood.spectrum import Spectrum
 from jaxmech.calibration.likelihood.steps import Steps
 
@@ -70,6 +71,33 @@ class NoiseFilter(AbstractFilter):
         return gains * rotated
 
 
+def _before(rows: Float[Array, "T S"]) -> Float[Array, "T S"]:
+    return jnp.pad(rows[:-1], ((1, 0), (0, 0)))
+
+
+def _variances_in_turn(kept: Array, gained: Array, noise: Array, seen: Array) -> Array:
+    """The bias' variance before each row is seen."""
+
+    def step(variance: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        kept, gained, noise, seen = now
+        ahead = kept * variance + gained
+        return jnp.where(seen, ahead * noise / (ahead + noise), ahead), ahead
+
+    return jax.lax.scan(step, jnp.zeros_like(noise[0]), (kept, gained, noise, seen))[1]
+
+
+def _variances_by_doubling(kept: Array, gained: Array, noise: Array, seen: Array) -> Array:
+    """A step maps P to (a P + b) / (c P + 1), and so do two (Sarkka and Garcia-Fernandez, 2021)."""
+
+    def compose(first: tuple[Array, ...], then: tuple[Array, ...]) -> tuple[Array, ...]:
+        (a, b, c), (d, e, f) = first, then
+        return tuple(own / (f * b + 1) for own in (d * a + e * c, d * b + e, f * a + c))
+
+    share = jnp.where(seen, noise / (gained + noise), 1)
+    maps = kept * share, gained * share, jnp.where(seen, kept / (gained + noise), 0)
+    return kept * _before(jax.lax.associative_scan(compose, maps)[1]) + gained
+
+
 class SpectralFilter(AbstractFilter):
     """S scalar filters in the eigenbasis of U. A group's columns share a row's noise and cover."""
 
@@ -100,27 +128,18 @@ class SpectralFilter(AbstractFilter):
     def gains(
         self, steps: Steps, noise: Float[Array, "T S"], covered: Bool[Array, "T S"]
     ) -> tuple[Any, Float[Array, ""]]:
-        def step(variance, now):
-            step_variance, noise, seen, decay = now
-            ahead = (1 if decay is None else decay**2) * variance + step_variance * self.eigenvalues
-            return jnp.where(seen, ahead * noise / (ahead + noise), ahead), ahead
-
         decay = None if steps.log_decay is None else jnp.exp(steps.log_decay)
-        rows = steps.variance, noise, covered, decay
-        _, ahead = jax.lax.scan(step, jnp.zeros_like(self.eigenvalues), rows)
+        kept = jnp.ones_like(noise) if decay is None else decay**2
+        rows = kept, steps.variance * self.eigenvalues[None], noise, covered
+        ahead = by_platform(*rows, cpu=_variances_in_turn, default=_variances_by_doubling)
         forecast = ahead + noise
         gains = covered * ahead / forecast, decay, covered * jax.lax.rsqrt(forecast)
         return gains, jnp.sum(covered * jnp.log(forecast))
 
     def whiten(self, gains: Any, rotated: Float[Array, "T S"]) -> Float[Array, "T S"]:
-        def step(mean, now):
-            gain, decay, value = now
-            mean = mean if decay is None else decay * mean
-            return mean + gain * (value - mean), mean
-
         gain, decay, scale = gains
-        _, forecasts = jax.lax.scan(step, jnp.zeros_like(rotated[0]), (gain, decay, rotated))
-        return scale * (rotated - forecasts)
+        decay = 1 if decay is None else decay
+        return scale * (rotated - decay * _before(recurrence((1 - gain) * decay, gain * rotated)))
 
     def diagonal_back(self, diagonal: Float[Array, "T S"]) -> Float[Array, "T S"]:
         return diagonal @ self.rotate_back(jnp.eye(diagonal.shape[1])) ** 2

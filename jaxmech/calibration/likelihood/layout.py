@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import by_platform
 
 _FEW_TERMS, _FEW_SUMS = 20_000, 4
 
@@ -99,7 +100,13 @@ def counts_by_time(layout: ObservationLayout, times: int) -> Float[Array, "times
 def _row_sums(values: Float[Array, "T m"], index: Int[Array, "T m"], count: int) -> Array:
     if count == 1:
         return values.sum(axis=1, keepdims=True)
-    if count * values.size <= _FEW_TERMS or count <= _FEW_SUMS:  # a scatter is a loop to XLA
+
+    def masked(values: Array, index: Array) -> Array:
         belongs = index[:, None] == jnp.arange(count)[None, :, None]
         return jnp.where(belongs, values[:, None], 0).sum(axis=2)
-    return jax.vmap(lambda row, own: jax.ops.segment_sum(row, own, count))(values, index)
+
+    # To XLA a scatter is a loop on a CPU, and on a GPU it adds in no fixed order.
+    if count * values.size <= _FEW_TERMS or count <= _FEW_SUMS:
+        return masked(values, index)
+    scattered = jax.vmap(lambda row, own: jax.ops.segment_sum(row, own, count))
+    return by_platform(values, index, cpu=scattered, default=masked)

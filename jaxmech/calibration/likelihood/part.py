@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics.batches import in_order
+from jaxmech._numerics.platforms import at_once
 from jaxmech.calibration.likelihood.emulator_error import EmulatorError
 from jaxmech.calibration.likelihood.links import AbstractLink
 from jaxmech.calibration.likelihood.residuals import ResidualModel
@@ -16,7 +17,7 @@ from jaxmech.priors.copula import Copula
 from jaxmech.surrogate.base import AbstractEmulator
 from jaxmech.surrogate.matching import InputMap
 
-# Arrays of about this many numbers (64 MB) bound every batch and every stored field.
+# Arrays of about this many numbers (64 MB) bound every stored field, and a CPU's batches.
 BUDGET = 2**23
 _DIFFERENCE, _DRAWS = 1e-4, 8
 
@@ -94,7 +95,7 @@ def map_in_batches(function: Callable, items: Any, cost: int, most: int = 256) -
     The batch divides the number of items, so that `function` is compiled only once.
     """
     count = len(jax.tree.leaves(items)[0])
-    limit = max(1, min(BUDGET // (4 * cost), most, count))
+    limit = max(1, min(at_once(BUDGET) // (4 * cost), most * (at_once(BUDGET) // BUDGET), count))
     batch = max(size for size in range(1, limit + 1) if count % size == 0)
     if batch == count:
         return jax.vmap(function)(items)

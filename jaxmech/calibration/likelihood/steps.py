@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmech._numerics.platforms import recurrence
+
 
 class Steps(NamedTuple):
     """For each row, and each group or site. The first row is the start. A walk has no decay."""
@@ -20,12 +22,7 @@ class Steps(NamedTuple):
         """The path that these innovations give."""
         if self.log_decay is None:
             return jnp.cumsum(innovations, axis=0)
-
-        def step(before: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (after := now[0] * before + now[1]), after
-
-        each = jnp.exp(power * self.log_decay), innovations
-        return jax.lax.scan(step, jnp.zeros_like(innovations[0]), each)[1]
+        return recurrence(jnp.exp(power * self.log_decay), innovations)
 
     @property
     def marginal_variance(self) -> Float[Array, "T k"]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import positive
 from jaxmech.emulator.error.validation import Validation
 from jaxmech.gp.committee import Committee
@@ -123,7 +124,7 @@ class Extremes(NamedTuple):
         return self._kriging(*each)
 
     def left_out(self, folds: Folds) -> tuple[Sides, Sides]:
-        weights, variance = jax.lax.map(lambda own: own.left_out(folds), self.kernels)
+        weights, variance = map_each(lambda own: own.left_out(folds), self.kernels)
         return self._kriging(
             weights, variance + jax.vmap(lambda own: own.nugget)(self.kernels)[:, None]
         )

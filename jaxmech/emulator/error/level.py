@@ -1,11 +1,11 @@
 """How the size of an error follows the level of the output."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import Real, at_columns, mean_over_runs, positive
 
 # Powers and floors to choose among: from errors of one size, through Poisson's, to relative ones.
@@ -43,7 +43,7 @@ class Level(eqx.Module):
             scale = share @ (jnp.abs(errors) * jnp.exp(-log_sd))
             return jnp.sum(jnp.log(positive(scale)) + share @ log_sd, where=counted)
 
-        power, floor = jnp.asarray(_LAWS)[jnp.argmin(jax.lax.map(deviance, jnp.asarray(_LAWS)))]
+        power, floor = jnp.asarray(_LAWS)[jnp.argmin(map_each(deviance, jnp.asarray(_LAWS)))]
         return Level(self.typical, power * follows, floor)
 
     def select(self, columns: np.ndarray) -> "Level":

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import at_columns, cell_range, column_scale, positive, root
 from jaxmech.emulator.error.draws import Draw, ErrorDraws
 from jaxmech.emulator.error.model import Forecast
@@ -213,7 +214,7 @@ def fit_series_errors(
         widening = jnp.nan_to_num(jnp.nanquantile(ratios, _NOMINAL), nan=1)
         return dataclasses.replace(law, profile=profile * widening / half_width(_NOMINAL, law.dof))
 
-    laws = jax.lax.map(fit, folds.training[:, held_out])
+    laws = map_each(fit, folds.training[:, held_out])
     of_fold = lambda fold: jax.tree.map(lambda leaf: leaf[fold], laws)
     runs = folds.fold(folds.count)[held_out], means, settings
     std = jax.vmap(lambda fold, *run: of_fold(fold)._fitted_std(*run) * blank._unknown(times))(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.optimize import minimize
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import at_columns, mean_over_runs, positive, root, varying
 from jaxmech.emulator.error.level import Level
 from jaxmech.emulator.error.model import ErrorModel, Forecast, Gains, slope
@@ -173,7 +174,7 @@ def fit_errors(
             noise,
         )
 
-    models = jax.lax.map(fit, folds.training)
+    models = map_each(fit, folds.training)
 
     def spread(run: tuple[Array, ...]) -> Array:
         fold, row_variance, mean, gaps = run
@@ -189,7 +190,7 @@ def fit_errors(
     # A draw blends the patterns of the padding too, which are zero.
     sizes = model.sizes * jnp.sqrt(folds.real[held_out].mean())
     model = dataclasses.replace(model, patterns=patterns, sizes=sizes, noise=noise)
-    return model, jax.lax.map(spread, runs)
+    return model, map_each(spread, runs)
 
 
 def _factor_at(
@@ -213,6 +214,9 @@ def _fit_gains(
     """The likeliest gains, widened until 95% intervals hold enough values; and that widening."""
     knots, weights, errors = np.linspace(0, times - 1, _KNOTS), sample.weights, sample.errors
     hats = np.stack([np.interp(np.arange(times), knots, row) for row in np.eye(_KNOTS)], axis=1)
+
+    # The gradient of an index would be a scatter, which a GPU adds up in no fixed order.
+    at_cells = jax.nn.one_hot(sample.times, times)
 
     def mean(squares: Array) -> Array:
         return positive(jnp.sum(weights * squares))
@@ -241,7 +245,7 @@ def _fit_gains(
 
     def variance(gains: Gains) -> Array:
         by_cell = dataclasses.replace(
-            gains, pattern=gains.pattern[sample.times], timing=gains.timing[sample.times]
+            gains, pattern=at_cells @ gains.pattern, timing=at_cells @ gains.timing
         )
         parts = (part[..., None] for part in (sample.profile, sample.slopes, sample.gaps))
         return positive(by_cell.variance(sample.row_variance, *parts)[..., 0] + sample.noise)

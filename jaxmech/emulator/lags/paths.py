@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics import lapack, linalg
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import positive
 from jaxmech.emulator.lags.episodes import Episodes
 
@@ -69,7 +70,7 @@ class LagPaths(eqx.Module):
             return jax.lax.scan(advance, jnp.tile(start, (order, order)), jnp.arange(times - 1))[1]
 
         damping, spread = (
-            part.swapaxes(0, 1) for part in jax.lax.map(block_moments, jnp.arange(states.shape[1]))
+            part.swapaxes(0, 1) for part in map_each(block_moments, jnp.arange(states.shape[1]))
         )
         spread = jnp.concatenate([jnp.full_like(spread[:1], start_spread), spread])
         factor, places = lapack.cholesky(covariance), jnp.asarray(episodes.places)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech._numerics.units import at_columns, column_scale, extremes, mean_over_runs
 
 CLOCK_OFFSET = 0.5  # keeps the logarithm of an arrival at the start finite
@@ -120,7 +121,7 @@ def _normalised(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> tuple[Arra
         return jnp.where((top > curves[-1]) & (top > _FAINTEST), top, 1)
 
     # The level goes under the smallest peak, so that a weak run has an arrival too.
-    height *= jnp.minimum(1, _CLEARANCE / _LEVEL * jax.lax.map(peak, y).min(axis=0))
+    height *= jnp.minimum(1, _CLEARANCE / _LEVEL * map_each(peak, y).min(axis=0))
     return origin, height, (y - origin[None, None]) / jnp.where(height == 0, 1, height)[None, None]
 
 
@@ -178,7 +179,7 @@ def align(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> Aligned:
     size, lead = jnp.abs(height) / column_scale(y, real), _lead(times)
     sample = spread_subset(outputs, _EDGE_CELLS)
 
-    arrivals = jax.lax.map(_arrivals, curves)
+    arrivals = map_each(_arrivals, curves)
     # What happens at once belongs to the start, not to a front, and keeps the common clock.
     at_once = jnp.mean(arrivals < _AT_ONCE, axis=0, where=real[:, None]) > 0.5
     arrivals = jnp.where(at_once[None], 1.0, arrivals)
@@ -192,12 +193,12 @@ def align(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> Aligned:
         smooth = jnp.concatenate([smooth, smooth[-1:] + ahead])
         return edge, _cubic(smooth, arrivals - lead, times + lead + 2)
 
-    edges, courses = jax.lax.map(one_run, (curves, arrivals))
+    edges, courses = map_each(one_run, (curves, arrivals))
     log_arrivals = jnp.log(arrivals + CLOCK_OFFSET)
     arrived = size * reached_by_all(arrivals, times)
     pace = log_arrivals @ arrived / (arrived.sum() + 1e-300)
     # A run that peaked below the level has no arrival, but one still rising has a late one.
-    late = (arrivals == times) & jax.lax.map(lambda run: run[-1] >= run.max(axis=0), curves)
+    late = (arrivals == times) & map_each(lambda run: run[-1] >= run.max(axis=0), curves)
     return Aligned(origin, height, size, arrivals, late, pace, edges, courses, real, times)
 
 

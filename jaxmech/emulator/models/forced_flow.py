@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.emulator.models.base import confine, state_bounds
 from jaxmech.emulator.models.response import Filter, Response, TrainingSet, ridge_regression
 
@@ -74,7 +75,7 @@ def _learn(runs: TrainingSet, ridge: Any) -> tuple[Filter, Array]:
         start = linalg.solve_positive(products, starts @ runs.y[:, 0])
         return weighted @ terms, weighted @ steps.reshape(len(terms), -1), start
 
-    products, cross, starts = jax.lax.map(equations, runs.weights)
+    products, cross, starts = map_each(equations, runs.weights)
     bounds = state_bounds(runs.y, _MARGIN)
 
     def response(fold: Array | int, coefficients: Array) -> ForcedFlow:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.emulator.models.response import Filter, Response, TrainingSet
 
 _STORES, _GATES, _READERS, _MOST_COMPONENTS = 5, 10, 4, 8
@@ -158,7 +159,7 @@ def _train(
             damped = linalg.plus(curvature, prior + damping)
             return parameters - linalg.solve_positive(damped, gradient)
 
-        trials = jax.lax.map(trial, damping * _DAMPINGS)
+        trials = map_each(trial, damping * _DAMPINGS)
         costs = jax.vmap(misfit)(trials) + prior * jnp.sum((trials - centre[None]) ** 2, 1) / 2
         best = jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))
         better = costs[best] < squares + prior * jnp.sum((parameters - centre) ** 2) / 2

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxmech import dlm
 from jaxmech._numerics import lapack
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.emulator.models.response import Filter, Response, TrainingSet, fading, ridge_regression
 from jaxmech.kernels import Matern
 
@@ -83,7 +84,7 @@ def _learn(runs: TrainingSet, ridge: Any) -> tuple[Filter, Array]:
     def response(fold: Array | int, coefficients: Array) -> Memories:
         return Memories(runs.x, projection, coefficients)
 
-    products, cross = jax.lax.map(equations, runs.weights)
+    products, cross = map_each(equations, runs.weights)
     return ridge_regression(runs, products, cross, ridge, response)
 
 

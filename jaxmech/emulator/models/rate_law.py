@@ -1,6 +1,8 @@
 """A rate law: a polynomial vector field, learnt through its own integration over each step."""
 
 import itertools
+import math
+import operator
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxmech import checks
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import loop_jit
+from jaxmech._numerics.platforms import by_platform, map_each
 from jaxmech._numerics.units import column_scale
 from jaxmech.emulator.models import base
 from jaxmech.emulator.models.gauss_newton import best_fit, newton_step
@@ -23,6 +26,7 @@ _MOST_OUTPUTS = 5
 _MOST_COEFFICIENTS = 700
 _MOST_TRANSITIONS = 500
 _MARGIN = 1.0
+_MOST_UNROLLED = 72  # coefficients times substeps; more would take long to compile
 _LARGEST_EXPONENT = 8.0
 
 
@@ -30,6 +34,10 @@ def monomials_of(outputs: int, degree: int) -> list[tuple[int, ...]]:
     """Each monomial up to `degree`, as the outputs that it multiplies."""
     choose = itertools.combinations_with_replacement
     return [term for order in range(degree + 1) for term in choose(range(outputs), order)]
+
+
+def _amount(z: Array, curvature: Array) -> Array:
+    return z * exprel(jnp.minimum(curvature * z, _LARGEST_EXPONENT))
 
 
 class LawTrend(base.Trend):
@@ -58,8 +66,7 @@ class LawTrend(base.Trend):
         padded = np.array([term + (len(state),) * (self.degree - len(term)) for term in terms])
 
         def rate(z: Array) -> Array:
-            z = jnp.clip(z, self.bounds[0], self.bounds[1])
-            amounts = z * exprel(jnp.minimum(curvature * z, _LARGEST_EXPONENT))
+            amounts = _amount(jnp.clip(z, self.bounds[0], self.bounds[1]), curvature)
             factors = jnp.append(amounts, 1.0)[padded]
             monomials = factors[:, 0]
             for order in range(1, self.degree):
@@ -79,11 +86,31 @@ class LawTrend(base.Trend):
         stages = jnp.asarray(tableau * self.substeps)
         return jax.lax.scan(stage, (state, jnp.zeros_like(state), state), stages)[0][0]
 
+    def fused_step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
+        """The same in scalars, of which XLA makes one GPU kernel where `step` has dozens."""
+        terms, h, outputs = monomials_of(len(state), self.degree), 1 / self.substeps, len(state)
+
+        def rate(z: list[Array], slope: list[Any], ahead: float) -> list[Any]:
+            z = [jnp.clip(z[i] + ahead * slope[i], *self.bounds[:, i]) for i in range(outputs)]
+            amounts = list(map(_amount, z, curvature))
+            monomials = [math.prod(amounts[i] for i in term) for term in terms]
+            return [h * sum(map(operator.mul, monomials, own)) for own in field.T]
+
+        def substep(z: list[Array], _: None) -> tuple[list[Array], None]:
+            slopes = [rate(z, [0] * outputs, 0)]
+            for ahead in 0.5, 0.5, 1:
+                slopes.append(rate(z, slopes[-1], ahead))
+            each = zip(z, *slopes, strict=True)
+            return [own + (a + 2 * b + 2 * c + d) / 6 for own, a, b, c, d in each], None
+
+        unroll = max(_MOST_UNROLLED // field.size, 1)
+        return jnp.stack(jax.lax.scan(substep, list(state), None, self.substeps, unroll=unroll)[0])
+
     def run(self, coefficients: Array, curvature: Array, affine: Array, start: Array) -> Array:
         field = jnp.tensordot(affine, coefficients, axes=1)
-        states = base.roll_out(
-            lambda lags, _: self.step(field, curvature, lags[0]), start, self.bounds, self.times
-        )
+        forms: dict = {"cpu": self.step, "default": self.fused_step}
+        advance = lambda lags, _: by_platform(field, curvature, lags[0], **forms)
+        states = base.roll_out(advance, start, self.bounds, self.times)
         return (states * self.scale[None] + self.origin[None])[:, self.columns]
 
     def path(self, x: Float[Array, "M d"]) -> Float[Array, "M T S"]:
@@ -218,5 +245,5 @@ def _learn(
         return unpack(flat + newton_step(regressors * kept[:, None], errors, 1e-9))
 
     held_out = tuner.folds.held_out
-    others = jax.lax.map(without, held_out)
+    others = map_each(without, held_out)
     return law, jax.vmap(law.run)(*others, law.affine(x)[held_out], law.start.left_out(tuner.folds))

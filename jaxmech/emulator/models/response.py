@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each, recurrence
 from jaxmech._numerics.units import at_columns, cell_range
 from jaxmech.emulator.models.base import Trend
 from jaxmech.emulator.models.scaling import Scaling
@@ -100,7 +101,7 @@ def ridge_regression(
 ) -> tuple[Filter, Array]:
     """Solve each fold's normal equations, and `make` filters of the coefficients."""
     solve = lambda fold: linalg.solve_positive(linalg.plus(fold[0], ridge), fold[1])
-    solved = jax.lax.map(solve, (products, cross))
+    solved = map_each(solve, (products, cross))
     whole = jax.tree.map(lambda leaf: leaf[None], make(-1, solved[-1]))
     return whole, runs.left_out(lambda fold: make(fold, solved[fold]))
 
@@ -108,10 +109,5 @@ def ridge_regression(
 def fading(series: Array, spans: np.ndarray) -> Float[Array, "T spans k"]:
     """Exponential averages from zero over so many steps, of one series (T, k) or one for each."""
     rates = -np.expm1(-1 / spans)[:, None]
-
-    def step(average: Array, now: Array) -> tuple[Array, Array]:
-        average = average + rates * (now - average)
-        return average, average
-
-    series = series[:, None] if series.ndim == 2 else series
-    return jax.lax.scan(step, jnp.zeros((len(spans), series.shape[2])), series)[1]
+    terms = rates[None] * (series[:, None] if series.ndim == 2 else series)
+    return recurrence(jnp.broadcast_to(1 - rates, (len(terms), *rates.shape)), terms)

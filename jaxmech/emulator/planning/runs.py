@@ -148,27 +148,31 @@ def _saturates(y: np.ndarray, policy: Policy) -> np.ndarray:
     return found
 
 
+@quick_jit
+def _differ(y: Array, real: Array, runs: Any, others: Any, least: float) -> Array:
+    spread = jnp.sqrt(y.var(axis=0, where=real[:, None, None]).mean(axis=0))
+    return jnp.any(jnp.abs(y[runs] - y[others]).max(axis=(0, 1)) > least * spread)
+
+
+_start_varies = quick_jit(lambda y: jnp.ptp(y[:, 0], axis=0).any())
+
+
 def _plan_folds(plan: Plan, study: Study, earlier: Any) -> Plan:
     """With the groups, keeping any `earlier` ones, and what else training must know beforehand."""
     count, (folds, sites) = len(study.runs.x), study.near_duplicates(plan, earlier)
-    groups, sites, y = (
-        np.asarray(folds.group)[:count],
-        np.asarray(sites)[:count],
-        np.asarray(study.y),
-    )
+    groups, sites = np.asarray(folds.group)[:count], np.asarray(sites)[:count]
     forcing = plan.forcing
     if forcing is not None:
         forcing, groups = _plan_forcing(plan, forcing, study, groups, folds.count)
     runs, same = replicated(sites)
-    gaps = np.abs(y[runs] - y[runs[same.argmax(axis=1)]]) if len(runs) else np.zeros_like(y[:1])
-    spread = np.sqrt(y[:count].var(axis=0).mean(axis=0)) if len(runs) else 0
-    noisy = (gaps.max(axis=(0, 1)) > plan.policy.least_noise * spread).any()
+    pairs = runs, runs[same.argmax(axis=1)] if len(runs) else runs
+    noisy = len(runs) and _differ(study.y, folds.real, *pairs, plan.policy.least_noise)
     return dataclasses.replace(
         plan,
         groups=tuple(groups.tolist()),
         sites=tuple(sites.tolist()) if noisy and (forcing is None or forcing.shared) else None,
         has_floor=study.scale is not None and bool(np.isfinite(np.asarray(study.scale.low)).any()),
-        varying_start=bool(np.ptp(y[:, 0], axis=0).any()),
+        varying_start=bool(_start_varies(study.y)),
         forcing=forcing,
     )
 

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmech._numerics.compiling import quick_jit
 from jaxmech.data.tidy import Kept
 from jaxmech.emulator.candidates import Trainer
 from jaxmech.emulator.models import forced_flow, memories
@@ -33,6 +35,7 @@ RESPONSES = (
 )
 _ROOT, _LOGARITHM = 0.5, 0.0
 _HIDDEN_STATE_OUTPUTS = 3  # so few outputs may well hide part of the state
+_norm = quick_jit(lambda errors: jnp.linalg.norm(errors.astype(float)))
 
 
 def by_shape(request: Request, policy: Policy, runs: Runs) -> Plan:
@@ -126,7 +129,7 @@ def _tried(
     shape = len(set(plan.given_groups)), trainer.study.x.shape[1], *trainer.study.y.shape[1:]
     for kind in kinds:
         _require_finite_regressors(kind, trainer)
-    size = lambda own: float(np.linalg.norm(np.asarray(trainer.train([own])[0].errors)))
+    size = lambda own: float(_norm(trainer.train([own])[0].errors))
 
     kriging = _kriging(request, len(plan.kept.rows), policy, plan.has_floor)
     on_base = [Candidate(Correction(), own.power) for own in kriging if not own.by_component]
