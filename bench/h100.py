@@ -1,6 +1,6 @@
 """Compile jaxmech's main calls for an NVIDIA H100, on a machine with no GPU. Nothing runs on one.
 
-Usage: python -m bench.h100 [program ...]
+Usage: python -m bench.h100 [--sweep | program ...]
 
 It fails if a program does not compile, calls back to the host, or adds by a scatter, whose order a
 GPU does not fix. It needs JAX's CUDA plugin and NVIDIA's compiler, which `.ci/run h100` installs.
@@ -12,10 +12,14 @@ import time
 import warnings
 from unittest import mock
 
+import equinox as eqx
 import jax
+import numpy as np
 from jax.experimental import topologies
 
+import jaxmech as jm
 from bench import programs, report
+from jaxmech.calibration.inference import runners
 
 # From NVIDIA's specification of the H100 SXM5, in the text form of XLA's GpuTargetConfigProto.
 _DEVICE = {
@@ -50,7 +54,7 @@ def compiled(program):
     placed = jax.sharding.SingleDeviceSharding(machine.devices[0])
     # Triton's products of float64 need autotuning, and so a device.
     options = {"xla_gpu_enable_triton_gemm": False}
-    with programs.as_on_a_gpu(), mock.patch("jaxmech.checks.require_memory"):
+    with programs.as_on_a_gpu():
         function = jax.jit(program.function, compiler_options=options)
         shape = lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placed)
         return function.lower(*jax.tree.map(shape, program.arguments)).compile().as_text()
@@ -95,8 +99,25 @@ def _named(line, attribute):
     return re.findall(r"%([\w.\-]+)", " ".join(given))
 
 
+def sweep():
+    """The launches of the chains in a calibration to the pelts, for each effective draw."""
+    simulator, z = jm.simulators.LotkaVolterra(), np.log(jm.datasets.lynx_hare())
+    x = jm.latin_hypercube(jax.random.key(0), simulator.prior, 50)
+    emulator = jm.fit(x, jm.simulate(simulator, x))
+    model = {"bias": None, "noise": jm.Noise(2.0, 0.1, per_time=False)}
+    print(report.table(["chains", "draws", "launches", "least ESS", "for each"], []), end="")
+    for chains, draws in (4, 5000), (256, 500):
+        with mock.patch.object(runners, "advance", wraps=runners.advance) as advance:
+            given = jax.random.key(1), emulator, z, simulator.prior
+            posterior = jm.calibrate(*given, chains=chains, draws=draws, **model)
+        arrays, rest = eqx.partition(advance.call_args.args, eqx.is_array)
+        once = lambda own, rest=rest: runners.advance(*eqx.combine(own, rest))
+        launches = Module(compiled(programs.Program(once, (arrays,)))).launches()
+        ess, sweeps = posterior.summary().ess[:4].min(), (1000 + draws) / jm.RandomWalk().steps
+        print(report.row([chains, draws, launches, ess, launches * sweeps / ess]), flush=True)
+
+
 def main(names):
-    warnings.simplefilter("ignore")
     print(report.table(["program", "launches, each open loop once", "compiling, s"], []), end="")
     faults = []
     for name, program in programs.made(names):
@@ -108,4 +129,5 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    warnings.simplefilter("ignore")
+    sweep() if sys.argv[1:] == ["--sweep"] else main(sys.argv[1:])

@@ -179,13 +179,13 @@ def implausibility(
 ) -> Float[Array, " M"]:
     """How far the emulated output at each row of `x` lies from `z`, in standard deviations.
 
-    Each observation's distance is |z - mean| / sqrt(emulator + noise + discrepancy variance).
+    Each observation's distance is `|z - mean| / sqrt(emulator + noise + discrepancy variance)`.
     For a reading that has only `lower` or `upper`, z is the nearest value within those limits.
 
     Args:
         emulator: the result of `fit`.
         x: the inputs to judge, (M, d).
-        z: field data, (T, *space), NaN where not observed, or `Observations`. Labelled data are
+        z: field data, `(T, *space)`, NaN where not observed, or `Observations`. Labelled data are
             matched by label.
         noise_variance: of the measurements that have no `sd`. A number, a dict by variable, or an
             array that broadcasts against `z`.

@@ -63,8 +63,8 @@ def calibrate(
 
     Args:
         key: a JAX random key.
-        emulator: the result of `fit`, or a JAX function from the inputs (d,) to (T, *space).
-        z: field data of shape (T, *space), NaN where not observed, or `Observations`. Index 0 is
+        emulator: the result of `fit`, or a JAX function from the inputs (d,) to `(T, *space)`.
+        z: field data of shape `(T, *space)`, NaN where not observed, or `Observations`. Index 0 is
             the initial state; where it only repeats a start that every run shares, it is not taken
             as a measurement.
         prior: a `Prior`, matched to the emulator's inputs by name, or by order if they have none.
@@ -134,7 +134,7 @@ def calibrate_jointly(
     plan: Any = None,
     until_mixed: bool = False,
 ) -> Posterior:
-    """Sample the posterior of inputs that several `Experiment`s share.
+    """Sample the posterior of inputs that several experiments share.
 
     Each has its own emulator, controlled inputs, noise and bias. The errors of their emulators
     count as independent. `fixed` holds inputs in every experiment that does not set them itself,

@@ -61,7 +61,7 @@ def fit(
         x: inputs (N, d), as an array or a data frame of any library. A frame's names are kept, a
             column of words or booleans is a category, and its index or `run` column labels the
             runs.
-        y: outputs (N, T, *space), the initial state first: an array, a DataArray, a Dataset of
+        y: outputs `(N, T, *space)`, the initial state first: an array, a DataArray, a Dataset of
             several variables, or a list of labelled runs. See `stack_runs` for runs on their own
             times. Outputs with no time are (N,), a frame with a named column for each, or a
             Dataset's variables that lack that dimension.

@@ -20,7 +20,7 @@ else:
 
 
 class Simulator(eqx.Module):
-    """A pure JAX map from one input vector, (d,), to one run, (T, *space).
+    """A pure JAX map from one input vector, (d,), to one run, `(T, *space)`.
 
     `simulate` compiles and batches a `Simulator`, where it calls any other callable run by run.
     A subclass defines `run`, and a `prior` that names its inputs (or is None). If a series

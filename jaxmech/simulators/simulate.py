@@ -31,7 +31,7 @@ def simulate(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Run `simulator` at each row of `x`, (N, d), and stack the runs: (N, T, *space).
+    """Run `simulator` at each row of `x`, (N, d), and stack the runs: `(N, T, *space)`.
 
     A run that raises, or that is not finite where other runs are, comes back as NaN, and one
     warning lists all such runs by cause. Under `jit` or `vmap` the simulator must be written in
@@ -42,7 +42,7 @@ def simulate(
     their labels for `fit`.
 
     Args:
-        simulator: any callable from (d,) to (T, *space). A `Simulator` is compiled and batched.
+        simulator: any callable from (d,) to `(T, *space)`. A `Simulator` is compiled and batched.
             Any other callable is called exactly once for each row, with a NumPy vector.
         x: one row for each run. Rows that are sharded over a mesh give runs sharded alike.
         forcing: a series for each run, (N, T, k), or one for all, (T, k). The simulator is then

@@ -35,10 +35,10 @@ class Surrogate(abc.ABC):
 
     @abc.abstractmethod
     def mean(self, x: Any) -> Any:
-        """The outputs (M, T, *space) at the inputs (M, d)."""
+        """The outputs `(M, T, *space)` at the inputs (M, d)."""
 
     def sample(self, key: Any, x: Any, n: int) -> Any:
-        """`n` draws of the outputs with their error, (n, M, T, *space); by default there is none.
+        """`n` draws of the outputs with their error, `(n, M, T, *space)`; by default there is none.
 
         They must follow from `key` alone. It serves `jax.random` and `np.random.default_rng` alike.
         """

@@ -84,12 +84,8 @@ def test_a_large_fields_chains_make_the_same_draws_in_turn_and_together(monkeypa
 def test_a_gpu_gets_no_loop_and_no_pieces(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     function, given = CASES[name]
-    program = (
-        jax.jit(lambda own: function(own))
-        .trace(given)
-        .lower(lowering_platforms=("cuda",))
-        .as_text()
-    )
+    traced = jax.jit(lambda own: function(own)).trace(given)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" not in program and "dynamic_update_slice" not in program
     assert program.count("stablehlo.triangular_solve") <= 1
 

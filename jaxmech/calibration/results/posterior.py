@@ -116,7 +116,7 @@ class Posterior(eqx.Module):
 
     @property
     def data(self) -> Any:
-        """(T, *space), or for `Observations` the values in the order of their rows."""
+        """`(T, *space)`, or for `Observations` the values in the order of their rows."""
         return self._each(lambda result: result.shown(result.form.data, 0))
 
     @property
@@ -143,7 +143,7 @@ class Posterior(eqx.Module):
 
     @property
     def field(self) -> Any:
-        """The simulator's output at the drawn inputs, (chains, kept, *data.shape).
+        """The simulator's output at the drawn inputs, `(chains, kept, *data.shape)`.
 
         It is drawn from the emulator, which the data do not change.
         """

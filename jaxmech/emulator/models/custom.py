@@ -23,7 +23,7 @@ _MARGIN = 1.0
 class Regressors(base.Dynamics):
     """Regress each time's outputs on `function(lags, x, t)`, a JAX function that gives a vector.
 
-    `lags` has shape (order, *space), the latest first; `x` is one run's inputs, and `t` counts
+    `lags` has shape `(order, *space)`, the latest first; `x` is one run's inputs, and `t` counts
     the time being predicted from 1. The coefficients are shared by all runs and times.
     """
 
