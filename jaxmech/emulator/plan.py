@@ -24,6 +24,7 @@ class Policy:
     least_noise: float = 1e-4  # of the spread between runs; replicates that differ less agree
     gathering: float = 0.9  # of the usual distance between runs; closer new ones are a wave
     crowding: float = 0.6  # the same, of the distance to the nearest run
+    first_runs: int = 4  # an input; after no more than these, any new runs count as a wave
     plateau: float = 1e-5  # of an output's range, within which a run rests at its own extreme
     room: int = 0  # runs to pad to, if there are no more, so that later waves reuse the programs
     most_padded: int = 2**21  # outputs, beyond which padding costs more than compiling anew

@@ -110,7 +110,7 @@ _SCHEMA = {
     "runs_for_components scale_gain second_scale decisive_error least_weight least_gain "
     "rising_share pilot_over_kriging pilot_over_best many_transitions pilot_gain nearly_exact "
     "noisy_pilot_over_kriging much_to_gain unexplained_rates rough_pilot lost_variance "
-    "same_series earlier_times gathering crowding plateau room base_gain",
+    "same_series earlier_times gathering crowding first_runs plateau room base_gain",
     "sensors": "emulator.predictor.Sensors: _design stack=_field _readout space labels "
     "_coordinates _forced _validation _failures _first_only",
     "forced": "emulator.outputs.Forced: series response known time channels",

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax

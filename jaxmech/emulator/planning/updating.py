@@ -18,7 +18,7 @@ _suits = quick_jit(Kept.suits)
 
 
 def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
-    """Whether the new runs gather in a part of the design, or follow others that did."""
+    """Whether the new runs gather in a part of the design, or follow such runs or very few."""
     if checks.is_traced(runs) or old.request.published:
         return False
     count, points = len(old.kept.rows), np.asarray(design.warp(runs.x))
@@ -37,7 +37,10 @@ def is_wave(old: Plan, design: Design, runs: Runs) -> bool:
     gathers = closer(pdist(latest), pdist(earlier), old.policy.gathering) or closer(
         nearest(cdist(latest, points)), nearest(cdist(earlier, earlier)), crowding
     )
-    return old.waves_from is not None or gathers
+    # Kernels from so few runs may be too poor for the next ones to gather at all.
+    stale = old.request.learns_kernel and count <= old.policy.first_runs * points.shape[1]
+    stale &= not (old.request.pinned or any(own.dynamics for own in old.candidates))
+    return old.waves_from is not None or gathers or stale
 
 
 def plan_update(
