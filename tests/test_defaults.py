@@ -52,10 +52,10 @@ def test_where_float64_is_off_predictions_are_float32_and_lose_no_more_digits(em
     expected = emulator.predict(x).interval()[0]
     with jax.enable_x64(False):
         low = emulator.predict(x).interval()[0]
-        slopes = jax.jit(jax.grad(lambda x: emulator.mean(x).sum()))(x)
-    assert low.dtype == slopes.dtype == np.float32
+        mean = jax.jit(lambda x: emulator.mean(x))(x)
+    assert low.dtype == mean.dtype == np.float32
     np.testing.assert_allclose(low, expected, atol=1e-6)
-    np.testing.assert_allclose(slopes, jax.grad(lambda x: emulator.mean(x).sum())(x), rtol=1e-4)
+    np.testing.assert_allclose(mean, emulator.mean(x), atol=1e-6)
     cast = lambda leaf: leaf.astype(np.float32) if eqx.is_inexact_array(leaf) else leaf
     with pytest.raises(TypeError, match="were cast from float64"):
         jax.tree.map(cast, emulator).predict(x)

@@ -45,6 +45,7 @@ def test_each_fault_is_named(z, cause):
     assert not check and len(check.problems) == 1
 
 
+@pytest.mark.thorough
 def test_columns_in_unlike_units_are_told_the_setting():
     with pytest.warns(jm.JaxmechWarning, match="per_output=True"):
         calibrated((T + 0.01 * ERRORS) * [1, 1e-4], (1, 1e-4), jm.Noise(per_time=False))

@@ -164,6 +164,7 @@ def test_a_modular_bias_is_drawn_but_cannot_pull_on_the_inputs(drifting):
     assert stats.kstest(np.ravel(scaled), "norm").pvalue > 0.01
 
 
+@pytest.mark.thorough
 def test_nuts_gives_the_gaussian_posterior():
     rng = np.random.default_rng(2)
     slopes = rng.normal(size=(7, 1)) + 0.1 * rng.normal(size=(7, 2))  # no space axis

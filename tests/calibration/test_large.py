@@ -65,6 +65,7 @@ def test_chains_that_have_not_mixed_make_every_draw_and_resume_from_a_file(
 
 
 @pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
+@pytest.mark.thorough
 def test_the_chains_start_at_a_rho_far_in_its_priors_tail():
     rng, sites, rho = np.random.default_rng(0), 200, 0.5
     model = Linear(jnp.asarray(rng.normal(size=(10, sites, 2))))

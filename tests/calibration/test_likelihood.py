@@ -164,6 +164,7 @@ def test_totals_and_means_are_those_of_the_stored_outputs():
             jm.Experiment(LINE, jm.Observations(table)).log_likelihood([1.0])
 
 
+@pytest.mark.thorough
 def test_a_fitted_emulators_error_follows_the_inputs_and_is_estimated_once():
     z, noise = toy.Y_NEW[0] + 1e-4 * RNG.normal(size=toy.Y_NEW[0].shape), jm.KnownNoise(1e-8)
     experiment = jm.Experiment(toy.clean(), z, bias=None, noise=noise)

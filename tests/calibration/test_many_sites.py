@@ -29,6 +29,7 @@ from tests.calibration.reference import (
 @example(sites=230, groups=2, coarse=120)
 @example(sites=30, groups=1, coarse=120)
 @given(sites=st.integers(5, 250), groups=st.integers(1, 3), coarse=st.sampled_from([120, 1024]))
+@pytest.mark.thorough
 def test_the_basis_is_orthonormal_keeps_groups_and_has_exact_variances(sites, groups, coarse):
     rng = np.random.default_rng(sites)
     places, group = rng.random((sites, 2)), rng.permutation(np.arange(sites) % groups)

@@ -146,6 +146,7 @@ def test_counts_with_zeros_are_exact_under_the_emulators_error():
     np.testing.assert_allclose(new.mean(), found.field.mean(), rtol=0.08)
 
 
+@pytest.mark.thorough
 def test_the_default_noise_follows_the_data_and_each_output_has_its_own_units():
     t, units = np.linspace(0, 1, 40)[:, None], np.array([[1.0, 1e-6]])
     model = lambda x: units * jnp.hstack([200 * x[0] * t, 200 * jnp.sin(3 * x[1] * t)])

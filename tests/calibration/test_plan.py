@@ -73,6 +73,7 @@ def test_a_plan_is_static_says_what_it_decided_and_is_saved(awkward, tmp_path):
         _ = dataclasses.replace(awkward[2], _plan=None).plan
 
 
+@pytest.mark.thorough
 def test_jit_and_vmap_repeat_the_plan_and_give_nan_where_it_does_not_suit(awkward):
     z, settings, eager = awkward
 

@@ -90,6 +90,7 @@ def test_two_modes_get_their_weights_and_a_warning(z):
     assert abs(np.mean(found.inputs > 0) - 1 / (1 + np.exp(-0.4 * root))) < 0.04
 
 
+@pytest.mark.thorough
 def test_a_jump_in_the_outputs_does_not_pass_for_a_sharp_mode():
     def stepped(x):
         return jnp.array([[x[0], x[1], 0.2 * (x[1] > 0.3)]] * 2)
@@ -129,6 +130,7 @@ def test_progress_shows_only_when_asked(z, capsys):
     assert "Calibrating" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_jit_and_vmap_give_the_same_draws_without_retracing(posterior, z):
     @eqx.filter_jit
     @eqx.debug.assert_max_traces(max_traces=1)
@@ -145,11 +147,13 @@ def test_jit_and_vmap_give_the_same_draws_without_retracing(posterior, z):
     assert second.summary()["a"]["median"] == pytest.approx(3.0, abs=0.2)
 
 
+@pytest.mark.thorough
 def test_the_whole_calibration_lowers_for_cuda_with_no_callback(z):
     traced = jax.jit(lambda z: calibrate(KEY, growth(), z, PRIOR).inputs).trace(z)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.thorough
 def test_chains_shard_over_devices_with_the_same_draws(posterior, z):
     mesh = jax.make_mesh((2,), ("devices",), devices=jax.devices()[:2])
     found = calibrate(KEY, growth(), z, PRIOR, mesh=mesh, **SETTINGS)

@@ -14,6 +14,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", ["parabola", pytest.param("cooling", marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_the_default_sampler_follows_a_curved_ridge(name):
     ridge = proof.RIDGES[name]()
     for seed in range(3):
@@ -30,6 +31,7 @@ def test_the_default_sampler_follows_a_curved_ridge(name):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The posterior has several modes")
+@pytest.mark.thorough
 def test_smc_gives_the_evidence_and_the_posterior(name):
     case = proof.EXACT[name]()
     found = case.calibrated(KEY)
@@ -38,6 +40,7 @@ def test_smc_gives_the_evidence_and_the_posterior(name):
     assert found.inputs.shape[:2] == (4, 5000) and len(np.unique(found.inputs[0, :, 0])) > 1000
 
 
+@pytest.mark.thorough
 def test_readings_below_a_limit_match_quadrature_and_are_warned_of_if_given_as_exact():
     t, prior = np.arange(20.0), jm.Prior(rate=jm.Uniform(0.05, 1))
     model = lambda x: 2 * jnp.exp(-x[0] * t)

@@ -67,6 +67,7 @@ def test_history_matching_at_some_cells_with_a_held_input():
     assert match.share < 0.7 and match.to_xarray()["ruled_out"].mean() == 1 - match.share
 
 
+@pytest.mark.thorough
 def test_categories_and_booleans():
     def runs(x):
         frame = pd.DataFrame(

@@ -31,6 +31,7 @@ def cheap():
     return toy.quick_fit(named(toy.X[:, ::-1], "ba"), labelled(toy.wave(toy.X, COARSE), COARSE))
 
 
+@pytest.mark.thorough
 def test_a_base_on_another_grid_cuts_the_error_and_survives_a_file(cheap, tmp_path):
     joint, alone = (toy.quick_fit(named(FEW), dear(FEW), base=base) for base in (cheap, None))
     scores = joint.score(toy.X_NEW, dear(toy.X_NEW))

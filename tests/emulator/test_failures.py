@@ -29,6 +29,7 @@ def test_the_classifier_is_at_the_mode_of_its_posterior():
     np.testing.assert_allclose(found(found.points), special.expit(mode), atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_proposals_keep_out_and_the_analyses_warn(tmp_path):
     jm.save(tmp_path / "emulator.npz", failing(X.sum(axis=1) > 3.25))
     emulator = jm.load(tmp_path / "emulator.npz").update(

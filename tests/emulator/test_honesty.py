@@ -90,6 +90,7 @@ def test_intervals_grow_as_soon_as_an_input_leaves_the_runs():
     assert toy.clean().score(x, toy.wave(x)).coverage > 0.9
 
 
+@pytest.mark.thorough
 def test_no_kernel_is_warped_when_warps_are_off():
     skewed = np.exp(2 * X)
     emulator = jm.fit(skewed, Y, regressors=jm.FlowMap(), warp=False, transform=jm.Identity())

@@ -50,6 +50,7 @@ def test_the_plan_says_what_was_decided_and_is_hashable_and_saved(untidy, tmp_pa
     assert {plan: 1}[loaded] == 1 and repr(loaded) == repr(plan) and plan != toy.clean().plan
 
 
+@pytest.mark.thorough
 def test_dropped_runs_cells_and_levels_replicates_order_and_padding_hold_under_vmap(untidy):
     x, y, eager = untidy
     ys = np.stack([y, np.where(y == -9999, y, 2 * y), y, y])

@@ -93,6 +93,7 @@ def test_the_filter_is_at_hand_for_the_smoother(plain):
 
 
 @pytest.mark.parametrize("as_matrices", [False, True])
+@pytest.mark.thorough
 def test_g_w_and_m0_change_the_states_and_not_the_prediction(as_matrices):
     size, rng = 2 * CELLS, np.random.default_rng(0)
     G, W, M0 = 0.8 * np.eye(size), 0.3 * np.eye(size), 2 * np.eye(size)

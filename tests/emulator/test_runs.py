@@ -68,6 +68,7 @@ def test_constant_and_masked_cells():
     assert np.isfinite(emulator.cross_validate().crps)
 
 
+@pytest.mark.thorough
 def test_one_input_no_space_two_times_and_integers():
     x = np.arange(10)
     emulator = jm.fit(x, np.stack([0 * x, x**2], axis=1), regressors=jm.Lags(3))

@@ -26,6 +26,7 @@ def never_negative():
     return toy.quick_fit(y=dying(X))
 
 
+@pytest.mark.thorough
 def test_an_output_that_no_run_has_below_zero_is_never_predicted_below_it():
     prediction, draws = never_negative().predict(X_NEW), never_negative().sample(KEY, X_NEW, 50)
     assert min(prediction.mean.min(), prediction.interval(0.999)[0].min(), draws.min()) == 0

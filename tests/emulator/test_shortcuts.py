@@ -18,6 +18,7 @@ from tests.compilations import compilations
 from tests.emulator import toy
 
 
+@pytest.mark.thorough
 def test_padding_changes_no_prediction_and_no_score():
     # With the kernel pinned, no search stands between rounding and the mean.
     pins = dict(kernel=jm.Matern(range=[1.0, 2.0]), nugget=1e-6)
@@ -53,6 +54,7 @@ def test_a_joined_field_predicts_what_its_members_do():
     np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_joined_kernels_weigh_the_runs_as_each_kind_of_kriging_does():
     tuner, products = toy.tuner(toy.X), gram(jnp.asarray(toy.Y))
     committee = tuner.committees([products], [POOLED])[0]

@@ -47,6 +47,7 @@ def test_one_that_jax_cannot_trace_has_a_likelihood_with_a_gradient():
 
 
 @pytest.mark.parametrize("model", [Unsure(), pytest.param(UnsureOnHost(), marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_its_error_follows_the_inputs_into_the_posterior_and_the_field(model):
     with pytest.warns(jm.JaxmechWarning, match="emulator's error, and not the data"):
         found = jm.calibrate(

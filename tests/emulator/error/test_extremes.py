@@ -37,6 +37,7 @@ def test_draws_sit_on_the_floor_and_the_ceiling_where_the_runs_do(emulator, tmp_
         assert np.mean((chance - event(truth)) ** 2) < 0.06
 
 
+@pytest.mark.thorough
 def test_quantities_are_scored_and_the_check_can_fail(emulator):
     both = lambda run: np.concatenate([run.max(axis=0), run.sum(axis=0)])
     assert emulator.score(NEW, ward(NEW), of=both).by_time.coverage.min() > 0.85

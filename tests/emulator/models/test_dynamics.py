@@ -52,6 +52,7 @@ def test_pooled_regression_and_its_downdate_match_ridge_regression(size):
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_flow_maps_left_out_path_is_that_of_a_fit_without_the_run():
     # A step in the inputs drives the learnt noise to its floor, where rounding matters most.
     x, t = jnp.asarray(X), np.arange(TIMES)[None]
@@ -136,6 +137,7 @@ def forced(x):
     return y
 
 
+@pytest.mark.thorough
 def test_a_users_own_regressors_recover_a_forced_map_and_survive_saving(tmp_path):
     def regressors(lags, x, t):
         return jnp.concatenate([lags[0], jnp.sin(3 * t * x)])
@@ -150,6 +152,7 @@ def test_a_users_own_regressors_recover_a_forced_map_and_survive_saving(tmp_path
         jm.fit(X, forced(X), regressors=lambda lags, x, t: jnp.log(lags[0] - 5))
 
 
+@pytest.mark.thorough
 def test_where_a_flow_map_fails_linear_lags_are_kept():
     def hidden(x):
         return x[:, None] * np.random.default_rng(0).normal(size=(1, TIMES, 2))
