@@ -23,9 +23,9 @@ def demo(figure: Path) -> None:
     refined = jm.refine_with_simulator(
         key, None, pelts, simulator.prior, simulator, budget=80, batch=8, **model
     )
-    print(f"\n{refined}\n\n{refined.posterior.summary()}")
+    print(f"\n{refined}")
 
-    print("\nThis simulator is quick, so chains on it can check that, with some 80,000 runs.\n")
+    print("\nThis simulator is quick, so chains on it can check that, with over 10,000 runs.\n")
     own = jm.calibrate(key, simulator, pelts, simulator.prior, **model)
     print(own.summary())
 
