@@ -2,8 +2,8 @@
 
 Usage: python -m bench.h100 [--sweep | program ...]
 
-It fails if a program does not compile, calls back to the host, or adds by a scatter, whose order a
-GPU does not fix. It needs JAX's CUDA plugin and NVIDIA's compiler, which `.ci/run h100` installs.
+It fails if a program does not compile, or calls back to the host; or if a repeatable one adds by a
+scatter, whose order a GPU does not fix. `.ci/run h100` installs the CUDA plugin that it needs.
 """
 
 import re
@@ -84,12 +84,12 @@ class Module:
                 total += kind in _LAUNCHES
         return total
 
-    def faults(self):
+    def faults(self, repeatable):
         for kind, line in (pair for own in self.lines.values() for pair in own):
             source = re.findall(r'op_name="([^"]*)"', line)
             if kind == "custom-call" and "callback" in line.split("metadata=")[0]:
                 yield f"a call to the host at {source}"
-            if kind == "scatter" and " = f" in line and "unique_indices=true" not in line:
+            if kind == "scatter" and repeatable and " = f" in line and "unique_ind" not in line:
                 if any(own == "add" for own, _ in self.lines[_named(line, "to_apply")[0]]):
                     yield f"a scatter that adds at {source}"
 
@@ -124,7 +124,7 @@ def main(names):
         began = time.perf_counter()
         module = Module(compiled(program))
         print(report.row([name, f"{module.launches():,}", time.perf_counter() - began]), flush=True)
-        faults += [f"{name}: {fault}" for fault in module.faults()]
+        faults += [f"{name}: {fault}" for fault in module.faults(program.repeatable)]
     sys.exit("\n".join(dict.fromkeys(faults)) or None)
 
 

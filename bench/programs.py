@@ -27,6 +27,7 @@ class Program(NamedTuple):
     function: Callable
     arguments: tuple
     tolerance: float = 1e-6
+    repeatable: bool = True  # to the last bit on a GPU; the dense filter's gradients are not
 
 
 @contextlib.contextmanager
@@ -69,7 +70,8 @@ def calibrate(sampler, draws):
     """The posterior's quartiles, about the truth."""
     emulator, _, _, z = study()
     settings = {"sampler": sampler, "draws": draws, "warmup": 300, "search": 256}
-    short = settings | {"sampler": jm.RandomWalk(), "draws": 10, "warmup": 0}
+    short = settings | {"draws": 10, "warmup": 0}
+    short |= {"sampler": jm.SMC(16) if isinstance(sampler, jm.SMC) else jm.RandomWalk()}
     plan = jm.calibrate(jax.random.key(0), emulator, z, PRIOR, **short).plan
 
     def quartiles(z):
@@ -77,7 +79,7 @@ def calibrate(sampler, draws):
         levels = np.array([0.25, 0.5, 0.75])
         return jax.numpy.quantile(found, levels, axis=(0, 1)) - np.array([[1.4, 1.6]])
 
-    return Program(quartiles, (z,), 0.4)
+    return Program(quartiles, (z,), 0.4, not isinstance(sampler, jm.SMC))
 
 
 def forced_fit():
