@@ -25,8 +25,9 @@ def timed_on(device, program):
 
 @contextlib.contextmanager
 def gpu_forms_on_the_cpu():
-    taken = lambda *operands, cpu, default: default(*operands)
-    with programs.as_on_a_gpu(), mock.patch("jax.lax.platform_dependent", taken):
+    choose = jax.lax.platform_dependent
+    swapped = lambda *operands, cpu, default: choose(*operands, cpu=default, default=cpu)
+    with programs.as_on_a_gpu(), mock.patch("jax.lax.platform_dependent", swapped):
         yield
 
 

@@ -24,6 +24,8 @@ def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
     """`cpu(*operands)` in a program for a CPU, and `default(*operands)` elsewhere. They agree."""
     if not has_accelerator():  # the other form would be traced for nothing
         return cpu(*operands)
+    # JAX hashes a branch, which a module's bound method does not allow.
+    cpu, default = functools.partial(cpu), functools.partial(default)
     return jax.lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 

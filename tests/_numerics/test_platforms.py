@@ -40,10 +40,11 @@ CASES = {
 
 
 def both_forms(monkeypatch, compute):
-    on_cpu = compute()
+    on_cpu, choose = compute(), jax.lax.platform_dependent
+    swapped = lambda *given, cpu, default: choose(*given, cpu=default, default=cpu)
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
+        patch.setattr(jax.lax, "platform_dependent", swapped)
         jax.clear_caches()
         elsewhere = compute()
     jax.clear_caches()

@@ -109,5 +109,5 @@ def ridge_regression(
 def fading(series: Array, spans: np.ndarray) -> Float[Array, "T spans k"]:
     """Exponential averages from zero over so many steps, of one series (T, k) or one for each."""
     rates = -np.expm1(-1 / spans)[:, None]
-    terms = rates[None] * (series[:, None] if series.ndim == 2 else series)
+    terms = (series[:, None] if series.ndim == 2 else series) * rates[None]
     return recurrence(jnp.broadcast_to(1 - rates, (len(terms), *rates.shape)), terms)
