@@ -8,7 +8,13 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmech as jm
-from tests.calibration.reference import Linear, bias_covariance, exponential, fading_covariance
+from tests.calibration.reference import (
+    Linear,
+    assert_moments,
+    bias_covariance,
+    exponential,
+    fading_covariance,
+)
 from tests.emulator import toy
 
 RNG = np.random.default_rng(0)
@@ -188,3 +194,22 @@ def test_a_fitted_emulators_error_follows_the_inputs_and_is_estimated_once():
         each.append(stats.multivariate_normal(cov=covariance[np.ix_(seen, seen)]).logpdf(residual))
     expected = special.logsumexp(each + special.log_softmax(-(nodes**2) / 2))
     np.testing.assert_allclose(experiment.log_likelihood(x[1]), expected, atol=0.01)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
+@pytest.mark.parametrize("sd", [0.3, 0.003], ids=["unseen", "seen"])
+def test_chains_mix_and_match_quadrature_however_well_the_data_see_the_emulators_error(sd):
+    z = toy.wave(np.array([[1.4, 1.6]]))[0]
+    z = z + sd * np.random.default_rng(0).normal(size=z.shape)
+    prior, noise = jm.Prior(a=jm.Uniform(1, 2), b=jm.Uniform(1, 2)), jm.KnownNoise(sd**2)
+    found = jm.calibrate(jax.random.key(0), toy.clean(), z, prior, bias=None, noise=noise)
+    draws = np.asarray(found.inputs).reshape(-1, 2)
+    ends = np.clip(draws.mean(axis=0) + np.outer([-6, 6], draws.std(axis=0)), 1, 2)
+    edges = np.linspace(*ends, 61)
+    grid = np.reshape(np.meshgrid(*(edges[1:] + edges[:-1]).T / 2), (2, -1)).T
+    experiment = jm.Experiment(toy.clean(), z, bias=None, noise=noise)
+    weights = special.softmax(np.asarray(jax.lax.map(experiment.log_likelihood, grid)))
+    mean = weights @ grid
+    assert_moments(draws, mean, np.sqrt(weights @ (grid - mean[None]) ** 2), 0.08)
+    assert found.summary().ess[:2].min() > 2000

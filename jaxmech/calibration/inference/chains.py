@@ -155,7 +155,7 @@ def _sweep(
         state, bases[k, 0], precision = marginal_update(
             own_keys[k, 0], given, states[0], bases[k, 0], gain
         )
-        held.append(Held(state, precision))
+        held.append(Held(state, precision, given.scale))
 
     target = Conditional(sources, problem, tuple(held))
     start = target.at(chain.position, (chain.means, chain.scales))
@@ -170,7 +170,8 @@ def _sweep(
 
     nuisance, joint = [], []
     for k, part in enumerate(problem.parts):
-        given, state = _given(problem, chain, k, 0), held[k].state
+        given = _given(problem, chain, k, 0)
+        state = held[k].state_at(part.error, given.scale)
         precision = held[k].at(part.error, given.scale)
         after, drawn = gibbs_update(own_keys[k, 1], given, state, precision, gain)
         nuisance.append((after,))

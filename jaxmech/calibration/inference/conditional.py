@@ -1,5 +1,6 @@
 """A chain's state, and the posterior of its inputs given the rest of that."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,13 +25,27 @@ class Chain(eqx.Module):
 
 
 class Held(NamedTuple):
-    """One part while the inputs move."""
+    """One part while the inputs move. Its `log_error` follows their log scale from the `anchor`.
+
+    That is partial non-centring (Papaspiliopoulos, Roberts and Skold, 2007). Held outright, an
+    error that the data cannot see would tie the inputs to where the emulator is equally unsure.
+    """
 
     state: Nuisance
     precision: Precision
+    anchor: Float[Array, ""] | None = None
+
+    def state_at(self, error: Any, scale: Any) -> Nuisance:
+        if self.state.log_error is None or self.anchor is None:
+            return self.state
+        # The share must hang on neither the inputs nor `log_error`, so it is of a typical error.
+        seen = jnp.diag(self.precision.factors.gram)[error.like_inputs :]
+        information = jnp.sum((seen / (1 + seen)) ** 2) / 2
+        shift = jnp.log(scale / self.anchor) / (1 + information)
+        return dataclasses.replace(self.state, log_error=self.state.log_error + shift)
 
     def at(self, error: Any, scale: Any) -> Precision:
-        sizes = error.sizes(scale, self.state.log_error)
+        sizes = error.sizes(scale, self.state_at(error, scale).log_error)
         return Precision.of(self.precision.filter, self.precision.factors, sizes)
 
 
@@ -49,7 +64,7 @@ class Conditional(Target):
     def log_likelihood(self, position: Float[Array, " p"], mean: Any) -> Float[Array, ""]:
         total = jnp.where(self.problem.inputs.allows(position), 0.0, -jnp.inf)
         for part, held, own, scale in zip(self.problem.parts, self.held, *mean, strict=True):
-            model, error, state = part.models[0], part.error, held.state
+            model, error, state = part.models[0], part.error, held.state_at(part.error, scale)
             residual = model.residual(part.data, own, state.imputed)
             total += model.log_likelihood(residual, held.at(error, scale), state, error)
             total += error.log_prior(scale, state.log_error)
