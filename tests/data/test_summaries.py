@@ -14,6 +14,8 @@ import jaxmech as jm
 from tests.data import study
 from tests.data.study import PRIOR, TRUTH, X_NEW, X
 
+pytestmark = pytest.mark.thorough
+
 KEY = jax.random.key(0)
 
 
@@ -45,7 +47,6 @@ def by_columns(frame):
         lambda y: jm.simulate(lambda k: y.iloc[int(k[0])].to_dict(), np.arange(len(y))[:, None]),
     ],
 )
-@pytest.mark.thorough
 def test_every_form_is_one_table(form):
     own = jm.fit(X, form(Y))
     np.testing.assert_array_equal(own.mean(X_NEW), emulator().mean(X_NEW))
@@ -106,7 +107,6 @@ def test_calibration_matches_quadrature(tmp_path):
 @pytest.mark.parametrize(
     "form", [np.asarray, lambda y: y[::-1], lambda y: xr.DataArray(y, dims="run")]
 )
-@pytest.mark.thorough
 def test_one_number_for_each_run(form):
     own = jm.fit(X, form(Y.day))
     np.testing.assert_allclose(own.mean(X_NEW), Y_NEW.day, rtol=1e-3)
@@ -120,7 +120,6 @@ def mixed(x, y):
     return xr.Dataset({"peak": peak, "wave": y.isel(lat=0, drop=True)}).rename(time="hours")
 
 
-@pytest.mark.thorough
 def test_a_variable_with_no_time_beside_a_series():
     own, truth = jm.fit(X, mixed(X, study.Y), regressors=jm.Lags(1)), mixed(X_NEW, study.Y_NEW)
     prediction = own.predict(X_NEW)

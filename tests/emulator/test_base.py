@@ -9,6 +9,8 @@ import jaxmech as jm
 from jaxmech.data import regridding
 from tests.emulator import toy
 
+pytestmark = pytest.mark.thorough
+
 FINE, COARSE = np.arange(6.0), np.linspace(0, 5, 4)
 FEW = toy.design(7, seed=3)
 
@@ -31,7 +33,6 @@ def cheap():
     return toy.quick_fit(named(toy.X[:, ::-1], "ba"), labelled(toy.wave(toy.X, COARSE), COARSE))
 
 
-@pytest.mark.thorough
 def test_a_base_on_another_grid_cuts_the_error_and_survives_a_file(cheap, tmp_path):
     joint, alone = (toy.quick_fit(named(FEW), dear(FEW), base=base) for base in (cheap, None))
     scores = joint.score(toy.X_NEW, dear(toy.X_NEW))

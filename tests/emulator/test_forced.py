@@ -20,6 +20,8 @@ from jaxmech.emulator.planning.selection import by_shape
 from jaxmech.emulator.study import Runs
 from jaxmech.gp.folds import Folds
 
+pytestmark = pytest.mark.thorough
+
 KEY, RUNS, TIMES = jax.random.key(0), 20, 40
 PRIOR = jm.Prior(leak=jm.Uniform(0.1, 0.4), gain=jm.Uniform(1, 2))
 DAYS = pd.date_range("2030-01-01", periods=TIMES, name="time")
@@ -174,7 +176,6 @@ def test_a_record_is_calibrated_and_projected_after_saving(emulator, tmp_path):
     assert jm.sobol(KEY, past, PRIOR, samples=64).pooled_total.min() > 0.1
 
 
-@pytest.mark.thorough
 def test_one_draw_at_each_of_many_equal_inputs_holds_the_whole_error(emulator):
     scenario, x = emulator.under(NEW_U[0])["level"], np.tile(NEW_X[:1], (4000, 1))
     draws, prediction = scenario.sample(KEY, x, 1)[0], scenario.predict(NEW_X[0])
@@ -213,7 +214,6 @@ def test_a_scenario_is_the_runs_own_emulator_for_as_long_as_it_is_their_series(s
     np.testing.assert_allclose(draws.std(axis=0)[:, 1:], found.std[:2, 1:], rtol=0.15)
 
 
-@pytest.mark.thorough
 def test_it_is_carried_between_cells_and_over_a_mesh(emulator):
     scenario = emulator.under(NEW_U[0, :30])
     whole, there = scenario.predict(NEW_X), scenario.at_coordinates([1.0, 0.5]).predict(NEW_X)

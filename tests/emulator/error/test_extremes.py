@@ -10,6 +10,8 @@ from bench.saturation import ward
 from jaxmech.emulator.error.extremes import _censored
 from tests.emulator import toy
 
+pytestmark = pytest.mark.thorough
+
 KEY, X, NEW = jax.random.key(0), toy.design(30, d=3) - 1, np.random.default_rng(0).random((100, 3))
 
 
@@ -37,7 +39,6 @@ def test_draws_sit_on_the_floor_and_the_ceiling_where_the_runs_do(emulator, tmp_
         assert np.mean((chance - event(truth)) ** 2) < 0.06
 
 
-@pytest.mark.thorough
 def test_quantities_are_scored_and_the_check_can_fail(emulator):
     both = lambda run: np.concatenate([run.max(axis=0), run.sum(axis=0)])
     assert emulator.score(NEW, ward(NEW), of=both).by_time.coverage.min() > 0.85
