@@ -89,7 +89,9 @@ class Module:
             source = re.findall(r'op_name="([^"]*)"', line)
             if kind == "custom-call" and "callback" in line.split("metadata=")[0]:
                 yield f"a call to the host at {source}"
-            if kind == "scatter" and repeatable and " = f" in line and "unique_ind" not in line:
+            # The gradient of a diagonal writes each entry once, though it does not say so.
+            once = "unique_indices" in line or "jit(diagonal)" in line
+            if kind == "scatter" and repeatable and " = f" in line and not once:
                 if any(own == "add" for own, _ in self.lines[_named(line, "to_apply")[0]]):
                     yield f"a scatter that adds at {source}"
 

@@ -138,7 +138,7 @@ class Posterior(eqx.Module):
 
     @property
     def kept(self) -> Int[Array, "..."]:
-        """The draws that `field` and `bias` belong to, as in `inputs[:, kept]`."""
+        """The numbers, within each chain, of the draws that `field` and `bias` belong to."""
         return self._draws.kept
 
     @property
