@@ -112,7 +112,9 @@ def sweep():
         with mock.patch.object(runners, "advance", wraps=runners.advance) as advance:
             given = jax.random.key(1), emulator, z, simulator.prior
             posterior = jm.calibrate(*given, chains=chains, draws=draws, **model)
-        arrays, rest = eqx.partition(advance.call_args.args, eqx.is_array)
+        rounds = lambda arguments: arguments[0].tuning.geometry.rounds
+        known = eqx.tree_at(rounds, advance.call_args.args, replace_fn=int)  # so XLA counts turns
+        arrays, rest = eqx.partition(known, eqx.is_array)
         once = lambda own, rest=rest: runners.advance(*eqx.combine(own, rest))
         launches = Module(compiled(programs.Program(once, (arrays,)))).launches()
         ess, sweeps = posterior.summary().ess[:4].min(), (1000 + draws) / jm.RandomWalk().steps

@@ -138,7 +138,7 @@ _SCHEMA = {
     "smc": "calibration.inference.samplers.SMC: steps leaps particles",
     "discrepancy": "calibration.likelihood.discrepancy.Discrepancy: kernel rho time_scale ratio",
     "limits": "calibration.likelihood.censoring.Limits: censored lower upper",
-    "geometry": "calibration.inference.samplers.Geometry: scale modes count",
+    "geometry": "calibration.inference.samplers.Geometry: scale modes count rounds",
     "random_walk": "calibration.inference.samplers.RandomWalk: steps leaps",
     "nuts": "calibration.inference.samplers.NUTS: max_doublings steps",
     "bias": "calibration.likelihood.bias.Bias: kernel rho initial modular exact",

@@ -80,10 +80,11 @@ def test_refinement_keeps_its_budget_survives_a_failure_and_closes_in(network_em
     z = NETWORK(truth) + 0.01 * jax.random.normal(KEY, (6, 20))
     settings = {"bias": None, "noise": KnownNoise(0.01**2), "chains": 2, "draws": 2000}
     told = "2 of 7 runs failed.*disk full|error, and not the data, limits"
-    with pytest.warns(JaxmechWarning, match=told):
+    with pytest.warns(JaxmechWarning, match=told) as caught:
         refined = refine_with_simulator(
             KEY, network_emulator, z, NETWORK.prior, simulator, budget=7, batch=6, **settings
         )
+    assert sum("runs failed" in str(warning.message) for warning in caught) == 1
     np.testing.assert_array_equal(refined.inputs, calls)
     assert len(calls) == 7 and len(refined.emulator.inputs) == 15
     assert np.isnan(refined.outputs[::6]).all() and np.isfinite(refined.outputs[1:6]).all()

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from blackjax.mcmc import random_walk
-from scipy import stats
+from scipy import signal, stats
 
 from bench import calibration_ranks as proof
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, RandomWalk, calibrate
+from jaxmech.calibration.inference.adaptation import _rounds
 from jaxmech.calibration.inference.samplers import Geometry, Target
 from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
@@ -113,6 +114,16 @@ def test_steps_and_leaps_each_leave_a_skewed_target_as_it_is(leaps):
     assert_moments(
         moved.positions, *[[v] for v in (stats.skewnorm(4).mean(), stats.skewnorm(4).std())], 0.05
     )
+
+
+@pytest.mark.parametrize(("correlation", "rounds"), [(0.05, 2), (0.6, 4), (0.775, 8), (0.99, 15)])
+def test_warm_up_adds_rounds_for_the_slowest_input(correlation, rounds):
+    draws = np.random.default_rng(0).normal(size=(4, 30_000, 12))
+    draws[..., 7] = signal.lfilter([1], [1, -correlation], draws[..., 7])
+    draws[:, 25_000:] = 0  # the record's unused room
+    positions = jnp.array(draws.reshape(4, -1, 10, 12))
+    found = _rounds(RandomWalk(), jnp.array(4), positions, jnp.array(2500))
+    assert found == rounds
 
 
 def test_blackjax_makes_the_random_walks_metropolis_step(monkeypatch):

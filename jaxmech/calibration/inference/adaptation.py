@@ -23,7 +23,7 @@ from jaxmech.calibration.inference.modes import (
 )
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
-from jaxmech.calibration.inference.samplers import Geometry
+from jaxmech.calibration.inference.samplers import AbstractSampler, Geometry
 from jaxmech.calibration.inference.statistics import fit_statistics
 from jaxmech.calibration.likelihood.discrepancy import learns_fading
 from jaxmech.calibration.likelihood.part import Part
@@ -32,6 +32,7 @@ from jaxmech.priors.discrete import relaxed
 
 # Laplace's shares are rough, so a mode is proposed long before a chain is started in it.
 _SHARE_TO_PROPOSE, _SHARE_TO_START = 1e-3, 0.02
+_CORRELATION = 0.6
 
 
 def _states(part: Part, found: Nuisance, mean: Array) -> tuple[Nuisance, ...]:
@@ -54,7 +55,9 @@ def _start_at_modes(
 
     rivals = Rivals(modes.position, map_each(spread, modes.curvature), unsettled)
     scale = rivals.scales[0]
-    geometry = Geometry(scale, modes.position, jnp.maximum(jnp.sum(shares > _SHARE_TO_PROPOSE), 1))
+    proposed = jnp.maximum(jnp.sum(shares > _SHARE_TO_PROPOSE), 1)
+    rounds = jnp.array(problem.sampler.rounds(len(scale))[1], int)
+    geometry = Geometry(scale, modes.position, proposed, rounds)
     log_step = jnp.log(jnp.array(problem.sampler.first_step_size(len(scale)), float))
 
     def start(index):
@@ -118,7 +121,22 @@ def _learn_geometry(
     scale = jnp.linalg.cholesky((effective * seen + 2 * p * implied) / (effective + 2 * p))
     scale = jnp.where(jnp.isfinite(scale).all(), scale, geometry.scale)
     log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
-    return Geometry(scale, modes, geometry.count), log_step
+    rounds = _rounds(problem.sampler, geometry.rounds, positions, sweeps)
+    return Geometry(scale, modes, geometry.count, rounds), log_step
+
+
+def _rounds(
+    sampler: AbstractSampler, before: Array | None, positions: Array, sweeps: Array
+) -> Int[Array, ""]:
+    """So many that a draw of the slowest input would have that `_CORRELATION` with the next."""
+    (fewest, most), steps = sampler.rounds(positions.shape[3]), positions.shape[2]
+    draws = positions.reshape(len(positions), -1, positions.shape[3])
+    recorded = (jnp.arange(draws.shape[1]) < sweeps * steps)[None, :, None]
+    jumps = jnp.mean(jnp.diff(draws, axis=1) ** 2, axis=(0, 1), where=recorded[:, 1:])
+    correlation = 1 - jnp.nanmin(jumps / jnp.var(draws, axis=(0, 1), where=recorded)) / 2
+    factor = jnp.log(_CORRELATION) / jnp.log(jnp.clip(correlation, 0.01, 0.99))
+    wanted = jnp.nan_to_num(jnp.round((most if before is None else before) * factor), nan=most)
+    return jnp.clip(wanted, fewest, most).astype(int)
 
 
 @quick_jit

@@ -68,7 +68,7 @@ class _Misfit(NamedTuple):
         cls, part: Part, basis: Basis, state: Nuisance, error: EmulatorError, scale: Any = 1.0
     ) -> "_Misfit":
         if state.log_error is not None:
-            state = dataclasses.replace(state, log_error=jnp.log(jnp.asarray(scale)))
+            state = dataclasses.replace(state, log_error=jnp.log(jnp.asarray(scale, float)))
         return cls(part, state, part.models[0].precision(basis, state, error, scale))
 
     @classmethod

@@ -5,6 +5,7 @@ no longer choose its devices or call `jax.distributed.initialize`.
 """
 
 import abc
+import math
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,7 @@ else:
     from equinox import AbstractVar
 
 _DOF = 6  # of the independence proposal
+_WIDTH = 5  # proposals in a round: a step, and then leaps
 _INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a step for each so many
 
 
@@ -57,11 +59,15 @@ class Target(eqx.Module):
 
 
 class Geometry(eqx.Module):
-    """What is known of the posterior's shape: a Cholesky factor, and its first `count` modes."""
+    """What is known of the posterior's shape: a Cholesky factor, and its first `count` modes.
+
+    A random walk makes so many `rounds` in a sweep; if None, the most that it may.
+    """
 
     scale: Float[Array, "p p"]
     modes: Float[Array, "K p"]
     count: Int[Array, ""]
+    rounds: Int[Array, ""] | None = None
 
     @property
     def whitener(self) -> Float[Array, "p p"]:
@@ -96,6 +102,10 @@ class AbstractSampler(eqx.Module):
     def follows_ridges(self) -> bool:
         return True
 
+    def rounds(self, dimension: int) -> tuple[int, int]:
+        """The fewest and the most rounds of proposals that a sweep may make."""
+        return 1, 1
+
     @abc.abstractmethod
     def first_step_size(self, dimension: int) -> float:
         """A good step size for a standard normal target."""
@@ -121,10 +131,11 @@ class RandomWalk(AbstractSampler):
 
     Args:
         steps: draws of the inputs for each update of the noise variance, rho and the bias.
-        leaps: the share of independence proposals (Tierney, 1994): not a step from the current
-            point, but a draw from a Student t around one of the modes found in warm-up. They cross
-            between modes and decorrelate faster. Where warm-up finds a curved ridge, further steps
-            follow that. Zero is the plain random walk, with neither.
+        leaps: the least share of the draws that are left to independence proposals (Tierney, 1994):
+            not a step from the current point, but a draw from a Student t around one of the modes
+            found in warm-up. They cross between modes, decorrelate faster, and are evaluated
+            several at once. Where they often land, warm-up leaves more to them; where it finds a
+            curved ridge, further steps follow that. Zero is the plain random walk, with neither.
     """
 
     steps: int = eqx.field(static=True)
@@ -139,6 +150,15 @@ class RandomWalk(AbstractSampler):
     @property
     def follows_ridges(self) -> bool:
         return self.leaps > 0
+
+    @property
+    def _width(self) -> int:
+        return _WIDTH if self.leaps else 1
+
+    def rounds(self, dimension: int) -> tuple[int, int]:
+        fewest = math.ceil(self.steps / self._width)
+        steps = (1 - self.leaps) * self.steps * max(dimension // _INPUTS_A_STEP, 1)
+        return fewest, max(fewest, math.ceil(steps))
 
     def first_step_size(self, dimension: int) -> float:
         return 2.38 / dimension**0.5
@@ -156,47 +176,54 @@ class RandomWalk(AbstractSampler):
     ) -> Moved:
         from blackjax.mcmc import random_walk
 
-        p, whitener = len(start.position), geometry.whitener
-        thin = max(p // _INPUTS_A_STEP, 1)
-        count = thin * self.steps
-        keys = jax.random.split(key, count + 2)
-        shifts, tails = jnp.split(standard_normals(keys[0], count, p + _DOF), [p], axis=1)
-        uniforms, shifts = jax.random.uniform(keys[1], (count + 1,)), shifts @ geometry.scale.T
-        # The independence proposals are evenly spaced, from a random offset.
-        independent = jnp.diff(jnp.floor(uniforms[0] + self.leaps * np.arange(count + 1))) > 0
-        centres = geometry.modes[(uniforms[1:] * geometry.count).astype(int)]
-        landings = centres + shifts * jax.lax.rsqrt(jnp.mean(tails**2, axis=1, keepdims=True))
+        p, whitener, width = len(start.position), geometry.whitener, self._width
+        most, keys = self.rounds(p)[1], jax.random.split(key, 3)
+        rounds = most if geometry.rounds is None else geometry.rounds
+        shifts, tails = jnp.split(standard_normals(keys[0], most, width, p + _DOF), [p], axis=2)
+        shifts, accepting = shifts @ geometry.scale.T, jax.random.split(keys[1], (most, width))
+        which = jax.random.uniform(keys[2], (most, width)) * geometry.count
+        reach = jax.lax.rsqrt(jnp.mean(tails**2, axis=2, keepdims=True))
+        landings = geometry.modes[which.astype(int)] + shifts * reach
 
-        def located(point: Point) -> tuple[Point, Array]:
-            """With its density under the independence proposal, so that neither is found twice."""
-            distances = geometry.distances(point.position, whitener)
-            return point, jax.nn.logsumexp(-(_DOF + p) / 2 * jnp.log1p(distances / _DOF))
+        def log_leap(position: Array) -> Array:
+            distances = geometry.distances(position, whitener)
+            return jax.nn.logsumexp(-(_DOF + p) / 2 * jnp.log1p(distances / _DOF))
 
-        def step(state: Any, now: tuple[Array, ...]) -> tuple[Any, tuple]:
-            key, independent, landing, shift = now
-
-            def propose(_: Array, current: Any) -> Any:
-                stepped = current[0].position + step_size * shift
-                return located(target.at(jnp.where(independent, landing, stepped)))
-
-            # A step is symmetric, so its own density cancels.
-            state, info = random_walk.build_rmh()(
-                key,
-                state,
-                logdensity_fn=lambda trial: trial[0].log_density,
-                transition_generator=propose,
-                proposal_logdensity_fn=lambda _, to: independent * to.position[1],
+        def one_round(turn: Array, carry: tuple) -> tuple:
+            """No proposal hangs on another's fate, so all are evaluated as one batch."""
+            here, record = carry
+            trials = landings[turn].at[0].set(here.position + step_size * shifts[turn, 0])
+            points = jax.tree.map(
+                lambda old, new: jnp.concatenate([old[None], new]),
+                here,
+                jax.vmap(target.at)(trials),
             )
-            return state, (state.position[0].position, state.logdensity, info.acceptance_rate)
+            log_leaps = jax.vmap(log_leap)(points.position)
 
-        first = random_walk.init(located(start), lambda point: point[0].log_density)
-        each = keys[2:], independent, landings, shifts
-        last, (*drawn, chances) = jax.lax.scan(step, first, each)
-        # Only the steps say whether the step size is right.
-        excess = jnp.mean(~independent * (chances - self.target_acceptance)) / (1 - self.leaps)
-        mean, acceptance = last.position[0].mean, self.target_acceptance + excess
-        positions, log_densities = (each[thin - 1 :: thin] for each in drawn)
-        return Moved(positions, log_densities, mean, acceptance, jnp.asarray(False))
+            # A state is the number of one of the points. The step's own density cancels.
+            def metropolis(state: Any, now: tuple[Array, Array]) -> tuple[Any, tuple]:
+                state, info = random_walk.build_rmh()(
+                    now[0],
+                    state,
+                    logdensity_fn=lambda at: points.log_density[at],
+                    transition_generator=lambda *_: now[1],
+                    proposal_logdensity_fn=lambda _, to: (now[1] > 1) * log_leaps[to.position],
+                )
+                return state, (state.position, info.acceptance_rate)
+
+            first = random_walk.RWState(jnp.zeros((), int), here.log_density)
+            moves = accepting[turn], jnp.arange(1, width + 1)
+            visited, chances = jax.lax.scan(metropolis, first, moves)[1]
+            made = points.position[visited], points.log_density[visited], chances[0]
+            record = jax.tree.map(lambda room, new: room.at[turn].set(new), record, made)
+            return jax.tree.map(lambda leaf: leaf[visited[-1]], points), record
+
+        empty = jnp.zeros((most, width, p)), jnp.zeros((most, width)), jnp.zeros(most)
+        last, (*made, chances) = jax.lax.fori_loop(0, rounds, one_round, (start, empty))
+        drawn = jnp.divmod(np.arange(1, self.steps + 1) * rounds * width // self.steps - 1, width)
+        positions, log_densities = (each[drawn] for each in made)
+        acceptance = chances.sum() / rounds
+        return Moved(positions, log_densities, last.mean, acceptance, jnp.asarray(False))
 
 
 class SMC(RandomWalk):
