@@ -184,10 +184,8 @@ def _choose(
     variance = emulator.uncertainty(pool)
     variance = variance / jnp.maximum(variance.max(), jnp.finfo(variance.dtype).tiny) + 1e-12
     covariance = jnp.sqrt(jnp.outer(variance, variance)) * emulator.error_correlation(pool, pool)
-    others, nearness = (
-        (1 - jnp.eye(len(pool))) * (usable / usable.max())[:, None],
-        _nearness(pool, n),
-    )
+    others = (1 - jnp.eye(len(pool))) * (usable / usable.max())[:, None]
+    nearness = _nearness(pool, n)
 
     def pick(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         covariance, room = state

@@ -97,10 +97,8 @@ def judged(
 ) -> Wave:
     draws, inputs, rivals = _draws(posterior), posterior._problem.inputs, posterior._state[1].rivals
     moved = np.nan if before is None else _moved(_draws(before), draws)
-    share, ess = (
-        _emulators_share(emulator, posterior),
-        np.nanmin(posterior.summary().ess[: inputs.prior.size]),
-    )
+    share = _emulators_share(emulator, posterior)
+    ess = np.nanmin(posterior.summary().ess[: inputs.prior.size])
     doubts = {
         "the posterior lies where runs fail": failing_share(emulator, inputs, draws)
         > _MOST_FAILING,

@@ -15,9 +15,7 @@ class Policy:
     most_factored_for_each_rho: int = 128  # sites, beyond which one basis serves every rho
     most_factored: int = 1024  # sites, beyond which that basis is made in patches
     patch: int = 100  # sites
-    least_bend: float | int = (
-        4.0  # nats that a straight step loses, from which steps follow a ridge
-    )
+    least_bend: float | int = 4.0  # nats lost by a straight step, from which steps follow a ridge
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +51,7 @@ class ExperimentPlan:
 
     setting: str  # the shapes and the kinds of model that it was made for
     used: tuple[int, ...] | None = None  # the columns of a grid that are ever observed
-    cells: tuple[int, ...] | None = (
-        None  # the simulated cell at each place, unless some lie between
-    )
+    cells: tuple[int, ...] | None = None  # the simulated one at each place, if none lies between
     held: tuple[tuple[str, float], ...] = ()  # inputs that were constant in the emulator's runs
     learns_noise: bool = True
     even_error_bars: bool = False

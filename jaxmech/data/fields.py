@@ -75,10 +75,8 @@ def _by_extras(given: Labels, known: Labels, dim: str) -> tuple[Axis, Axis]:
 def align(given: Labelled, known: Labels, name: str, broadcast: bool = False) -> np.ndarray:
     """The values with their axes and ticks in the known order. `broadcast` adds absent axes."""
     values, axes, lead = given.values, list(given.labels.axes), int(given.runs is not None)
-    dims, absent = (
-        [axis.name for axis in axes],
-        [d for d in known.dims if d not in given.labels.dims],
-    )
+    dims = [axis.name for axis in axes]
+    absent = [d for d in known.dims if d not in given.labels.dims]
     strange = [dim for dim in dims if dim not in known.dims]
     if len(strange) == len(absent) == 1 and known.axis(absent[0]).values is None:
         dims[dims.index(strange.pop())] = absent.pop()  # an axis with no ticks may have any name

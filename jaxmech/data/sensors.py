@@ -58,10 +58,8 @@ def read_places(value: Any, name: str, known: tuple[str, ...] | None, width: int
                 "that order."
             )
         columns = {label: table.columns[found.index(label)] for label in names}
-        points, index = (
-            as_inputs({k: np.asarray(v) for k, v in columns.items()}, name, names),
-            table.index,
-        )
+        points = as_inputs({k: np.asarray(v) for k, v in columns.items()}, name, names)
+        index = table.index
     if points.ndim != 2 or width not in (None, points.shape[1]):
         raise ValueError(
             f"`{name}` must have shape (locations, {width or 'k'}), one row for each location, but "

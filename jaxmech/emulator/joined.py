@@ -130,10 +130,8 @@ def joined(tree: Any) -> Any:
             return dataclasses.replace(sensors, _field=join(sensors._field))
         if type(field) is not Field:
             return field
-        variance, field = (
-            field.row_variance,
-            dataclasses.replace(field, members=joined(field.members)),
-        )
+        variance = field.row_variance
+        field = dataclasses.replace(field, members=joined(field.members))
         owners: list[Any] = [member.kriging for member in field.members]
         if len(variance.krigings) > 1 and _alike(variance.krigings):
             variance = _outside_jax(_as_one_committee, variance)

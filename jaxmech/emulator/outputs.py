@@ -285,10 +285,8 @@ def left_out_draws(
     n: int,
 ) -> Array:
     """Of a run, in the order given, with the mean and sd that it had when it was held out."""
-    field, k = (
-        outputs._field,
-        jnp.argsort(validation.rows[validation.runs[: len(validation.y)]])[row],
-    )
+    field = outputs._field
+    k = jnp.argsort(validation.rows[validation.runs[: len(validation.y)]])[row]
     centre, std = (own[k][None] for own in validation.moments(field.scale))
     forecast = Forecast(jnp.ones(1), jnp.zeros(1), centre, [])
     assert field.draws is not None

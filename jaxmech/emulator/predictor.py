@@ -194,10 +194,8 @@ class Predictor(Outputs):
         """More runs, any series that they come with, and the emulator under the first of those."""
         inputs, series, emulator = self._read_inputs(x), None, self
         if forcing is not None:
-            run, time = (
-                inputs.runs.name if inputs.runs else "run",
-                self._forced and self._forced.time,
-            )
+            run = inputs.runs.name if inputs.runs else "run"
+            time = self._forced and self._forced.time
             read, labels = self._read_forcing(forcing, run, times_of(y, time))
             series = read.for_runs(inputs).values
             emulator = self._under(series[0], labels)
@@ -311,10 +309,8 @@ class Predictor(Outputs):
         return self._at_cells(read_cells(cells, self.space))
 
     def _at_cells(self, cells: np.ndarray) -> "Sensors":
-        readout, labels = (
-            self._whole_readout.rows(cells),
-            self.labels and self.labels.at_cells(cells, self.space),
-        )
+        readout = self._whole_readout.rows(cells)
+        labels = self.labels and self.labels.at_cells(cells, self.space)
         return self._sensors(readout, self._places[cells], labels)
 
     @property
@@ -347,10 +343,8 @@ class Sensors(Predictor):
 
     def _of_columns(self, needed: np.ndarray, columns: np.ndarray) -> "Sensors":
         """With only the `needed` modelled columns, of which the readout takes these `columns`."""
-        forced, readout = (
-            self._forced,
-            dataclasses.replace(self._whole_readout, columns=jnp.asarray(columns)),
-        )
+        forced = self._forced
+        readout = dataclasses.replace(self._whole_readout, columns=jnp.asarray(columns))
         if forced is not None and forced.response is not None:
             forced = dataclasses.replace(forced, response=forced.response.select(needed))
         parts = dict(_field=self._field.select(needed), _validation=self._validated.select(needed))

@@ -52,10 +52,8 @@ def learn(
 
     (_, times, width), zero, one, unit = y.shape, jnp.zeros(()), jnp.ones(()), column_scale(y)
     dof = jnp.clip(jnp.floor(lags.columns.entry_dof), 3, MOST_DOF)
-    gains, patterns = (
-        Gains(jnp.ones(times), jnp.zeros(times), zero, one, dof),
-        jnp.zeros((0, times, width)),
-    )
+    gains = Gains(jnp.ones(times), jnp.zeros(times), zero, one, dof)
+    patterns = jnp.zeros((0, times, width))
     model = ErrorModel(gains, patterns, jnp.ones(0), unit, paths.field_spread**2, one, None, None)
 
     weights, variance = kriging.left_out(folds)

@@ -54,12 +54,10 @@ def train(plan: Plan, trainer: Trainer, weights: tuple[Any, Any] = (None, None))
 
 
 def _under_own_series(plan: Plan, trainer: Trainer, kept: Any) -> tuple[Field, Validation]:
-    trained, study, folds, unit = (
-        trainer.train(plan.candidates),
-        trainer.study,
-        trainer.folds,
-        trainer.runs.unit,
-    )
+    trained = trainer.train(plan.candidates)
+    study = trainer.study
+    folds = trainer.folds
+    unit = trainer.runs.unit
     errors, by_fold = [own.errors for own in trained], trainer.weigh(plan.candidates)[0]
     weights, misses, gaps = _stacked(errors, by_fold, kept, study.y, unit, folds, study.scale)
     views, shares = [], []

@@ -65,10 +65,8 @@ class ComponentKriging(AbstractKriging):
         return from_own_fold(folds, self._by_fold(weights)), from_own_fold(folds, variance)
 
     def refitted(self, x: Array, values: Array, folds: Folds) -> "ComponentKriging":
-        members, count = (
-            map_each(lambda m: m.moved_to(x, folds.real), self.members),
-            len(self.scores),
-        )
+        members = map_each(lambda m: m.moved_to(x, folds.real), self.members)
+        count = len(self.scores)
         used = (folds.fold(count)[None] != jnp.arange(count)[:, None]) & folds.real[None]
         scores, blends = jax.vmap(_components, (None, 0))(gram(values), used)
         return ComponentKriging(members, self.leading.refitted(x, values, folds), scores, blends)

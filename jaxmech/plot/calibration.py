@@ -120,10 +120,8 @@ def prior_posterior(posterior: Any, truth: Any = None, *, axes: Any = None) -> n
             ax.vlines(grid, 0, shares, linewidth=6, label="posterior")
         else:
             ax.hist(draws.ravel(), 30, density=True, histtype="stepfilled", label="posterior")
-        density, style = (
-            np.exp(np.asarray(marginal.log_density(grid))),
-            "-o"[isinstance(marginal, Discrete)],
-        )
+        density = np.exp(np.asarray(marginal.log_density(grid)))
+        style = "-o"[isinstance(marginal, Discrete)]
         ax.plot(grid, density, style, color="C1", label="prior")
         if true is not None:
             ax.axvline(true[j], color="black", linestyle="--", linewidth=1, label="truth")

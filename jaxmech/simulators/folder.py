@@ -76,10 +76,8 @@ class RunFolder:
     def __init__(self, folder: str | os.PathLike, simulator: Callable, x: np.ndarray):
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        settings, (numbers, rest) = (
-            fingerprint.settings(simulator),
-            fingerprint.insides(simulator, x[0]),
-        )
+        settings = fingerprint.settings(simulator)
+        (numbers, rest) = fingerprint.insides(simulator, x[0])
         self.x, self.paths = x, _paths(folder, b"3" + settings + numbers + rest, x)
         for old, new in zip(_paths(folder, settings + numbers, x), self.paths, strict=True):
             with contextlib.suppress(FileNotFoundError):

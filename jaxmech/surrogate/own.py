@@ -148,11 +148,8 @@ class OwnEmulator(AbstractEmulator):
     def sample(self, key: PRNGKeyArray, x: Any, n: Any) -> Array:
         if (draw := self.methods[1]) is None:
             return jnp.repeat(self.mean(x)[None], n, axis=0)
-        key, x, shape = (
-            jax.random.bits(key, (2,), jnp.uint32),
-            jnp.asarray(x),
-            (n, len(x), *self.shape),
-        )
+        key, x = jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(x)
+        shape = n, len(x), *self.shape
         if self.traceable[1]:
             return self._chosen(jnp.asarray(draw(key, x, n), float).reshape(shape), 2)
         by_row = lambda x, key: np.reshape(draw(key, x, n), shape).swapaxes(0, 1)

@@ -85,10 +85,8 @@ def start(
         smooth = refine(sources, relaxed(problem), starts, *descent).position
         starts = on_levels(problem, starts[0], smooth), starts[1]
     optima = refine(sources, problem, starts, *descent)
-    problem, models = (
-        centred_on_optimum(problem, optima, runner),
-        [part.models[0] for part in problem.parts],
-    )
+    problem = centred_on_optimum(problem, optima, runner)
+    models = [part.models[0] for part in problem.parts]
     moves = any(learns_fading(model.bias) or model.spectrum is not None for model in models)
     if moves or any(part.error.rank for part in problem.parts):
         starts = optima.position, next_states(problem, optima) if moves else optima.states

@@ -33,11 +33,7 @@ def _each_basis(problem: Problem, move: Callable[[int, ResidualModel], ResidualM
     return dataclasses.replace(problem, parts=tuple(parts))
 
 
-def centred_on_optimum(
-    problem: Problem,
-    optima: Optimum,
-    runner: Runner,
-) -> Problem:
+def centred_on_optimum(problem: Problem, optima: Optimum, runner: Runner) -> Problem:
     """Else the chains spend their warm-up on the way, and learn a proposal for another rho."""
 
     def move(k: int, model: ResidualModel) -> ResidualModel:

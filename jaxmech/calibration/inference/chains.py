@@ -236,10 +236,8 @@ def advance(setting: Setting, stretch: Stretch, running: Running) -> Running:
     """
     problem, mesh = setting.problem, setting.mesh
     keys, chains, record = place(running, mesh, "chains")
-    kept, own_bases = (
-        record.kept[0].scale.shape[1],
-        jax.vmap(lambda chain: _own_bases(problem, chain)),
-    )
+    kept = record.kept[0].scale.shape[1]
+    own_bases = jax.vmap(lambda chain: _own_bases(problem, chain))
 
     def over_chains(function: Callable, each: Any) -> Any:
         if mesh is not None or not problem.is_large:

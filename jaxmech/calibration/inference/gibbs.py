@@ -139,10 +139,8 @@ def _turns(key: PRNGKeyArray, model: ResidualModel, levels: int) -> tuple[Array,
     of_fading = (
         1 + groups + (first + np.arange(min(model.laws, _MOST_GROUPS)).repeat(moves)) % model.laws
     )
-    of_rho, of_levels = (
-        np.zeros(int(model.samples_rho), int),
-        1 + (first + np.arange(levels)) % groups,
-    )
+    of_rho = np.zeros(int(model.samples_rho), int)
+    of_levels = 1 + (first + np.arange(levels)) % groups
     turns = jnp.concatenate([of_rho, of_levels, of_fading])
     return turns, np.arange(len(turns)) < model.samples_rho
 
@@ -152,10 +150,8 @@ def _shifted(
 ) -> tuple[Nuisance, Any]:
     """After a step whose `lengths` are all zero but one; and Hastings' term."""
     shift, groups = lengths * normals[0], model.layout.groups
-    noise, rho = (
-        model.noise.shifted(state.noise, shift[1 : 1 + groups]),
-        state.rho_position + shift[0],
-    )
+    noise = model.noise.shifted(state.noise, shift[1 : 1 + groups])
+    rho = state.rho_position + shift[0]
     state, own = dataclasses.replace(state, noise=noise, rho_position=rho), lengths[1 + groups : -1]
     return faded(model, state, jnp.argmax(own), own.max(), normals) if len(own) else (state, 0.0)
 
@@ -274,9 +270,7 @@ def _imputed(
         state = dataclasses.replace(state, imputed=imputed)
     if limits is None:
         return state
-    fresh, spread = (
-        drawn + limits.imputed(residual - drawn, sd, normals)[0],
-        model.spread(state, given.error),
-    )
+    fresh = drawn + limits.imputed(residual - drawn, sd, normals)[0]
+    spread = model.spread(state, given.error)
     scores = limits.interval(residual, spread).score(fresh / spread)
     return dataclasses.replace(state, scores=jnp.where(limits.censored, scores, 0))

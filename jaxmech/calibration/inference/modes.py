@@ -22,10 +22,8 @@ from jaxmech.calibration.likelihood.precision import Basis, Precision
 from jaxmech.calibration.likelihood.residuals import Nuisance
 from jaxmech.calibration.likelihood.spectrum import REACH
 
-_MOST_MODES, _MOST_LEVELS = (
-    4,
-    12,
-)  # the second if an input is discrete, whose values may each be one
+_MOST_MODES = 4
+_MOST_LEVELS = 12  # the same if an input is discrete, whose values may each be a mode
 _HELD = 1e8  # on the curvature of a discrete input, so that a descent leaves it as it is
 _REFINED, _FEWEST_REFINED = 32, 8
 _REFINED_ENTRIES = 2**21  # over all the starts; among so many data, few modes are rivals
@@ -243,10 +241,8 @@ def refine(
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
             return turn + 1, best, damping * jnp.where(better, 0.2, 5.0), arrived
 
-        means, worst = (
-            tuple(jnp.full_like(part.data, jnp.nan) for part in parts),
-            jnp.array(jnp.inf),
-        )
+        means = tuple(jnp.full_like(part.data, jnp.nan) for part in parts)
+        worst = jnp.array(jnp.inf)
         first = Optimum(position, means, worst, jnp.zeros(p), jnp.eye(p), states, worst, worst)
         carry = 0, first, jnp.array(0.05), False
         return jax.lax.while_loop(lambda carry: (carry[0] < iterations) & ~carry[3], step, carry)[1]

@@ -42,7 +42,7 @@ def _precision(
 
 
 def _white_residuals(part: Part, held: Held, mean: Array) -> tuple[Array, Array]:
-    (state, precision, _), model = held, part.models[-1]
+    state, precision, model = held.state, held.precision, part.models[-1]
     residual = model.residual(part.data, mean, state.imputed)
     residual = model.uncensored(residual, precision.factors, state)[0]
     if model.noise.is_gaussian:
@@ -57,7 +57,7 @@ def _white_residuals(part: Part, held: Held, mean: Array) -> tuple[Array, Array]
 
 
 def _curvatures(part: Part, held: Held, means: Array) -> Float[Array, "3 p p"]:
-    (state, precision, _), model = held, part.models[0]
+    state, precision, model = held.state, held.precision, part.models[0]
     residuals = jax.vmap(lambda mean: model.residual(part.data, mean, state.imputed))(means)
     fields = slopes(jax.vmap(lambda r: model.uncensored(r, precision.factors, state)[0])(residuals))
     exact = _precision(model, state, EmulatorError.zero(part.data.shape), 1.0)

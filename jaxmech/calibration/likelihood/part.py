@@ -94,8 +94,8 @@ def map_in_batches(function: Callable, items: Any, cost: int, most: int = 256) -
 
     The batch divides the number of items, so that `function` is compiled only once.
     """
-    count = len(jax.tree.leaves(items)[0])
-    limit = max(1, min(at_once(BUDGET) // (4 * cost), most * (at_once(BUDGET) // BUDGET), count))
+    count, budget = len(jax.tree.leaves(items)[0]), at_once(BUDGET)
+    limit = max(1, min(budget // (4 * cost), most * (budget // BUDGET), count))
     batch = max(size for size in range(1, limit + 1) if count % size == 0)
     if batch == count:
         return jax.vmap(function)(items)

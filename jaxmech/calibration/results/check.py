@@ -103,10 +103,8 @@ def _mixed_units(part: Part, mean: Any) -> bool:
     data = np.ma.array(part.data, mask=~observed)[:, observed.sum(axis=0) > 2]
     if data.shape[1] < 2:
         return False
-    spreads, residuals = (
-        data.std(axis=0),
-        (data - np.asarray(mean)[:, observed.sum(axis=0) > 2]).std(axis=0),
-    )
+    spreads = data.std(axis=0)
+    residuals = (data - np.asarray(mean)[:, observed.sum(axis=0) > 2]).std(axis=0)
     small = spreads < spreads.max() / _UNLIKE_SPREADS
     large = spreads > spreads.max() / 3
     return bool(

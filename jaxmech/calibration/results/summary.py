@@ -29,10 +29,8 @@ def _convergence(draws: Float[np.ndarray, "chains draws"]) -> tuple[Array, Array
     both = np.stack([halves, np.abs(halves - np.median(halves))])
     ranks = stats.rankdata(both.reshape(2, -1), axis=1).reshape(both.shape)
     low, high = np.quantile(halves, [0.05, 0.95])
-    scores, tails = (
-        special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4)),
-        [halves <= low, halves >= high],
-    )
+    scores = special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
+    tails = [halves <= low, halves >= high]
     return _of_scores(jnp.asarray(scores), jnp.asarray(np.array(tails, float)))
 
 

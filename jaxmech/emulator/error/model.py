@@ -110,10 +110,8 @@ class ErrorModel(eqx.Module):
 
     def scale(self, distance: Float[Array, " M"], beyond: Float[Array, " M"]) -> Float[Array, " M"]:
         """Roughly in proportion to the variance, with no need of the mean."""
-        growth, squares = (
-            self.gains.growth(_row_variance(distance, beyond))[:, 0, 0],
-            self.unit[None] ** 2,
-        )
+        growth = self.gains.growth(_row_variance(distance, beyond))[:, 0, 0]
+        squares = self.unit[None] ** 2
         if self.noise is None:
             return growth
         own = jnp.sum(self.gains.pattern[:, None] * self.profile / squares)

@@ -175,10 +175,8 @@ def fit_series_errors(
     level, change = (
         positive(jnp.abs(a).mean(axis=(0, 1))) for a in (y - base[None, None], jnp.diff(y, axis=1))
     )
-    spread, support = (
-        column_scale(y) * (jnp.ptp(y, axis=(0, 1)) > 0),
-        Support.of(u, forced.distinct),
-    )
+    spread = column_scale(y) * (jnp.ptp(y, axis=(0, 1)) > 0)
+    support = Support.of(u, forced.distinct)
     blank = SeriesError(
         jnp.ones(outputs),
         jnp.zeros(6),

@@ -128,11 +128,9 @@ def _inverse_of_modelling(design: Design) -> tuple[np.ndarray, Array]:
 
 @quick_jit
 def _learn(base: Base, tuner: Tuner, design: Design, curves: tuple, y: Array) -> tuple:
-    (slopes, offset), takes, kriging = (
-        _inverse_of_modelling(design),
-        np.array(base.takes),
-        tuner.plain(),
-    )
+    (slopes, offset) = _inverse_of_modelling(design)
+    takes = np.array(base.takes)
+    kriging = tuner.plain()
     given = jnp.asarray(slopes[:, takes]), offset[takes], base.regrid, curves, jnp.ones(y.shape[2])
     trend, runs = BaseTrend(kriging, base.emulator, *given), tuner.folds.held_out
     prediction, x = base.emulator.predict(trend.arguments(tuner.x)), trend.arguments(tuner.x[runs])
