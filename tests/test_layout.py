@@ -73,7 +73,7 @@ def test_importing_changes_no_setting_starts_no_backend_and_needs_no_extra():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxmech;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'matplotlib', 'arviz', 'xarray', 'pandas'} & set(sys.modules);"
+        "assert not {'matplotlib', 'arviz', 'xarray', 'pandas', 'scipy.stats'} & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 3); assert len(jax.devices('cpu')) == 3"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.stats import qmc
 
 from jaxmech import checks
 from jaxmech.analysis.chunks import chunk_rows, scan
@@ -164,7 +164,10 @@ def sobol(
 def _points(key: PRNGKeyArray, prior: Prior, size: int) -> Float[Array, "R size 2 d"]:
     """Pairs of inputs from fixed scrambled Sobol nets, each given a random digital shift."""
     width = 2 * prior.size
-    nets = [qmc.Sobol(width, bits=_BITS, rng=seed).random(size) for seed in range(_REPLICATES)]
+    nets = [
+        scipy.stats.qmc.Sobol(width, bits=_BITS, rng=seed).random(size)
+        for seed in range(_REPLICATES)
+    ]
     shifts = jax.random.bits(key, (_REPLICATES, 1, width), jnp.uint32) >> (32 - _BITS)
     digits = jnp.asarray((np.stack(nets) * 2**_BITS).astype(np.uint32)) ^ shifts
     unit = (digits.astype(float) + 0.5) / 2**_BITS

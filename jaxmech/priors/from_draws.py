@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import interpolate, special, stats
+import scipy
 
 from jaxmech import checks
 from jaxmech.data.inputs import read_design
@@ -22,12 +22,12 @@ def _continuous(draws: np.ndarray, before: Marginal | None) -> Tabulated:
         nears_zero = 0 < draws.min() < 6 * draws.std()
         before = LogNormal(0, 1) if nears_zero else Normal(0, 1)
     scores = np.asarray(before.to_normal(draws))
-    reach = -special.ndtri(min(_IN_A_TAIL / len(draws), 0.1))
+    reach = -scipy.special.ndtri(min(_IN_A_TAIL / len(draws), 0.1))
     knots = np.linspace(-reach, reach, 2 * int(reach / _SPACING) + 1)
-    known = np.quantile(scores, special.ndtr(knots)) + 1e-9 * scores.std() * knots
+    known = np.quantile(scores, scipy.special.ndtr(knots)) + 1e-9 * scores.std() * knots
     inside = np.clip(KNOTS, -reach, reach)
     tails = np.where(KNOTS < 0, known[3] - known[0], known[-1] - known[-4]) / (knots[3] - knots[0])
-    scores = interpolate.PchipInterpolator(knots, known)(inside) + tails * (KNOTS - inside)
+    scores = scipy.interpolate.PchipInterpolator(knots, known)(inside) + tails * (KNOTS - inside)
     x = np.asarray(before.from_normal(scores))
     log_slopes = np.log(np.maximum(np.gradient(x, KNOTS), 1e-12 * draws.std()))
     return Tabulated.through(
@@ -87,8 +87,8 @@ def fitted(draws: Any) -> tuple[dict[str, Marginal], Any]:
     if not columns:
         raise ValueError("No input varies in `draws`. Hold such inputs with `fixed`.")
     # A chain that stays where it is repeats a draw, so ties share their rank.
-    scores = special.ndtri(
-        stats.rankdata(np.transpose([*columns.values()]), axis=0) / (len(given.x) + 1)
+    scores = scipy.special.ndtri(
+        scipy.stats.rankdata(np.transpose([*columns.values()]), axis=0) / (len(given.x) + 1)
     )
     scores = (scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-9)
     _warn_if_curved(scores, list(columns))

@@ -13,8 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.interpolate import CubicSpline
 
 from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.compiling import loop_jit
@@ -119,7 +119,7 @@ def spectrum_at(
         table = table.at[:, members].set(variances(between, joint))
     table = jnp.log(jnp.maximum(table[:, :-1], 1e-12))
     if len(nodes) > 1:
-        table = CubicSpline(nodes, np.eye(len(nodes)))(_TABLE) @ table
+        table = scipy.interpolate.CubicSpline(nodes, np.eye(len(nodes)))(_TABLE) @ table
     return Spectrum(tuple(stages), table, centre)
 
 

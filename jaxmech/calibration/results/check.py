@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+import scipy
 
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.problem import Problem
@@ -66,14 +66,14 @@ def _misfits(
         if (
             model.noise.is_gaussian
             and square > _TOO_LARGE
-            and stats.chi2.sf(count * square, count) < unlikely
+            and scipy.stats.chi2.sf(count * square, count) < unlikely
         ):
             how = (
                 f"{np.sqrt(square):.3g} times as large as its noise, bias and emulator error allow"
             )
         elif (
             min(correlation, 2 * product) > _TOO_SMOOTH
-            and stats.norm.sf(correlation * np.sqrt(count)) < unlikely
+            and scipy.stats.norm.sf(correlation * np.sqrt(count)) < unlikely
         ):
             how = f"a pattern in time and not noise: each has a correlation of {correlation:.2f}"
             how += " with the next"
@@ -118,7 +118,7 @@ def _edges(inputs: InputMap, positions: np.ndarray, x: np.ndarray) -> list[str]:
     for w, index in zip(positions.T, inputs.free, strict=True):
         name, ends = inputs.prior.names[index], np.asarray(inputs.prior.marginals[index]._ends)
         side = int(np.median(w) > 0)
-        distance, share = np.abs(x[:, index] - ends[side]), stats.norm.cdf(-np.abs(w)).mean()
+        distance, share = np.abs(x[:, index] - ends[side]), scipy.stats.norm.cdf(-np.abs(w)).mean()
         if (
             np.isfinite(ends[side])
             and share < _NEAR_EDGE

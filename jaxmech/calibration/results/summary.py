@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import special, stats
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
@@ -27,9 +27,9 @@ def _convergence(draws: Float[np.ndarray, "chains draws"]) -> tuple[Array, Array
     length = draws.shape[1] // 2
     halves = draws[:, : 2 * length].reshape(-1, length)
     both = np.stack([halves, np.abs(halves - np.median(halves))])
-    ranks = stats.rankdata(both.reshape(2, -1), axis=1).reshape(both.shape)
+    ranks = scipy.stats.rankdata(both.reshape(2, -1), axis=1).reshape(both.shape)
     low, high = np.quantile(halves, [0.05, 0.95])
-    scores = special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
+    scores = scipy.special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
     tails = [halves <= low, halves >= high]
     return _of_scores(jnp.asarray(scores), jnp.asarray(np.array(tails, float)))
 
