@@ -119,12 +119,14 @@ def _learn_geometry(
     scale = jnp.linalg.cholesky((effective * seen + 2 * p * implied) / (effective + 2 * p))
     scale = jnp.where(jnp.isfinite(scale).all(), scale, geometry.scale)
     log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
-    rounds = _rounds(problem.sampler, geometry.rounds, positions, sweeps)
+    rounds = geometry.rounds
+    if rounds is not None:
+        rounds = _rounds(problem.sampler, rounds, positions, sweeps)
     return Geometry(scale, modes, geometry.count, rounds), log_step
 
 
 def _rounds(
-    sampler: AbstractSampler, before: Array | None, positions: Array, sweeps: Array
+    sampler: AbstractSampler, before: Array, positions: Array, sweeps: Array
 ) -> Int[Array, ""]:
     """So many that a draw of the slowest input would have that `_CORRELATION` with the next."""
     (fewest, most), steps = sampler.rounds(positions.shape[3]), positions.shape[2]
@@ -133,7 +135,7 @@ def _rounds(
     jumps = jnp.mean(jnp.diff(draws, axis=1) ** 2, axis=(0, 1), where=recorded[:, 1:])
     correlation = 1 - jnp.nanmin(jumps / jnp.var(draws, axis=(0, 1), where=recorded)) / 2
     factor = jnp.log(_CORRELATION) / jnp.log(jnp.clip(correlation, 0.01, 0.99))
-    wanted = jnp.nan_to_num(jnp.round((most if before is None else before) * factor), nan=most)
+    wanted = jnp.nan_to_num(jnp.round(before * factor), nan=most)
     return jnp.clip(wanted, fewest, most).astype(int)
 
 

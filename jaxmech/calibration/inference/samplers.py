@@ -61,7 +61,7 @@ class Target(eqx.Module):
 class Geometry(eqx.Module):
     """What is known of the posterior's shape: a Cholesky factor, and its first `count` modes.
 
-    A random walk makes so many `rounds` in a sweep; if None, the most that it may.
+    A random walk makes so many `rounds` in a sweep; from an older file, the most that it may.
     """
 
     scale: Float[Array, "p p"]
