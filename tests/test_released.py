@@ -85,6 +85,7 @@ def test_a_saved_file_gives_what_it_gave_when_written(version, name):
 
 
 @pytest.mark.parametrize("name", FURTHER)
+@pytest.mark.thorough
 def test_a_saved_emulator_draws_validates_and_projects_as_it_did(name):
     with np.load(HERE / "further_5d98c00.npz") as expected:
         emulator = load(files(2)[name])

@@ -12,6 +12,8 @@ from scipy import special, stats
 import jaxmech as jm
 from tests.calibration.reference import Linear, assert_moments, fading_covariance
 
+pytestmark = pytest.mark.thorough
+
 KEY, T, SEEN = jax.random.key(0), 40, 30
 SLOPES = np.sin(np.arange(T) / 3)[:, None]
 MODEL, PRIOR = Linear(jnp.asarray(SLOPES)), jm.Prior(a=jm.Normal(0, 1))

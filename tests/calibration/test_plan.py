@@ -60,6 +60,7 @@ def awkward():
         return z, settings, jm.calibrate(KEY, emulator((1.5, 1.5)), z, PRIOR, **settings)
 
 
+@pytest.mark.thorough
 def test_a_plan_is_static_says_what_it_decided_and_is_saved(awkward, tmp_path):
     plan = awkward[2].plan
     (own,) = plan.experiments

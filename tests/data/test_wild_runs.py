@@ -42,6 +42,7 @@ def test_a_tank_that_runs_dry_has_not_died():
     assert (level[:, -1] == 0).sum() == 4 and not wild_runs(level[..., None])
 
 
+@pytest.mark.thorough
 def test_a_wild_run_is_named_and_changes_nothing():
     x, y = np.insert(X, 7, X_NEW[0], axis=0), np.insert(Y, 7, 1e5 * Y_NEW[0], axis=0)
     with pytest.warns(jm.JaxmechWarning, match=r"row 7 has values far beyond.*trusted=\[7\]"):

@@ -17,6 +17,8 @@ from jaxmech.emulator import Lags, fit
 from jaxmech.priors import Prior, Uniform
 from jaxmech.simulators import NetworkSpread
 
+pytestmark = pytest.mark.thorough
+
 KEY, YEARS = jax.random.key(0), np.arange(2000, 2006)
 PRIOR = Prior(rate=Uniform(0, 1), level=Uniform(1, 2))
 X = np.random.default_rng(0).uniform([0, 1], [1, 2], (16, 2))

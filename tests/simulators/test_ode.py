@@ -58,6 +58,7 @@ def test_bad_steps_are_refused():
         ODE(dosed(0, 1), [0.0], [0, 1], jumps=[np.nan])
 
 
+@pytest.mark.thorough
 def test_a_series_drives_an_equation_and_each_run_has_its_own(tmp_path):
     times, rng = np.arange(9.0) / 2 + 1900, np.random.default_rng(0)
     ode = ODE(lambda t, state, x, u: u[0] - u[1] - x[0] * state, 1.0, times)

@@ -116,6 +116,7 @@ def test_solves_lower_for_cuda_with_no_host_callback():
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.thorough
 def test_sharded_inputs_give_sharded_runs(axis_type):
     sharding = NamedSharding(jax.make_mesh((4,), ("runs",), (axis_type,)), PartitionSpec("runs"))
     x = jax.device_put(X[:, :1] / 2, sharding)

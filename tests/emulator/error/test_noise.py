@@ -7,6 +7,8 @@ import pytest
 from tests.emulator import toy
 from tests.emulator.toy import X_NEW, X
 
+pytestmark = pytest.mark.thorough
+
 KEY = jax.random.key(0)
 
 
@@ -39,7 +41,6 @@ def test_validation_leaves_replicates_out_together(replicated):
     assert 0.6 < tested.rmse / validated.rmse < 1.3 and 0.92 < tested.coverage < 0.995
 
 
-@pytest.mark.thorough
 def test_two_runs_at_one_input_differ_by_the_noise(replicated):
     x = toy.design(10)[[3, 3]]
     draws = np.asarray(replicated.sample(KEY, x, 3000))
