@@ -130,10 +130,13 @@ def _rounds(
 ) -> Int[Array, ""]:
     """So many that a draw of the slowest input would have that `_CORRELATION` with the next."""
     (fewest, most), steps = sampler.rounds(positions.shape[3]), positions.shape[2]
-    draws = positions.reshape(len(positions), -1, positions.shape[3])
-    recorded = (jnp.arange(draws.shape[1]) < sweeps * steps)[None, :, None]
-    jumps = jnp.mean(jnp.diff(draws, axis=1) ** 2, axis=(0, 1), where=recorded[:, 1:])
-    correlation = 1 - jnp.nanmin(jumps / jnp.var(draws, axis=(0, 1), where=recorded)) / 2
+    draws, count = positions.reshape(len(positions), -1, positions.shape[3]), sweeps * steps
+    recorded = (jnp.arange(draws.shape[1]) < count).astype(float)
+    # Products, since on a CPU XLA's masked means gave other values from one call to the next.
+    total = lambda weights, values: jnp.einsum("n,cnp->p", weights, values) / len(draws)
+    centred = draws - (total(recorded, draws) / count)[None, None]
+    jumps = total(recorded[1:], jnp.diff(draws, axis=1) ** 2) / (count - 1)
+    correlation = 1 - jnp.nanmin(jumps / (total(recorded, centred**2) / count)) / 2
     factor = jnp.log(_CORRELATION) / jnp.log(jnp.clip(correlation, 0.01, 0.99))
     wanted = jnp.nan_to_num(jnp.round(before * factor), nan=most)
     return jnp.clip(wanted, fewest, most).astype(int)
