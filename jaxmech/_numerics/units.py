@@ -1,6 +1,7 @@
 """The units in which outputs are compared with one another, and sums over runs."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -89,6 +90,21 @@ def column_spread(y: Float[Array, "N T S"], real: Real = None) -> Float[Array, "
     spread, scale = jnp.sqrt(jnp.maximum(square - shift**2, 0).mean(axis=0)), column_scale(y, real)
     # An output that differs between runs by rounding alone must not count as much as the others.
     return jnp.maximum(spread, _LEAST_SPREAD * scale + 1e-9 * jnp.abs(y[0]).max(axis=0))
+
+
+def masked_mean(values: Array, where: Any, axis: int | tuple[int, ...] | None = None) -> Array:
+    """`jnp.mean` under a mask that has every axis of the values, some of them of length one.
+
+    That counts the mask after broadcasting it, and on a CPU XLA gets such a sum wrong at random.
+    """
+    axes = range(values.ndim) if axis is None else np.atleast_1d(axis).tolist()
+    repeats = math.prod(values.shape[k] for k in axes if where.shape[k] == 1)
+    return jnp.sum(values, axis, where=where) / (repeats * jnp.sum(where, axis))
+
+
+def masked_variance(values: Array, where: Any) -> Array:
+    """Along the first axis."""
+    return masked_mean((values - masked_mean(values, where, 0)[None]) ** 2, where, 0)
 
 
 def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

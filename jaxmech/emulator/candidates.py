@@ -10,7 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmech._numerics.compiling import quick_jit
-from jaxmech._numerics.units import cell_range, column_scale, column_spread, positive
+from jaxmech._numerics.units import (
+    cell_range,
+    column_scale,
+    column_spread,
+    masked_mean,
+    masked_variance,
+    positive,
+)
 from jaxmech.emulator.arguments import Settings
 from jaxmech.emulator.error.row_variance import View
 from jaxmech.emulator.models.base import Dynamics, Trend
@@ -239,9 +246,7 @@ def _units(tuner: Tuner, y: Array) -> tuple[Array, Array]:
     folds = tuner.folds
     spread, weights = column_spread(y, folds.real), tuner.plain().left_out(folds)[0]
     errors = (y[folds.held_out] - krige(weights, y)) / spread[None, None]
-    errors = jnp.sqrt(
-        jnp.mean(errors**2, axis=(0, 1), where=folds.real[folds.held_out, None, None])
-    )
+    errors = jnp.sqrt(masked_mean(errors**2, folds.real[folds.held_out, None, None], (0, 1)))
     best = jnp.min(errors, where=errors > 1e-5, initial=jnp.inf)
     muting = jnp.where((errors > _UNPREDICTABLE) & (errors > _CLEARLY_BETTER * best), _MUTED, 1.0)
     return spread * muting, muting
@@ -292,8 +297,6 @@ def _errors(
     if trend is not None:
         outputs = scales.forward(scale, runs.y)
         unit = (column_spread(outputs, folds.real) * runs.muting)[None, None]
-        left = jnp.mean(jnp.var(values / unit, axis=0, where=folds.real[:, None, None]))
-        share = left / (
-            jnp.mean(((outputs[folds.held_out] - mean) / unit) ** 2, where=real) + 1e-300
-        )
+        left = jnp.mean(masked_variance(values / unit, folds.real[:, None, None]))
+        share = left / (masked_mean(((outputs[folds.held_out] - mean) / unit) ** 2, real) + 1e-300)
     return _tamed(errors), jnp.clip(jnp.nan_to_num(share), _LEAST_REMAINDER_SHARE, 1)

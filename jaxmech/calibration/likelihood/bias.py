@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmech import checks
 from jaxmech._numerics import linalg
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import masked_variance
 from jaxmech.calibration.decisions import Policy
 from jaxmech.calibration.likelihood.layout import ObservationLayout
 from jaxmech.calibration.likelihood.noise import Number
@@ -37,7 +38,7 @@ def typical_log_rho(
     places: Float[Array, "S k"], counted: Bool[Array | np.ndarray, " S"]
 ) -> Float[Array, ""]:
     """The log of one over half the typical distance between the places that are `counted`."""
-    variance = places.var(axis=0, where=counted[:, None]).sum() / 2
+    variance = masked_variance(places, counted[:, None]).sum() / 2
     apart = jnp.any(counted[:, None] & (places != places[jnp.argmax(counted)][None]))
     return -jnp.log(jnp.where(apart, variance, 1.0)) / 2
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import masked_mean
 from jaxmech.gp.folds import Folds
 from jaxmech.gp.kriging import AbstractKriging
 
@@ -34,7 +35,7 @@ def _left_out(kriging: AbstractKriging, folds: Folds) -> tuple[Array, Array, Arr
 def _pooled(views: list[tuple], shares: Any, folds: Folds, has_replicates: bool) -> tuple:
     variances, nuggets = (jnp.stack(parts) for parts in zip(*views, strict=True))
     real, logs = folds.real[folds.held_out], jnp.log(variances + nuggets[:, None] + 1e-300)
-    weights = jnp.stack(shares) / jnp.exp(logs.mean(axis=1, where=real[None]))
+    weights = jnp.stack(shares) / jnp.exp(masked_mean(logs, real[None], 1))
     variance, nugget = weights @ variances, weights @ nuggets
     stochastic = 2 * jnp.sum(real & (variance < nugget)) > real.sum()
     if has_replicates:

@@ -10,7 +10,13 @@ from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.platforms import map_each
-from jaxmech._numerics.units import at_columns, column_scale, extremes, mean_over_runs
+from jaxmech._numerics.units import (
+    at_columns,
+    column_scale,
+    extremes,
+    masked_mean,
+    mean_over_runs,
+)
 
 CLOCK_OFFSET = 0.5  # keeps the logarithm of an arrival at the start finite
 _LEVEL = 0.3  # of an output's largest excursion; the front arrives when it first gets there
@@ -130,7 +136,7 @@ def share_rising_once(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> Floa
     """The share of the curves that cross the level upwards exactly once."""
     curves = _normalised(y[:, :, spread_subset(y.shape[2], _EDGE_CELLS)], real)[2]
     rises = jnp.sum((curves[:, 1:] >= _LEVEL) & (curves[:, :-1] < _LEVEL), axis=1)
-    return jnp.mean(rises == 1, where=real[:, None])
+    return masked_mean(rises == 1, real[:, None])
 
 
 def _arrivals(curves: Float[Array, "T S"]) -> Float[Array, " S"]:
@@ -181,7 +187,7 @@ def align(y: Float[Array, "N T S"], real: Bool[Array, " N"]) -> Aligned:
 
     arrivals = map_each(_arrivals, curves)
     # What happens at once belongs to the start, not to a front, and keeps the common clock.
-    at_once = jnp.mean(arrivals < _AT_ONCE, axis=0, where=real[:, None]) > 0.5
+    at_once = masked_mean(arrivals < _AT_ONCE, real[:, None], 0) > 0.5
     arrivals = jnp.where(at_once[None], 1.0, arrivals)
     edge_weights = (size * ~at_once)[sample] / (size.max() + 1e-300)
 

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.units import masked_variance
 from jaxmech.data.tidy import FEWEST_RUNS, Kept, indices, tidy
 from jaxmech.emulator.models.scaling import scaling_of
 from jaxmech.emulator.plan import ForcingPlan, Plan, Policy
@@ -150,7 +151,7 @@ def _saturates(y: np.ndarray, policy: Policy) -> np.ndarray:
 
 @quick_jit
 def _differ(y: Array, real: Array, runs: Any, others: Any, least: float) -> Array:
-    spread = jnp.sqrt(y.var(axis=0, where=real[:, None, None]).mean(axis=0))
+    spread = jnp.sqrt(masked_variance(y, real[:, None, None]).mean(axis=0))
     return jnp.any(jnp.abs(y[runs] - y[others]).max(axis=(0, 1)) > least * spread)
 
 
