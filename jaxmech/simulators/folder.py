@@ -77,7 +77,7 @@ class RunFolder:
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
         settings = fingerprint.settings(simulator)
-        (numbers, rest) = fingerprint.insides(simulator, x[0])
+        numbers, rest = fingerprint.insides(simulator, x[0])
         self.x, self.paths = x, _paths(folder, b"3" + settings + numbers + rest, x)
         for old, new in zip(_paths(folder, settings + numbers, x), self.paths, strict=True):
             with contextlib.suppress(FileNotFoundError):

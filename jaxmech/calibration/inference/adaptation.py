@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.platforms import map_each
+from jaxmech._numerics.units import masked_mean
 from jaxmech.calibration.inference.centring import centred_on_optimum
 from jaxmech.calibration.inference.chains import Rivals, Tuning
 from jaxmech.calibration.inference.conditional import Chain
@@ -130,13 +131,11 @@ def _rounds(
 ) -> Int[Array, ""]:
     """So many that a draw of the slowest input would have that `_CORRELATION` with the next."""
     (fewest, most), steps = sampler.rounds(positions.shape[3]), positions.shape[2]
-    draws, count = positions.reshape(len(positions), -1, positions.shape[3]), sweeps * steps
-    recorded = (jnp.arange(draws.shape[1]) < count).astype(float)
-    # Products, since on a CPU XLA's masked means gave other values from one call to the next.
-    total = lambda weights, values: jnp.einsum("n,cnp->p", weights, values) / len(draws)
-    centred = draws - (total(recorded, draws) / count)[None, None]
-    jumps = total(recorded[1:], jnp.diff(draws, axis=1) ** 2) / (count - 1)
-    correlation = 1 - jnp.nanmin(jumps / (total(recorded, centred**2) / count)) / 2
+    draws = positions.reshape(len(positions), -1, positions.shape[3])
+    recorded = (jnp.arange(draws.shape[1]) < sweeps * steps)[None, :, None]
+    jumps = masked_mean(jnp.diff(draws, axis=1) ** 2, recorded[:, 1:], (0, 1))
+    centred = draws - masked_mean(draws, recorded, (0, 1))[None, None]
+    correlation = 1 - jnp.nanmin(jumps / masked_mean(centred**2, recorded, (0, 1))) / 2
     factor = jnp.log(_CORRELATION) / jnp.log(jnp.clip(correlation, 0.01, 0.99))
     wanted = jnp.nan_to_num(jnp.round(before * factor), nan=most)
     return jnp.clip(wanted, fewest, most).astype(int)

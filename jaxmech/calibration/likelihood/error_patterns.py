@@ -124,7 +124,7 @@ def estimate_error(source: AbstractEmulator, part: Part, rank: int) -> EmulatorE
         errors = jax.vmap(part.link.forward)(flat_sample(item[0], source, x[0], paths)) - means[:1]
         return jnp.where(jnp.isfinite(errors), errors, 0.0), slopes(means)
 
-    items = (jax.random.split(jax.random.key(0), _ANCHORS), anchors)
+    items = jax.random.split(jax.random.key(0), _ANCHORS), anchors
     cost = 4 * paths * part.data.size
     errors, jacobians = map_in_batches(at_anchor, items, cost)
     # Each group counts in units of its own noise and error, whatever it is measured in.

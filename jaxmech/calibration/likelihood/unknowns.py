@@ -141,7 +141,7 @@ def _of_bias(part: Part, reading: Reading) -> list[tuple[str, Marginal, int]]:
 
 def _noise_state(part: Part, first: NoiseState, values: dict[str, Array]) -> NoiseState:
     law = part.models[0].noise
-    (variance, level, weights) = (first.variance, first.level, first.weights)
+    variance, level, weights = first.variance, first.level, first.weights
     if "dispersion" in values:
         variance = values["dispersion"][None]
     elif isinstance(law, GaussianNoise) and law.learnt is not None:

@@ -128,7 +128,7 @@ def _inverse_of_modelling(design: Design) -> tuple[np.ndarray, Array]:
 
 @quick_jit
 def _learn(base: Base, tuner: Tuner, design: Design, curves: tuple, y: Array) -> tuple:
-    (slopes, offset) = _inverse_of_modelling(design)
+    slopes, offset = _inverse_of_modelling(design)
     takes = np.array(base.takes)
     kriging = tuner.plain()
     given = jnp.asarray(slopes[:, takes]), offset[takes], base.regrid, curves, jnp.ones(y.shape[2])
