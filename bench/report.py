@@ -8,11 +8,13 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+
+_READY = "ready to be timed\n"
 
 
 class Timing(NamedTuple):
@@ -46,21 +48,57 @@ def own_peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_new_process(
-    module: str, function: str, *arguments: Any, package: Path | None = None, cache: bool = False
-) -> Any:
-    """A function's result, from a process that has compiled nothing. `package` is a checkout."""
-    here = Path(__file__).resolve().parents[1]
-    # The benchmarks come from here, and only jaxmech from the other checkout.
-    code = (
-        f"import json, sys, warnings, jaxmech; sys.path.insert(0, {str(here)!r});"
-        f"warnings.simplefilter('ignore'); from {module} import {function};"
-        f"print(json.dumps({function}(*{arguments!r})))"
-    )
-    settings = {"JAX_ENABLE_COMPILATION_CACHE": str(int(cache)), "PYTHONPATH": str(package or here)}
-    command = [sys.executable, "-c", code]
-    printed = subprocess.check_output(command, env=os.environ | settings, cwd=package or here)
+class Call(NamedTuple):
+    """A function of a benchmark, to run in a process that has compiled nothing."""
+
+    module: str
+    function: str
+    arguments: tuple = ()
+    package: Path | None = None  # another checkout, from which jaxmech is taken
+    on_cpu: bool = False  # though there be a GPU
+    cache: bool = False
+
+    def start(self) -> subprocess.Popen:
+        here = Path(__file__).resolve().parents[1]
+        code = (
+            f"import json, sys, warnings, jaxmech; sys.path.insert(0, {str(here)!r});"
+            f"warnings.simplefilter('ignore'); from {self.module} import {self.function};"
+            f"print(json.dumps({self.function}(*{self.arguments!r})))"
+        )
+        settings = os.environ | ({"JAX_PLATFORMS": "cpu"} if self.on_cpu else {})
+        settings["JAX_ENABLE_COMPILATION_CACHE"] = str(int(self.cache))
+        settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # processes share a GPU
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        command = [sys.executable, "-c", code]  # which imports from its working folder first
+        return subprocess.Popen(command, env=settings, cwd=self.package or here, **pipes)
+
+
+def _result(process: subprocess.Popen) -> Any:
+    printed = process.communicate("\n")[0]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
     return json.loads(printed.splitlines()[-1])
+
+
+def in_new_process(module: str, function: str, *arguments: Any, **options: Any) -> Any:
+    return _result(Call(module, function, arguments, **options).start())
+
+
+def wait_for_quiet() -> None:
+    """Called by a function under `timed_in_turn` once it has compiled, and before it times."""
+    print(_READY, end="", flush=True)
+    sys.stdin.readline()
+
+
+def timed_in_turn(calls: Sequence[Call]) -> Iterator[Any]:
+    """Each call's result. They compile side by side, a core each, and are then timed alone."""
+    cores = os.cpu_count() or 1
+    for first in range(0, len(calls), cores):
+        processes = [call.start() for call in calls[first : first + cores]]
+        for process in processes:
+            while process.stdout.readline() not in (_READY, ""):
+                pass
+        yield from map(_result, processes)
 
 
 def _cell(value: Any) -> str:
@@ -87,6 +125,6 @@ def machine() -> str:
     models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     return (
         f"{models[0] if models else platform.machine()}, {os.cpu_count()} cores, "
-        f"{jax.default_backend().upper()} backend, Python {platform.python_version()}, "
+        f"{jax.devices()[0].device_kind} backend, Python {platform.python_version()}, "
         f"JAX {jax.__version__}."
     )

@@ -1,8 +1,9 @@
 """Effective draws a second once compiled, alone and in batches, and batches of fits.
 
-Usage: python -m bench.throughput [--against FOLDER] [--peers] [case ...]
+Usage: python -m bench.throughput [--against FOLDER | --cpu] [--peers] [case ...]
 
-FOLDER is another checkout of jaxmech. The peers sample jaxmech's own log likelihood, with no bias.
+The second column is of FOLDER, another checkout of jaxmech, or of this one on the CPU beside a GPU.
+The peers sample jaxmech's own log likelihood, with no bias.
 An ESS is the least over the inputs, and a time counts warm-up and the search for modes.
 """
 
@@ -46,8 +47,12 @@ def _least_ess(draws):
     return float(effective_sample_size(jnp.asarray(draws)).min())
 
 
-def _rate(sample, warm_up=None):
+def _warmed(sample, warm_up=None):
     jax.block_until_ready((warm_up or sample)(KEYS[0]))
+    return sample
+
+
+def _rate(sample):
     seconds, draws = report.seconds(lambda: sample(KEYS[1]))
     return _least_ess(draws) / seconds
 
@@ -91,19 +96,24 @@ def _peers(emulator, z, prior):
         return sampler(density, None, rng, settings)["theta_from_chain"][..., :d]
 
     return {
-        "NumPyro's NUTS": _rate(nuts),
-        "surmise's Metropolis": _rate(metropolis, functools.partial(metropolis, draws=10)),
-        "surmise's PTLMC": _rate(tempered, functools.partial(tempered, draws=10)),
+        "NumPyro's NUTS": _warmed(nuts),
+        "surmise's Metropolis": _warmed(metropolis, functools.partial(metropolis, draws=10)),
+        "surmise's PTLMC": _warmed(tempered, functools.partial(tempered, draws=10)),
     }
 
 
 def single(name, peers):
     x, y, z, prior = STUDIES[name]()
-    emulator, rates = jm.fit(x, y), {}
-    for label, model in ("no bias", PLAIN), ("`Bias()`", {"bias": jm.Bias()}):
-        sample = lambda key, model=model: jm.calibrate(key, emulator, z, prior, **model).inputs
-        rates[label] = _rate(sample)
-    return rates | (_peers(emulator, z, prior) if peers else {})
+    emulator, models = jm.fit(x, y), {"no bias": PLAIN, "`Bias()`": {"bias": jm.Bias()}}
+    if jax.default_backend() != "cpu":
+        models["`Bias()`, 256 chains"] = {"bias": jm.Bias(), "chains": 256, "draws": 500}
+    samplers = {
+        label: _warmed(lambda key, own=own: jm.calibrate(key, emulator, z, prior, **own).inputs)
+        for label, own in models.items()
+    }
+    samplers |= _peers(emulator, z, prior) if peers else {}
+    report.wait_for_quiet()
+    return {label: _rate(sample) for label, sample in samplers.items()}
 
 
 def _small():
@@ -121,6 +131,7 @@ def calibrations(count):
     plan = {"plan": one(KEYS[0], z=z[0]).plan} if HAS_PLANS else {}
     batch = jax.jit(jax.vmap(lambda key, z: one(key, z=z, **plan).inputs))
     batch = batch.lower(KEYS[:count], z).compile()
+    report.wait_for_quiet()
     seconds, draws = report.seconds(lambda: batch(KEYS[:count], z))
     return {"`Bias()`": sum(map(_least_ess, draws)) / seconds}
 
@@ -128,29 +139,39 @@ def calibrations(count):
 def fits(count=32):
     _, x, y = _small()
     ys = y[None] * np.linspace(1, 2, count)[:, None, None, None]
-    plan = {"plan": jm.fit(x, y).plan} if HAS_PLANS else {}
-    eager = report.timed(lambda: jm.fit(x, ys[1]).mean(x), 1).seconds
+    first = jm.fit(x, y)
+    plan = {"plan": first.plan} if HAS_PLANS else {}
     batch = jax.jit(jax.vmap(lambda y: jm.fit(x, y, **plan).mean(x))).lower(ys).compile()
+    jax.block_until_ready(first.mean(x))
+    report.wait_for_quiet()
+    eager = report.seconds(lambda: jm.fit(x, ys[1]).mean(x))[0]
     each = report.seconds(lambda: batch(ys))[0] / count
     return {"s for each": each, "over a second eager `fit`": each / eager}
+
+
+def _call(case, peers, **where):
+    if case in STUDIES:
+        return report.Call("bench.throughput", "single", (case, peers), **where)
+    function, arguments = ("calibrations", (int(case),)) if case.isdigit() else ("fits", ())
+    return report.Call("bench.throughput", function, arguments, **where)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*STUDIES, "32", "256", "fits"])
     parser.add_argument("--against", type=lambda folder: Path(folder).resolve())
+    parser.add_argument("--cpu", action="store_true")
     parser.add_argument("--peers", action="store_true")
     options = parser.parse_args()
-    header = ["case", "measure", "this checkout", "the other"]
+    header = ["case", "measure", "this checkout", "on the CPU" if options.cpu else "the other"]
     print(report.machine(), report.table(header, []), sep="\n\n", end="")
+    paired, calls = options.against or options.cpu, []
     for case in options.cases:
-
-        def measured(package, case=case):
-            call = ["single", case, options.peers and not package] if case in STUDIES else ["fits"]
-            call = ["calibrations", int(case)] if case.isdigit() else call
-            return report.in_new_process("bench.throughput", *call, package=package)
-
-        ours, theirs = measured(None), measured(options.against) if options.against else {}
+        calls.append(_call(case, options.peers))
+        calls += [_call(case, False, package=options.against, on_cpu=options.cpu)] * bool(paired)
+    results = report.timed_in_turn(calls)
+    for case in options.cases:
+        ours, theirs = next(results), next(results) if paired else {}
         for measure, value in ours.items():
             print(report.row([case, measure, value, theirs.get(measure)]), flush=True)
 

@@ -155,7 +155,7 @@ def test_the_whole_calibration_lowers_for_cuda_with_no_callback(z):
 
 @pytest.mark.thorough
 def test_chains_shard_over_devices_with_the_same_draws(posterior, z):
-    mesh = jax.make_mesh((2,), ("devices",), devices=jax.devices()[:2])
+    mesh = jax.make_mesh((2,), ("devices",), devices=jax.devices("cpu")[:2])
     found = calibrate(KEY, growth(), z, PRIOR, mesh=mesh, **SETTINGS)
     assert len(found.inputs.sharding.device_set) == 2
     np.testing.assert_allclose(found.inputs, posterior.inputs, rtol=1e-6)

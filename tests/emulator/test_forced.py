@@ -219,7 +219,7 @@ def test_it_is_carried_between_cells_and_over_a_mesh(emulator):
     whole, there = scenario.predict(NEW_X), scenario.at_coordinates([1.0, 0.5]).predict(NEW_X)
     np.testing.assert_allclose(there.mean[..., 0], whole.mean[..., 1], atol=1e-6)
     np.testing.assert_allclose(there.mean[..., 1], whole.mean[..., :2].mean(axis=2), atol=1e-6)
-    mesh = jax.make_mesh((2,), ("devices",))
+    mesh = jax.make_mesh((2,), ("devices",), devices=jax.devices("cpu")[:2])
     draws = [scenario.sample(KEY, NEW_X[:2], 4, mesh=own) for own in (None, mesh)]
     np.testing.assert_allclose(*draws, atol=1e-12)
     assert jm.compare([emulator]).scores[0].rmse == emulator.cross_validate().rmse

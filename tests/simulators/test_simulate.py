@@ -118,7 +118,10 @@ def test_solves_lower_for_cuda_with_no_host_callback():
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.thorough
 def test_sharded_inputs_give_sharded_runs(axis_type):
-    sharding = NamedSharding(jax.make_mesh((4,), ("runs",), (axis_type,)), PartitionSpec("runs"))
+    sharding = NamedSharding(
+        jax.make_mesh((4,), ("runs",), (axis_type,), devices=jax.devices("cpu")),
+        PartitionSpec("runs"),
+    )
     x = jax.device_put(X[:, :1] / 2, sharding)
     exact = 1 / (1 - X[:, :1] / 2 * [0, 0.5, 1])
     for y in simulate(BLOW_UP, x), jax.jit(lambda x: simulate(BLOW_UP, x))(x):
