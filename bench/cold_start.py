@@ -49,7 +49,8 @@ def citycovid(**settings):
     second = fitted("a second `fit` of that shape", x[60:120], y[60:120])[0]
     more = fitted("`fit` with one more run", x[:61], y[:61])[0]
     prior = jm.Prior(**{f"x{j}": jm.Uniform(x[:, j].min(), x[:, j].max()) for j in range(4)})
-    last = calibrated("first `calibrate`, CityCOVID", emulator, runs["z"], prior, **settings)
+    work = ", ".join(["first `calibrate`, CityCOVID", *map("`{}`".format, settings)])
+    last = calibrated(work, emulator, runs["z"], prior, **settings)
     return [with_pca_gp(first, x[:60], y[:60]), second, more, last]
 
 
@@ -87,8 +88,9 @@ def large_fit(folder):
 
 def large():
     """The fit has a process of its own, so that its memory is told from the calibration's."""
+    own = Path(jm.__file__).parents[1]
     with tempfile.TemporaryDirectory() as folder:
-        row = report.in_new_process("bench.cold_start", "large_fit", folder)
+        row = report.in_new_process("bench.cold_start", "large_fit", folder, package=own)
         emulator, z = jm.load(Path(folder) / "emulator"), np.load(Path(folder) / "z.npy")
     return [row, calibrated("first `calibrate` to all of them", emulator, z, EPIDEMIC, **EARLY)]
 
@@ -106,6 +108,7 @@ def with_cache():
 
 CASES = {
     "citycovid": citycovid,
+    "mixed": lambda: citycovid(**EARLY)[-1:],
     "paper": lambda: citycovid(bias=jm.Bias()),
     "long": long_runs,
     "field": lambda: field(20, 12),
@@ -138,8 +141,7 @@ def main(cases=tuple(CASES), against=None, repeats=1):
         ours, theirs = [], []
         for _ in range(repeats):
             ours.append(report.in_new_process("bench.cold_start", "measure", case))
-            # An older checkout may have no cache, and would take days over 10,000 cells.
-            if against and case not in ("large", "cached"):
+            if against and case != "cached":  # an older checkout may have no cache
                 theirs.append(
                     report.in_new_process("bench.cold_start", "measure", case, package=against)
                 )

@@ -21,7 +21,7 @@ from jaxmech.calibration import (
 )
 from jaxmech.checks import JaxmechWarning
 from jaxmech.data.observations import Observations
-from jaxmech.data.runs import stack_runs
+from jaxmech.data.stacking import stack_runs
 from jaxmech.emulator import (
     Emulator,
     FlowMap,

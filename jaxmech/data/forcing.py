@@ -13,7 +13,8 @@ from jaxmech.data.arrays import as_float_array, fill_values, not_finite, on_host
 from jaxmech.data.axes import Axis
 from jaxmech.data.inputs import NamedInputs, Names
 from jaxmech.data.labelled import Labelled, from_xarray, timed
-from jaxmech.data.runs import is_labelled, paired, unpack_runs
+from jaxmech.data.runs import paired, unpack_runs
+from jaxmech.data.stacking import is_labelled
 from jaxmech.data.tables import Table, as_frame, as_table, is_series, is_xarray
 
 _UNEVEN = 0.12  # of a step, which lets calendar months pass

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmech.checks import warn
-from jaxmech.data import export, runs
+from jaxmech.data import export, stacking
 from jaxmech.data.arrays import as_numpy
 from jaxmech.data.axes import Axis
 from jaxmech.data.labelled import Labelled
@@ -29,9 +29,9 @@ _TIME_COLUMN = "jaxmech: time column"
 
 def read_outcome(output: Any) -> np.ndarray | Labelled:
     """What a simulator returned, in NumPy, so that a worker need not start JAX."""
-    if not runs.is_labelled(output) or not (isinstance(output, Mapping) or np.ndim(output)):
+    if not stacking.is_labelled(output) or not (isinstance(output, Mapping) or np.ndim(output)):
         return as_numpy(output, "simulator(x)")
-    run, frame = runs.read_run(output, "simulator(x)"), as_frame(output)
+    run, frame = stacking.read_run(output, "simulator(x)"), as_frame(output)
     names = [] if frame is None else list(map(str, frame.names))
     if run.values.ndim == 2 and run.labels.time.name in names and run.labels.time.kind in "iuf":
         attrs = ((_TIME_COLUMN, names.index(run.labels.time.name)),)
@@ -106,10 +106,10 @@ class Outcomes:
             values = np.stack([blank if run is None else run.values for run in each])
             return Labelled(values, model.labels, Axis("run")), False
         if wanted is not None:
-            return runs.stack(each, Axis("run"), wanted.index)[0], False
-        shared, time = runs.share_times(each), model.labels.time
+            return stacking.stack(each, Axis("run"), wanted.index)[0], False
+        shared, time = stacking.share_times(each), model.labels.time
         times = np.unique(time.index) if time.is_ordered else np.arange(usual)
-        return runs.stack(each, Axis("run"), times if shared else None)[0], not shared
+        return stacking.stack(each, Axis("run"), times if shared else None)[0], not shared
 
     @property
     def has_any(self) -> bool:

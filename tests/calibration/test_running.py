@@ -1,11 +1,12 @@
 """One small problem, compiled once, under the ways in which people run a calibration."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from blackjax import diagnostics
 
 from jaxmech.calibration import KnownNoise, Noise, calibrate
 from jaxmech.calibration.results.summary import Summary
@@ -57,15 +58,17 @@ def test_shapes_and_printed_form(posterior):
     assert f"{row['median']:.4g}" in repr(posterior)
 
 
-@pytest.mark.parametrize("chains, draws", [(1, 301), (3, 200)])
+@pytest.mark.parametrize("chains, draws", [(2, 300), (3, 200)])
 def test_rhat_and_ess_are_the_rank_normalised_ones(chains, draws):
     walk = np.random.default_rng(0).integers(-1, 2, (chains, draws)).cumsum(axis=1) % 9.0
     walk[0] *= 1.5
     row = Summary.of({"a": walk}, set(), 0.9, {}, {})["a"]
-    expected = jax.jit(
-        lambda x: (diagnostics.rhat(x), diagnostics.ess_bulk(x), diagnostics.ess_tail(x))
-    )(walk)
-    np.testing.assert_allclose([row["rhat"], row["ess"], row["ess_tail"]], expected, rtol=1e-8)
+    with warnings.catch_warnings(action="ignore"):  # ArviZ 0.23 announces 1.0 when imported
+        import arviz
+    assert row["rhat"] == pytest.approx(arviz.rhat(walk), rel=1e-8)
+    # The two libraries end the sum of autocorrelations in different ways.
+    expected = arviz.ess(walk), arviz.ess(walk, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose([row["ess"], row["ess_tail"]], expected, rtol=0.05)
 
 
 def test_a_known_start_is_no_measurement(posterior, z):

@@ -1,9 +1,7 @@
 """A table of a posterior: quantiles and convergence diagnostics by name."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Float
 
 from jaxmech import checks
@@ -13,25 +11,11 @@ _COLUMNS = ("mean", "sd", "median", "low", "high", "rhat", "ess", "ess_tail", "o
 
 
 @quick_jit
-def _of_scores(scores: Float[Array, "2 halves draws"], tails: Array) -> tuple[Array, Array, Array]:
+def _convergence(draws: Float[Array, "chains draws"]) -> tuple[Array, Array, Array]:
+    """R-hat, bulk and tail ESS (Vehtari and others, 2021)."""
     from blackjax import diagnostics  # late, for the reason given in `inference/samplers.py`
 
-    rhats = diagnostics.potential_scale_reduction(scores, chain_axis=1, sample_axis=2)
-    series = jnp.concatenate([scores[:1], tails])
-    sizes = diagnostics.effective_sample_size(series, chain_axis=1, sample_axis=2)
-    return rhats.max(), sizes[0], sizes[1:].min()
-
-
-def _convergence(draws: Float[np.ndarray, "chains draws"]) -> tuple[Array, Array, Array]:
-    """Vehtari and others' R-hat, bulk and tail ESS. SciPy sorts, which XLA is slow to compile."""
-    length = draws.shape[1] // 2
-    halves = draws[:, : 2 * length].reshape(-1, length)
-    both = np.stack([halves, np.abs(halves - np.median(halves))])
-    ranks = scipy.stats.rankdata(both.reshape(2, -1), axis=1).reshape(both.shape)
-    low, high = np.quantile(halves, [0.05, 0.95])
-    scores = scipy.special.ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))
-    tails = [halves <= low, halves >= high]
-    return _of_scores(jnp.asarray(scores), jnp.asarray(np.array(tails, float)))
+    return diagnostics.rhat(draws), diagnostics.ess_bulk(draws), diagnostics.ess_tail(draws)
 
 
 class Summary(eqx.Module):
