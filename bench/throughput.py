@@ -3,7 +3,7 @@
 Usage: python -m bench.throughput [--against FOLDER | --cpu] [--peers] [case ...]
 
 The second column is of FOLDER, another checkout of jaxmech, or of this one on the CPU beside a GPU.
-The peers sample jaxmech's own log likelihood, with no bias.
+The peers sample jaxmech's own log likelihood, with no bias and the noise held at its median.
 An ESS is the least over the inputs, and a time counts warm-up and the search for modes.
 """
 
@@ -62,23 +62,20 @@ def _peers(emulator, z, prior):
     import surmise
     from numpyro.infer import MCMC, NUTS
 
-    experiment, d = jm.Experiment(emulator, z, **PLAIN), prior.size
     posterior = jm.calibrate(KEYS[0], emulator, z, prior, draws=500, **PLAIN)
-    inputs, variance = (
-        np.reshape(own, (2000, -1)) for own in (posterior.inputs, posterior.noise_variance)
-    )
-    starts = np.hstack([prior.to_normal(inputs), experiment.nuisance.to_normal(variance)])
+    starts = np.asarray(prior.to_normal(posterior.inputs)).reshape(-1, prior.size)
+    noise = jm.KnownNoise(float(np.median(posterior.noise_variance)))
+    experiment = jm.Experiment(emulator, z, bias=None, noise=noise)
 
     def log_density(w):
-        unknowns = prior.from_normal(w[:d]), experiment.nuisance.from_normal(w[d:])
-        return experiment.log_likelihood(*unknowns) - w @ w / 2
+        return experiment.log_likelihood(prior.from_normal(w)) - w @ w / 2
 
     kernel = NUTS(potential_fn=lambda w: -log_density(w), dense_mass=True)
     chain = MCMC(kernel, num_warmup=300, num_samples=500, progress_bar=False)
 
     def nuts(key):
         chain.run(key, init_params=jnp.asarray(starts[-1]))
-        return chain.get_samples()[None, :, :d]
+        return chain.get_samples()[None]
 
     rng, batch = np.random.default_rng(0), jax.jit(jax.vmap(log_density))
     density = lambda w, **_: np.asarray(batch(np.atleast_2d(w)))[:, None]
@@ -87,13 +84,13 @@ def _peers(emulator, z, prior):
         settings = {"nSamples": draws, "nBurnSamples": draws // 10, "theta0": starts[-1:]}
         settings |= {"stepType": "normal", "stepParam": starts.std(axis=0) / 2, "verbose": False}
         sampler = surmise.create_sampler("metropolis_hastings", expert_mode=False)
-        return sampler(density, None, rng, settings)["theta"][None, :, :d]
+        return sampler(density, None, rng, settings)["theta"][None]
 
     def tempered(_, draws=1000):
         settings = {"nSamples": 8, "nChains": 4, "samplesPerChain": draws, "theta0": starts[::20]}
         settings |= {"nTemperatures": 4, "maxTemperature": 30, "verbose": False}
         sampler = surmise.create_sampler("PTLMC", expert_mode=False)
-        return sampler(density, None, rng, settings)["theta_from_chain"][..., :d]
+        return sampler(density, None, rng, settings)["theta_from_chain"]
 
     return {
         "NumPyro's NUTS": _warmed(nuts),

@@ -60,7 +60,8 @@ def test_shapes_and_printed_form(posterior):
 
 @pytest.mark.parametrize("chains, draws", [(2, 300), (3, 200)])
 def test_rhat_and_ess_are_the_rank_normalised_ones(chains, draws):
-    walk = np.random.default_rng(0).integers(-1, 2, (chains, draws)).cumsum(axis=1) % 9.0
+    rng, shape = np.random.default_rng(0), (chains, draws)
+    walk = (rng.normal(size=shape) * rng.integers(0, 2, shape)).cumsum(axis=1) % 4  # with ties
     walk[0] *= 1.5
     row = Summary.of({"a": walk}, set(), 0.9, {}, {})["a"]
     with warnings.catch_warnings(action="ignore"):  # ArviZ 0.23 announces 1.0 when imported
