@@ -71,9 +71,10 @@ def _peers(emulator, z, prior):
         return experiment.log_likelihood(prior.from_normal(w)) - w @ w / 2
 
     kernel = NUTS(potential_fn=lambda w: -log_density(w), dense_mass=True)
-    chain = MCMC(kernel, num_warmup=300, num_samples=500, progress_bar=False)
 
+    @jax.jit  # or NumPyro would compile at every run
     def nuts(key):
+        chain = MCMC(kernel, num_warmup=300, num_samples=500, progress_bar=False)
         chain.run(key, init_params=jnp.asarray(starts[-1]))
         return chain.get_samples()[None]
 
