@@ -63,15 +63,12 @@ class LawTrend(base.Trend):
     def step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
         """The state one time later, by classical Runge-Kutta."""
         terms, h = monomials_of(len(state), self.degree), 1 / self.substeps
-        padded = np.array([term + (len(state),) * (self.degree - len(term)) for term in terms])
+        rows = list(zip(terms, jnp.unstack(field), strict=True))
 
         def rate(z: Array) -> Array:
-            amounts = _amount(jnp.clip(z, self.bounds[0], self.bounds[1]), curvature)
-            factors = jnp.append(amounts, 1.0)[padded]
-            monomials = factors[:, 0]
-            for order in range(1, self.degree):
-                monomials = monomials * factors[:, order]
-            return jnp.sum(monomials[:, None] * field, axis=0)
+            amounts = jnp.unstack(_amount(jnp.clip(z, self.bounds[0], self.bounds[1]), curvature))
+            # Term by term: a CPU is several times slower to gather the factors and reduce.
+            return sum(math.prod(amounts[i] for i in term) * row for term, row in rows)
 
         def stage(carry: tuple[Array, Array, Array], weights: Array) -> tuple[tuple, None]:
             # The four stages share one loop body, which compiles four times faster.
