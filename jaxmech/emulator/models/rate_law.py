@@ -1,5 +1,6 @@
 """A rate law: a polynomial vector field, learnt through its own integration over each step."""
 
+import functools
 import itertools
 import math
 import operator
@@ -68,7 +69,8 @@ class LawTrend(base.Trend):
         def rate(z: Array) -> Array:
             amounts = jnp.unstack(_amount(jnp.clip(z, self.bounds[0], self.bounds[1]), curvature))
             # Term by term: a CPU is several times slower to gather the factors and reduce.
-            return sum(math.prod(amounts[i] for i in term) * row for term, row in rows)
+            parts = (math.prod(amounts[i] for i in term) * row for term, row in rows)
+            return functools.reduce(operator.add, parts)
 
         def stage(carry: tuple[Array, Array, Array], weights: Array) -> tuple[tuple, None]:
             # The four stages share one loop body, which compiles four times faster.
