@@ -1,4 +1,4 @@
-"""Every table of speed, on whatever device JAX finds.
+"""The main tables of speed, on whatever device JAX finds.
 
 Usage: python -m bench.speed [arguments of bench.cold_start]
 
@@ -21,5 +21,6 @@ def run(module, arguments=(), **settings):
 
 if __name__ == "__main__":
     run("cold_start", sys.argv[1:], OPENBLAS_NUM_THREADS="1")
+    run("throughput", OPENBLAS_NUM_THREADS="1")
     run("growth", OPENBLAS_NUM_THREADS="1")
     run("core_speed")  # it times the baselines with BLAS's threads and without

@@ -1,6 +1,6 @@
 """A field whose members' kernels are evaluated as one stack, for a caller that does so often.
 
-It predicts what the field does, by a program that is a fraction as long and as costly.
+It predicts what the field does, by a program that is a fraction as long.
 """
 
 import dataclasses
