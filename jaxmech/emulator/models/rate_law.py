@@ -96,8 +96,8 @@ class LawTrend(base.Trend):
             return [h * sum(map(operator.mul, monomials, own)) for own in field.T]
 
         def substep(z: list[Array], _: None) -> tuple[list[Array], None]:
-            slopes = [rate(z, [0] * outputs, 0)]
-            for ahead in 0.5, 0.5, 1:
+            slopes = [rate(z, [0] * outputs, 0.0)]
+            for ahead in 0.5, 0.5, 1.0:
                 slopes.append(rate(z, slopes[-1], ahead))
             each = zip(z, *slopes, strict=True)
             return [own + (a + 2 * b + 2 * c + d) / 6 for own, a, b, c, d in each], None
