@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxmech.calibration import KnownNoise, Noise, calibrate
 from jaxmech.calibration.results.summary import Summary
@@ -70,6 +71,14 @@ def test_rhat_and_ess_are_the_rank_normalised_ones(chains, draws):
     # The two libraries end the sum of autocorrelations in different ways.
     expected = arviz.ess(walk), arviz.ess(walk, method="tail", prob=(0.05, 0.95))
     np.testing.assert_allclose([row["ess"], row["ess_tail"]], expected, rtol=0.05)
+
+
+def test_one_chain_of_odd_length_is_judged_by_its_halves():
+    drifting = np.random.default_rng(0).normal(size=301) + np.linspace(0, 3, 301)
+    scores = stats.norm.ppf((stats.rankdata(drifting[:300]) - 3 / 8) / (300 + 1 / 4)).reshape(2, -1)
+    ratio = scores.mean(axis=1).var(ddof=1) / scores.var(axis=1, ddof=1).mean()
+    row = Summary.of({"a": drifting[None]}, set(), 0.9, {}, {})["a"]
+    assert row["rhat"] == pytest.approx(np.sqrt(149 / 150 + ratio), rel=1e-8)
 
 
 def test_a_known_start_is_no_measurement(posterior, z):
