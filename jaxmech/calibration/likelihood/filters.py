@@ -42,6 +42,10 @@ class AbstractFilter(eqx.Module):
         """Steps of unit variance, from independent normals."""
         return shocks if self.root is None else shocks @ self.root.T
 
+    def correlate_back(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
+        """The transpose of `correlate`."""
+        return x if self.root is None else x @ self.root
+
     def diagonal_back(self, diagonal: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """Of a matrix that does not couple the rotated columns."""
         return diagonal
@@ -159,6 +163,10 @@ class FixedBasisFilter(SpectralFilter):
     def correlate(self, shocks: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
         """By the symmetric root, so that draws do not hang on the signs of eigenvectors."""
         return self.rotate_back(self.rotate(shocks) * jnp.sqrt(self.eigenvalues)[None])
+
+    def correlate_back(self, x: Float[Array, "T sites"]) -> Float[Array, "T sites"]:
+        """JAX's own transpose would turn the basis' gathers into scatters, which are far slower."""
+        return self.correlate(x)
 
 
 def _in_blocks(values: Float[Array, "T n"] | Array, rows: int) -> Array:

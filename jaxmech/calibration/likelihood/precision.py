@@ -22,7 +22,7 @@ class Factors(NamedTuple):
     """All that depends on the nuisance values, but not on the inputs."""
 
     gains: Any
-    loadings: Float[Array, "rank entries"]  # whitened
+    loadings: Float[Array, "entries rank"]  # whitened; as rows, a CPU would repack them at each use
     gram: Float[Array, "rank rank"]
     log_det: Float[Array, ""]  # of the filter's covariance
     spread: Float[Array, "T S"] | None  # each entry's sd, if any is censored
@@ -47,14 +47,14 @@ class Precision(eqx.Module):
 
     def _parts(self, rotated: Float[Array, "T S"]) -> tuple[Array, Array]:
         white = self.filter.whiten(self.factors.gains, rotated).ravel()
-        along = self.sizes * (self.factors.loadings @ white)
+        along = self.sizes * (white @ self.factors.loadings)
         return white, linalg.whiten(self.root, along[:, None])[:, 0]
 
     def whiten(self, field: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """W x for a W with W'W = C^-1, by Andrews' square root of Woodbury's identity."""
         white, explained = self._parts(self.filter.rotate(field))
         shrunk = linalg.solve_triangle(linalg.plus(self.root.T, jnp.ones(())), explained[:, None])
-        return (white - (self.sizes * shrunk[:, 0]) @ self.factors.loadings).reshape(field.shape)
+        return (white - self.factors.loadings @ (self.sizes * shrunk[:, 0])).reshape(field.shape)
 
     def log_density(self, residual: Float[Array, "T S"]) -> Float[Array, ""]:
         """The log density of the covered entries, without its power of 2 pi."""
@@ -70,6 +70,6 @@ class Precision(eqx.Module):
 
     def patterns_share(self, like: Float[Array, "T S"]) -> Float[Array, "T S"]:
         """What the loadings take off the diagonal of the filter's own inverse covariance."""
-        patterns = linalg.whiten(self.root, self.sizes[:, None] * self.factors.loadings)
+        patterns = linalg.whiten(self.root, self.sizes[:, None] * self.factors.loadings.T)
         back = jax.vjp(lambda x: self.filter.whiten(self.factors.gains, x).ravel(), like)[1]
         return jnp.sum(jax.vmap(lambda own: self.filter.rotate_back(*back(own)))(patterns) ** 2, 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmech._numerics import lapack
+from jaxmech._numerics import lapack, linalg
 from jaxmech._numerics.units import root
 from jaxmech.calibration.decisions import Solver
 from jaxmech.calibration.likelihood.bias import AbstractBias
@@ -203,10 +203,10 @@ class ResidualModel(eqx.Module):
         kalman, noise = basis.filter, self._independent(state, error)
         steps = self.steps(state).of_sites(self.layout.group)
         gains, log_det = kalman.gains(steps, noise, self.covered)
-        loadings = jax.vmap(kalman.whiten, (None, 0))(gains, basis.loadings)
-        loadings = loadings.reshape(len(loadings), noise.size)
+        loadings = jax.vmap(kalman.whiten, (None, 0), 2)(gains, basis.loadings)
+        loadings = loadings.reshape(noise.size, loadings.shape[2])
         spread = None if self.limits is None else self.spread(state, error)
-        return Factors(gains, loadings, loadings @ loadings.T, log_det, spread)
+        return Factors(gains, loadings, linalg.inner(loadings, loadings), log_det, spread)
 
     def precision(
         self, basis: Basis, state: Nuisance, error: EmulatorError, scale: Any = 1.0
@@ -287,25 +287,27 @@ class ResidualModel(eqx.Module):
         steps, shocks = self.steps(state), shocks.reshape(len(residual), -1)
         own = steps.of_sites(layout.group)
 
-        def path(shocks: Array) -> Array:
+        def path(moves: Array) -> Array:
             if self.bias is None:
                 return jnp.zeros_like(own.variance)
-            return own.accumulate(root(own.variance) * precision.filter.correlate(shocks))
+            return own.accumulate(root(own.variance) * moves)
 
-        drawn, back = jax.vjp(lambda shocks: layout.at_entries(path(shocks)), shocks)
+        kalman = precision.filter
+        drawn, back = jax.vjp(lambda moves: layout.at_entries(path(moves)), kalman.correlate(shocks))
         emulated = jnp.tensordot(sizes * scores, error.loadings, 1) + rest
         pull = precision.solve(residual - emulated - drawn - noise)
         scores += sizes * jnp.einsum("rts,ts->r", error.loadings, pull)
         counts = squares = jnp.zeros_like(steps.variance)
         if self.bias is not None:
-            shocks += back(pull)[0]
+            shocks += kalman.correlate_back(*back(pull))
             counts, squares = (
                 (steps.variance > 0) * layout.by_group(part, of_sites=True)
                 for part in (jnp.ones_like(shocks), shocks**2)
             )
         patterned = jnp.tensordot(sizes * scores, error.loadings, 1)
         sums = Sums(noise + variance * pull, counts, squares)
-        return Parts(patterned + rest + remainder * pull, patterned, path(shocks), sums)
+        bias = path(kalman.correlate(shocks))
+        return Parts(patterned + rest + remainder * pull, patterned, bias, sums)
 
 
 def finite(mean: Array) -> Array:
