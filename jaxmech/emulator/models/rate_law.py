@@ -1,9 +1,9 @@
 """A rate law: a polynomial vector field, learnt through its own integration over each step."""
 
-import functools
 import itertools
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -61,22 +61,22 @@ class LawTrend(base.Trend):
         position = 2 * self.kriging.warp.position(x) - 1
         return jnp.concatenate([jnp.ones((len(x), 1)), position], axis=1)
 
+    def _rates(self, field: Float[Array, "terms k"], amounts: Sequence[Array]) -> list[Array]:
+        """In scalars: a CPU is several times slower to gather, broadcast and reduce so few."""
+        terms = monomials_of(len(amounts), self.degree)
+        monomials = [math.prod(amounts[i] for i in term) for term in terms]
+        rows = (jnp.unstack(own) for own in jnp.unstack(field, axis=1))
+        return [sum(map(operator.mul, monomials, row)) / self.substeps for row in rows]
+
     def step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
         """The state one time later, by classical Runge-Kutta."""
-        terms, h = monomials_of(len(state), self.degree), 1 / self.substeps
-        rows = list(zip(terms, jnp.unstack(field), strict=True))
-
-        def rate(z: Array) -> Array:
-            amounts = jnp.unstack(_amount(jnp.clip(z, self.bounds[0], self.bounds[1]), curvature))
-            # Term by term: a CPU is several times slower to gather the factors and reduce.
-            parts = (math.prod(amounts[i] for i in term) * row for term, row in rows)
-            return functools.reduce(operator.add, parts)
 
         def stage(carry: tuple[Array, Array, Array], weights: Array) -> tuple[tuple, None]:
             # The four stages share one loop body, which compiles four times faster.
             z, total, probe = carry
             ahead, share, last = weights
-            slope = h * rate(probe)
+            amounts = _amount(jnp.clip(probe, self.bounds[0], self.bounds[1]), curvature)
+            slope = jnp.stack(self._rates(field, jnp.unstack(amounts)))
             total = total + share * slope
             z = jnp.where(last > 0, z + total, z)
             return (z, total * (1 - last), z + ahead * slope), None
@@ -86,14 +86,12 @@ class LawTrend(base.Trend):
         return jax.lax.scan(stage, (state, jnp.zeros_like(state), state), stages)[0][0]
 
     def fused_step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
-        """The same in scalars, of which XLA makes one GPU kernel where `step` has dozens."""
-        terms, h, outputs = monomials_of(len(state), self.degree), 1 / self.substeps, len(state)
+        """The same with no array, of which XLA makes one GPU kernel where `step` has dozens."""
+        outputs = len(state)
 
         def rate(z: list[Array], slope: list[Any], ahead: float) -> list[Any]:
             z = [jnp.clip(z[i] + ahead * slope[i], *self.bounds[:, i]) for i in range(outputs)]
-            amounts = list(map(_amount, z, curvature))
-            monomials = [math.prod(amounts[i] for i in term) for term in terms]
-            return [h * sum(map(operator.mul, monomials, own)) for own in field.T]
+            return self._rates(field, list(map(_amount, z, curvature)))
 
         def substep(z: list[Array], _: None) -> tuple[list[Array], None]:
             slopes = [rate(z, [0] * outputs, 0.0)]
