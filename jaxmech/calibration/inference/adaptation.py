@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech._numerics.platforms import map_each
-from jaxmech._numerics.units import masked_mean
 from jaxmech.calibration.inference.centring import centred_on_optimum
 from jaxmech.calibration.inference.chains import Rivals, Tuning
 from jaxmech.calibration.inference.conditional import Chain
 from jaxmech.calibration.inference.gibbs import ready
+from jaxmech.calibration.inference.mixture import fitted, unfitted
 from jaxmech.calibration.inference.modes import (
     Optimum,
     distinct_modes,
@@ -24,7 +24,7 @@ from jaxmech.calibration.inference.modes import (
 )
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
-from jaxmech.calibration.inference.samplers import AbstractSampler, Geometry
+from jaxmech.calibration.inference.samplers import Geometry
 from jaxmech.calibration.inference.statistics import fit_statistics
 from jaxmech.calibration.likelihood.discrepancy import learns_fading
 from jaxmech.calibration.likelihood.part import Part
@@ -34,6 +34,7 @@ from jaxmech.priors.discrete import relaxed
 # Laplace's shares are rough, so a mode is proposed long before a chain is started in it.
 _SHARE_TO_PROPOSE, _SHARE_TO_START = 1e-3, 0.02
 _CORRELATION = 0.6
+_MOST_DRAWS = 1600  # that a proposal is learnt from
 
 
 def _states(part: Part, found: Nuisance, mean: Array) -> tuple[Nuisance, ...]:
@@ -58,7 +59,9 @@ def _start_at_modes(
     scale = rivals.scales[0]
     proposed = jnp.maximum(jnp.sum(shares > _SHARE_TO_PROPOSE), 1)
     rounds = jnp.array(problem.sampler.rounds(len(scale))[1], int)
-    geometry = Geometry(scale, modes.position, proposed, rounds)
+    unlearnt = unfitted(scale)
+    learnt = unlearnt if problem.sampler.makes_leaps else None
+    geometry = Geometry(scale, modes.position, proposed, rounds, learnt)
     log_step = jnp.log(jnp.array(problem.sampler.first_step_size(len(scale)), float))
 
     def start(index):
@@ -103,15 +106,14 @@ def _learn_geometry(
     positions: Float[Array, "chains sweeps steps p"],
     sweeps: Int[Array, ""],
 ) -> tuple[Geometry, Float[Array, " chains"]]:
-    count, room, steps, p = positions.shape
-    draws = positions.reshape(-1, p)
-    recorded = jnp.tile(jnp.repeat(jnp.arange(room) < sweeps, steps), count)[:, None]
+    count, _, steps, p = positions.shape
+    draws, later = _neighbours(positions, sweeps)
     # The proposal should follow the spread within a mode, not the distance between modes.
     nearest = jax.vmap(geometry.nearest, (0, None))(draws, geometry.whitener)
-    members = recorded * jax.nn.one_hot(nearest, len(geometry.modes))
+    members = jax.nn.one_hot(nearest, len(geometry.modes))
     modes = (members.T @ draws + geometry.modes) / (members.sum(axis=0)[:, None] + 1)
-    local = recorded * (draws - modes[nearest])
-    seen = local.T @ local / (count * sweeps * steps)
+    local = draws - modes[nearest]
+    seen = local.T @ local / len(draws)
 
     # The covariance that the adapted step size implies counts as 2 p draws.
     stretch = jnp.exp(log_step.mean()) / problem.sampler.first_step_size(p)
@@ -120,25 +122,28 @@ def _learn_geometry(
     scale = jnp.linalg.cholesky((effective * seen + 2 * p * implied) / (effective + 2 * p))
     scale = jnp.where(jnp.isfinite(scale).all(), scale, geometry.scale)
     log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
-    rounds = geometry.rounds
+
+    # Between one draw of the slowest input and the next.
+    correlation = 1 - jnp.nanmin(jnp.mean((later - draws) ** 2, axis=0) / draws.var(axis=0)) / 2
+    correlation = jnp.clip(jnp.nan_to_num(correlation, nan=1), 0.01, 0.99)
+    rounds, learnt = geometry.rounds, geometry.learnt
     if rounds is not None:
-        rounds = _rounds(problem.sampler, rounds, positions, sweeps)
-    return Geometry(scale, modes, geometry.count, rounds), log_step
+        wanted = jnp.round(rounds * jnp.log(_CORRELATION) / jnp.log(correlation))
+        rounds = jnp.clip(wanted, *problem.sampler.rounds(p)).astype(int)
+    geometry = Geometry(scale, modes, geometry.count, rounds)
+    if learnt is None:
+        return geometry, log_step
+    effective = count * sweeps * steps * (1 - correlation) / (1 + correlation)
+    learnt = fitted(draws, jnp.minimum(effective, len(draws)), scale, geometry.leaps)
+    return dataclasses.replace(geometry, learnt=learnt), log_step
 
 
-def _rounds(
-    sampler: AbstractSampler, before: Array, positions: Array, sweeps: Array
-) -> Int[Array, ""]:
-    """So many that a draw of the slowest input would have that `_CORRELATION` with the next."""
-    (fewest, most), steps = sampler.rounds(positions.shape[3]), positions.shape[2]
-    draws = positions.reshape(len(positions), -1, positions.shape[3])
-    recorded = (jnp.arange(draws.shape[1]) < sweeps * steps)[None, :, None]
-    jumps = masked_mean(jnp.diff(draws, axis=1) ** 2, recorded[:, 1:], (0, 1))
-    centred = draws - masked_mean(draws, recorded, (0, 1))[None, None]
-    correlation = 1 - jnp.nanmin(jumps / masked_mean(centred**2, recorded, (0, 1))) / 2
-    factor = jnp.log(_CORRELATION) / jnp.log(jnp.clip(correlation, 0.01, 0.99))
-    wanted = jnp.nan_to_num(jnp.round(before * factor), nan=most)
-    return jnp.clip(wanted, fewest, most).astype(int)
+def _neighbours(positions: Float[Array, "chains room steps p"], sweeps: Array) -> tuple[Array, ...]:
+    """Draws that are spread evenly over the chains' first `sweeps`, and the draw after each."""
+    count, _, steps, p = positions.shape
+    series, pairs = positions.reshape(count, -1, p), jnp.maximum(sweeps * steps - 1, 1)
+    chain, index = jnp.divmod(jnp.arange(_MOST_DRAWS) * count * pairs // _MOST_DRAWS, pairs)
+    return series[chain, index], series[chain, jnp.minimum(index + 1, sweeps * steps - 1)]
 
 
 @quick_jit

@@ -94,10 +94,13 @@ def follow(key: PRNGKeyArray, target: Target, start: Point, count: Array) -> Poi
         density = lambda trial: trial[0].log_density
         return random_walk.build_rmh()(keys[1], state, density, propose, log_proposal)[0]
 
-    first = random_walk.init(
-        (start, Chart.at(target, start.position)), lambda at: at[0].log_density
-    )
-    return jax.lax.fori_loop(0, count, step, first).position[0]
+    def steps(_: Array, point: Point) -> Point:
+        first = (point, Chart.at(target, point.position))
+        first = random_walk.init(first, lambda at: at[0].log_density)
+        return jax.lax.fori_loop(0, count, step, first).position[0]
+
+    # A loop of at most one turn, so that no chart is made for no steps; a vmapped `cond` would.
+    return jax.lax.fori_loop(0, jnp.minimum(count, 1), steps, start)
 
 
 def bend(key: PRNGKeyArray, target: Target, chart: Chart) -> Float[Array, ""]:

@@ -16,14 +16,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmech import checks
 from jaxmech._numerics import linalg
+from jaxmech._numerics.batches import concatenated
 from jaxmech._numerics.variates import standard_normals
+from jaxmech.calibration.inference.mixture import Mixture
 
 if TYPE_CHECKING:
     from typing import ClassVar as AbstractVar
 else:
     from equinox import AbstractVar
 
-_DOF = 6  # of the independence proposal
 _WIDTH = 5  # proposals in a round: a step, and then leaps
 _INPUTS_A_STEP = 4  # a random walk slows with the inputs, so a draw takes a step for each so many
 
@@ -62,24 +63,30 @@ class Geometry(eqx.Module):
     """What is known of the posterior's shape: a Cholesky factor, and its first `count` modes.
 
     A random walk makes so many `rounds` in a sweep; from an older file, the most that it may.
+    What the weights of the `learnt` mixture leave of one goes to leaps around the modes.
     """
 
     scale: Float[Array, "p p"]
     modes: Float[Array, "K p"]
     count: Int[Array, ""]
     rounds: Int[Array, ""] | None = None
+    learnt: Mixture | None = None
+
+    @property
+    def leaps(self) -> Mixture:
+        left = 1 if self.learnt is None else 1 - self.learnt.weights.sum()
+        weights = left * (jnp.arange(len(self.modes)) < self.count) / self.count
+        at_modes = Mixture.around(weights, self.modes, self.scale)
+        return at_modes if self.learnt is None else concatenated(jnp, [at_modes, self.learnt])
 
     @property
     def whitener(self) -> Float[Array, "p p"]:
         return linalg.whiten(self.scale, jnp.eye(len(self.scale)))
 
-    def distances(self, position: Float[Array, " p"], whitener: Float[Array, "p p"]) -> Array:
-        """Squared distances to the modes, given the `whitener`; inf beyond `count`."""
-        squares = jnp.sum(((position[None] - self.modes) @ whitener.T) ** 2, axis=1)
-        return jnp.where(jnp.arange(len(self.modes)) < self.count, squares, jnp.inf)
-
     def nearest(self, position: Float[Array, " p"], whitener: Float[Array, "p p"]) -> Array:
-        return jnp.argmin(self.distances(position, whitener))
+        """The number of a mode, given the `whitener`."""
+        squares = jnp.sum(((position[None] - self.modes) @ whitener.T) ** 2, axis=1)
+        return jnp.argmin(jnp.where(jnp.arange(len(self.modes)) < self.count, squares, jnp.inf))
 
 
 class Moved(eqx.Module):
@@ -101,6 +108,10 @@ class AbstractSampler(eqx.Module):
     @property
     def follows_ridges(self) -> bool:
         return True
+
+    @property
+    def makes_leaps(self) -> bool:
+        return False
 
     def rounds(self, dimension: int) -> tuple[int, int]:
         """The fewest and the most rounds of proposals that a sweep may make."""
@@ -132,8 +143,8 @@ class RandomWalk(AbstractSampler):
     Args:
         steps: draws of the inputs for each update of the noise variance, rho and the bias.
         leaps: the least share of the draws that are left to independence proposals (Tierney, 1994):
-            not a step from the current point, but a draw from a Student t around one of the modes
-            found in warm-up. They cross between modes, decorrelate faster, and are evaluated
+            not a step from the current point, but a draw from a mixture of Student t that warm-up
+            has fitted. They cross between modes, decorrelate faster, and are evaluated
             several at once. Where they often land, warm-up leaves more to them; where it finds a
             curved ridge, further steps follow that. Zero is the plain random walk, with neither.
     """
@@ -149,6 +160,10 @@ class RandomWalk(AbstractSampler):
 
     @property
     def follows_ridges(self) -> bool:
+        return self.leaps > 0
+
+    @property
+    def makes_leaps(self) -> bool:
         return self.leaps > 0
 
     @property
@@ -176,29 +191,23 @@ class RandomWalk(AbstractSampler):
     ) -> Moved:
         from blackjax.mcmc import random_walk
 
-        p, whitener, width = len(start.position), geometry.whitener, self._width
+        p, leaps, width = len(start.position), geometry.leaps, self._width
         most, keys = self.rounds(p)[1], jax.random.split(key, 3)
         rounds = most if geometry.rounds is None else geometry.rounds
-        shifts, tails = jnp.split(standard_normals(keys[0], most, width, p + _DOF), [p], axis=2)
-        shifts, accepting = shifts @ geometry.scale.T, jax.random.split(keys[1], (most, width))
-        which = jax.random.uniform(keys[2], (most, width)) * geometry.count
-        reach = jax.lax.rsqrt(jnp.mean(tails**2, axis=2, keepdims=True))
-        landings = geometry.modes[which.astype(int)] + shifts * reach
-
-        def log_leap(position: Array) -> Array:
-            distances = geometry.distances(position, whitener)
-            return jax.nn.logsumexp(-(_DOF + p) / 2 * jnp.log1p(distances / _DOF))
+        shifts = step_size * standard_normals(keys[0], most, p) @ geometry.scale.T
+        accepting = jax.random.split(keys[1], (most, width))
+        landings = leaps.sample(keys[2], most * width).reshape(most, width, p)
 
         def one_round(turn: Array, carry: tuple) -> tuple:
             """No proposal hangs on another's fate, so all are evaluated as one batch."""
             here, record = carry
-            trials = landings[turn].at[0].set(here.position + step_size * shifts[turn, 0])
+            trials = landings[turn].at[0].set(here.position + shifts[turn])
             points = jax.tree.map(
                 lambda old, new: jnp.concatenate([old[None], new]),
                 here,
                 jax.vmap(target.at)(trials),
             )
-            log_leaps = jax.vmap(log_leap)(points.position)
+            log_leaps = jax.vmap(leaps.log_density)(points.position)
 
             # A state is the number of one of the points. The step's own density cancels.
             def metropolis(state: Any, now: tuple[Array, Array]) -> tuple[Any, tuple]:

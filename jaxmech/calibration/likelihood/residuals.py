@@ -293,7 +293,9 @@ class ResidualModel(eqx.Module):
             return own.accumulate(root(own.variance) * moves)
 
         kalman = precision.filter
-        drawn, back = jax.vjp(lambda moves: layout.at_entries(path(moves)), kalman.correlate(shocks))
+        drawn, back = jax.vjp(
+            lambda moves: layout.at_entries(path(moves)), kalman.correlate(shocks)
+        )
         emulated = jnp.tensordot(sizes * scores, error.loadings, 1) + rest
         pull = precision.solve(residual - emulated - drawn - noise)
         scores += sizes * jnp.einsum("rts,ts->r", error.loadings, pull)
