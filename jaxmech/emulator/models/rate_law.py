@@ -1,9 +1,9 @@
 """A rate law: a polynomial vector field, learnt through its own integration over each step."""
 
+import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -61,22 +61,28 @@ class LawTrend(base.Trend):
         position = 2 * self.kriging.warp.position(x) - 1
         return jnp.concatenate([jnp.ones((len(x), 1)), position], axis=1)
 
-    def _rates(self, field: Float[Array, "terms k"], amounts: Sequence[Array]) -> list[Array]:
-        """In scalars: a CPU is several times slower to gather, broadcast and reduce so few."""
-        terms = monomials_of(len(amounts), self.degree)
-        monomials = [math.prod(amounts[i] for i in term) for term in terms]
-        rows = (jnp.unstack(own) for own in jnp.unstack(field, axis=1))
-        return [sum(map(operator.mul, monomials, row)) / self.substeps for row in rows]
-
-    def step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
+    def step(
+        self,
+        field: Float[Array, "terms k *batch"],
+        curvature: Float[Array, "k *batch"],
+        state: Float[Array, "k *batch"],
+    ) -> Float[Array, "k *batch"]:
         """The state one time later, by classical Runge-Kutta."""
+        terms, h = monomials_of(len(state), self.degree), 1 / self.substeps
+        rows = list(zip(terms, jnp.unstack(field), strict=True))
+        low, high = jnp.expand_dims(self.bounds, range(2, state.ndim + 1))
+
+        def rate(z: Array) -> Array:
+            amounts = jnp.split(_amount(jnp.clip(z, low, high), curvature), len(z))
+            # Term by term: a CPU is several times slower to gather the factors and reduce.
+            parts = (math.prod(amounts[i] for i in term) * row for term, row in rows)
+            return functools.reduce(operator.add, parts)
 
         def stage(carry: tuple[Array, Array, Array], weights: Array) -> tuple[tuple, None]:
             # The four stages share one loop body, which compiles four times faster.
             z, total, probe = carry
             ahead, share, last = weights
-            amounts = _amount(jnp.clip(probe, self.bounds[0], self.bounds[1]), curvature)
-            slope = jnp.stack(self._rates(field, jnp.unstack(amounts)))
+            slope = h * rate(probe)
             total = total + share * slope
             z = jnp.where(last > 0, z + total, z)
             return (z, total * (1 - last), z + ahead * slope), None
@@ -86,12 +92,14 @@ class LawTrend(base.Trend):
         return jax.lax.scan(stage, (state, jnp.zeros_like(state), state), stages)[0][0]
 
     def fused_step(self, field: Float[Array, "terms k"], curvature: Array, state: Array) -> Array:
-        """The same with no array, of which XLA makes one GPU kernel where `step` has dozens."""
-        outputs = len(state)
+        """The same in scalars, of which XLA makes one GPU kernel where `step` has dozens."""
+        terms, h, outputs = monomials_of(len(state), self.degree), 1 / self.substeps, len(state)
 
         def rate(z: list[Array], slope: list[Any], ahead: float) -> list[Any]:
             z = [jnp.clip(z[i] + ahead * slope[i], *self.bounds[:, i]) for i in range(outputs)]
-            return self._rates(field, list(map(_amount, z, curvature)))
+            amounts = list(map(_amount, z, curvature))
+            monomials = [math.prod(amounts[i] for i in term) for term in terms]
+            return [h * sum(map(operator.mul, monomials, own)) for own in field.T]
 
         def substep(z: list[Array], _: None) -> tuple[list[Array], None]:
             slopes = [rate(z, [0] * outputs, 0.0)]
@@ -218,20 +226,15 @@ def _learn(
     def linearise(flat: Array) -> tuple[Array, Array]:
         """The one-step errors, and the sensitivities that are their regressors."""
         coefficients, curvature = unpack(flat)
-
-        def one(affine: Array, state: Array) -> tuple[Array, Array]:
-            field = jnp.tensordot(affine, coefficients, axes=1)
-
-            def twice(field: Array, curvature: Array) -> tuple[Array, Array]:
-                ahead = law.step(field, curvature, state)
-                return ahead, ahead
-
-            (by_field, by_curve), ahead = jax.jacrev(twice, (0, 1), has_aux=True)(field, curvature)
-            by_coefficient = affine[None, :, None] * by_field.reshape(outputs, 1, -1)
-            return ahead, jnp.concatenate([by_coefficient.reshape(outputs, -1), by_curve], axis=1)
-
-        ahead, regressors = jax.vmap(one)(affine, before)
-        return after - ahead, regressors
+        # The transitions go last, since a CPU is slow to sum along a short last axis.
+        fields = jnp.einsum("na,atk->tkn", affine, coefficients)
+        curvatures = jnp.broadcast_to(curvature[:, None], before.T.shape)
+        ahead, back = jax.vjp(lambda *own: law.step(*own, before.T), fields, curvatures)
+        seeds = jnp.broadcast_to(jnp.eye(outputs)[:, :, None], (outputs, *ahead.shape))
+        by_field, by_curve = (jnp.moveaxis(own, -1, 0) for own in jax.vmap(back)(seeds))
+        by_coefficient = affine[:, None, :, None] * by_field.reshape(len(run), outputs, 1, -1)
+        by_coefficient = by_coefficient.reshape(len(run), outputs, -1)
+        return after - ahead.T, jnp.concatenate([by_coefficient, by_curve], axis=2)
 
     starts, free_first = _starts(law, tuned is not None)
     flat, errors, regressors = best_fit(linearise, starts, free_first)
