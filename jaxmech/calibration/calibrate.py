@@ -87,7 +87,8 @@ def calibrate(
         plan: an earlier `posterior.plan`, whose decisions are repeated, so that a call under `jit`
             or `vmap` gives the eager numbers. Data that do not suit it raise an error, or if they
             are traced give NaN. Given only a plan's `policy`, a new plan is made under that.
-        until_mixed: stop once the chains have mixed, and return fewer than `draws`.
+        until_mixed: end warm-up, and then sampling, once the chains have mixed. The result may then
+            hold fewer than `draws`.
     """
     run = _Run(
         key,
@@ -246,7 +247,12 @@ class _Run(NamedTuple):
         first, *more = pieces(self.draws, keep * self.sampler.steps, self.until_mixed)
         how: Any = {"mesh": self.mesh, "runner": runner}
         begun = key, emulators, sources, problem, forms, state
-        sizes = {"warmup": self.warmup, "draws": first, "keep": keep}
+        sizes = {
+            "warmup": self.warmup,
+            "draws": first,
+            "keep": keep,
+            "until_mixed": self.until_mixed,
+        }
         problem, drawn, state = draw(*begun, **sizes, **how, particles=particles)
         drawn = dataclasses.replace(drawn, log_evidences=log_evidences)
         if traced:

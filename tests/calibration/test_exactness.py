@@ -1,5 +1,7 @@
 """The sampled posterior against closed forms and quadrature."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,8 @@ from scipy import signal, stats
 
 from bench import calibration_ranks as proof
 from jaxmech.calibration import NUTS, Bias, KnownNoise, Noise, RandomWalk, calibrate
-from jaxmech.calibration.inference.adaptation import _rounds
+from jaxmech.calibration.inference.adaptation import _learn_geometry
+from jaxmech.calibration.inference.mixture import Mixture, unfitted
 from jaxmech.calibration.inference.samplers import Geometry, Target
 from jaxmech.checks import JaxmechWarning
 from jaxmech.priors import Normal, Prior
@@ -107,6 +110,9 @@ def test_steps_and_leaps_each_leave_a_skewed_target_as_it_is(leaps):
 
     # Leaps land around a poor guess of the mode, so only Hastings' term can set them right.
     target, geometry = Skewed(), Geometry(jnp.eye(1), jnp.array([[1.5]]), jnp.array(1))
+    if leaps >= 0.5:
+        learnt = Mixture.around(jnp.array([0.2, 0.5]), jnp.array([[-1.0], [1.0]]), jnp.eye(1) / 3)
+        geometry = dataclasses.replace(geometry, learnt=learnt)
     sampler = RandomWalk(40_000, leaps)
     moved = jax.jit(
         lambda: sampler.move(KEY, target, target.at(jnp.zeros(1)), jnp.ones(()), geometry)
@@ -122,8 +128,39 @@ def test_warm_up_adds_rounds_for_the_slowest_input(correlation, rounds):
     draws[..., 7] = signal.lfilter([1], [1, -correlation], draws[..., 7])
     draws[:, 25_000:] = 0  # the record's unused room
     positions = jnp.array(draws.reshape(4, -1, 10, 12))
-    found = _rounds(RandomWalk(), jnp.array(4), positions, jnp.array(2500))
-    assert found == rounds
+    assert learnt_from(positions, 2500).rounds == rounds
+
+
+def learnt_from(positions, sweeps):
+    p = positions.shape[3]
+    before = Geometry(
+        jnp.eye(p), jnp.zeros((1, p)), jnp.array(1), jnp.array(4), unfitted(jnp.eye(p))
+    )
+    return _learn_geometry(RandomWalk(), before, jnp.zeros(4), positions, jnp.array(sweeps))[0]
+
+
+@pytest.mark.parametrize(("p", "skewed"), [(3, True), (3, False), (15, False)])
+def test_a_mixture_is_kept_only_where_it_fits_better(p, skewed):
+    draws = np.random.default_rng(0).normal(size=(4, 40, 10, p))
+    if skewed:
+        draws[..., 1] = 0.3 * draws[..., 1] + draws[..., 0] ** 2
+    geometry = learnt_from(jnp.array(draws), 40)
+    assert (geometry.learnt.weights.sum() > 0.5) == skewed
+    np.testing.assert_allclose(geometry.leaps.weights.sum(), 1)
+
+
+def test_a_mixture_has_scipys_density_and_draws_from_it():
+    rng = np.random.default_rng(0)
+    weights, centres = np.array([0.3, 0, 0.7]), 2 * rng.normal(size=(3, 2))
+    scales = np.tril(rng.uniform(0.3, 2, (3, 2, 2)))
+    mixture = Mixture(*map(jnp.array, (weights, centres, scales, np.linalg.inv(scales))))
+    laws = [stats.multivariate_t(c, s @ s.T, df=6) for c, s in zip(centres, scales, strict=True)]
+    draws = mixture.sample(KEY, 20_000)
+    exact = np.log(weights @ [law.pdf(draws) for law in laws])
+    assert np.ptp(jax.vmap(mixture.log_density)(draws) - exact) < 1e-9
+    along = np.array([0.6, -0.8])
+    margins = stats.t(6, centres @ along, np.linalg.norm(along @ scales, axis=1))
+    assert stats.kstest(draws @ along, lambda v: margins.cdf(v[:, None]) @ weights).pvalue > 1e-3
 
 
 def test_blackjax_makes_the_random_walks_metropolis_step(monkeypatch):

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxmech as jm
+from jaxmech.calibration.inference import driver
+from jaxmech.calibration.inference.runners import EagerRunner
 from jaxmech.calibration.results import diagnostics
 from tests.calibration.reference import PRIOR, Linear, assert_moments, bias_covariance, exponential
 
@@ -27,6 +29,25 @@ def with_data(**settings):
 @pytest.fixture(scope="module")
 def stopped():
     return with_data(until_mixed=True)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmech.JaxmechWarning")
+@pytest.mark.thorough
+def test_warm_up_ends_early_only_if_asked_and_the_chains_agree(monkeypatch):
+    made, sweep = [], EagerRunner.sweep
+    monkeypatch.setattr(
+        EagerRunner, "sweep", lambda *given: made.append(given[3] * given[4]) or sweep(*given)
+    )
+
+    def warm_sweeps(**settings):
+        made.clear()
+        model, z = Linear(jnp.eye(2)[None].repeat(3, 0)), np.tile([0.3, 1.5], (3, 1))
+        jm.calibrate(KEY, model, z, PRIOR, bias=None, noise=jm.KnownNoise(0.01), **settings)
+        return sum(made)
+
+    assert warm_sweeps(until_mixed=True) == 40 and warm_sweeps() == 100
+    monkeypatch.setattr(driver, "_WARM_RHAT", 1.0)
+    assert warm_sweeps(until_mixed=True) == 100
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from jaxmech.calibration.inference.modes import (
 )
 from jaxmech.calibration.inference.problem import Problem, Sources
 from jaxmech.calibration.inference.runners import Runner
-from jaxmech.calibration.inference.samplers import Geometry
+from jaxmech.calibration.inference.samplers import AbstractSampler, Geometry
 from jaxmech.calibration.inference.statistics import fit_statistics
 from jaxmech.calibration.likelihood.discrepancy import learns_fading
 from jaxmech.calibration.likelihood.part import Part
@@ -100,7 +100,7 @@ def start(
 
 @quick_jit
 def _learn_geometry(
-    problem: Problem,
+    sampler: AbstractSampler,
     geometry: Geometry,
     log_step: Float[Array, " chains"],
     positions: Float[Array, "chains sweeps steps p"],
@@ -116,9 +116,9 @@ def _learn_geometry(
     seen = local.T @ local / len(draws)
 
     # The covariance that the adapted step size implies counts as 2 p draws.
-    stretch = jnp.exp(log_step.mean()) / problem.sampler.first_step_size(p)
+    stretch = jnp.exp(log_step.mean()) / sampler.first_step_size(p)
     implied = jnp.minimum(stretch, 1.0) ** 2 * geometry.scale @ geometry.scale.T
-    effective = count * sweeps * steps * problem.sampler.efficiency(p)
+    effective = count * sweeps * steps * sampler.efficiency(p)
     scale = jnp.linalg.cholesky((effective * seen + 2 * p * implied) / (effective + 2 * p))
     scale = jnp.where(jnp.isfinite(scale).all(), scale, geometry.scale)
     log_step += jnp.mean(jnp.log(jnp.diag(geometry.scale) / jnp.diag(scale)))
@@ -129,7 +129,7 @@ def _learn_geometry(
     rounds, learnt = geometry.rounds, geometry.learnt
     if rounds is not None:
         wanted = jnp.round(rounds * jnp.log(_CORRELATION) / jnp.log(correlation))
-        rounds = jnp.clip(wanted, *problem.sampler.rounds(p)).astype(int)
+        rounds = jnp.clip(wanted, *sampler.rounds(p)).astype(int)
     geometry = Geometry(scale, modes, geometry.count, rounds)
     if learnt is None:
         return geometry, log_step
@@ -163,7 +163,7 @@ def retune(
 ) -> tuple[Chain, Tuning]:
     """Learn from the first `sweeps` recorded sweeps."""
     geometry, log_step = _learn_geometry(
-        problem, tuning.geometry, chains.log_step, positions, sweeps
+        problem.sampler, tuning.geometry, chains.log_step, positions, sweeps
     )
     curved = tuning.curved
     if curved is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxmech import checks
 from jaxmech._numerics.compiling import quick_jit
 from jaxmech.calibration.inference.adaptation import retune
 from jaxmech.calibration.inference.centring import centred_on_chains
@@ -27,6 +28,7 @@ from jaxmech.calibration.inference.runners import Runner
 
 # Shares of the warm-up. The proposals are learnt after all but the last.
 _WINDOWS = (0.15, 0.25, 0.4, 0.2)
+_WARM_RHAT, _WARM_RHAT_OF_DENSITY, _FEWEST_JUDGED = 1.03, 1.15, 100  # the last in draws
 
 _LEAST_ROOM = 500  # sweeps in a record, so that shorter runs share the default's program
 _place = eqx.filter_jit(place)
@@ -52,6 +54,18 @@ def _begin(key: PRNGKeyArray, problem: Problem, chains: Chain, sweeps: int, kept
     return Running(keys, chains, Record.empty(problem, chains, sweeps, kept))
 
 
+def _agree(record: Record, sweeps: int) -> bool:
+    """Whether the chains' halves do, in the inputs and the log density. NumPy compiles nothing."""
+    positions, statistics = map(checks.gathered, (record.positions, record.statistics))
+    draws = np.concatenate([positions, np.asarray(statistics)[..., :1]], axis=3)
+    halves = draws[:, : sweeps - sweeps % 2].reshape(2 * len(draws), -1, draws.shape[3])
+    if halves.shape[1] < _FEWEST_JUDGED:
+        return False
+    between, within = halves.mean(axis=1).var(axis=0, ddof=1), halves.var(axis=1).mean(axis=0)
+    most = np.append(np.full(positions.shape[3], _WARM_RHAT), _WARM_RHAT_OF_DENSITY)
+    return bool(np.all(between + within < most**2 * within))
+
+
 def run(
     key: PRNGKeyArray,
     sources: Sources,
@@ -65,14 +79,17 @@ def run(
     mesh: Mesh | None,
     runner: Runner,
     particles: Chain | None,
+    until_mixed: bool,
 ) -> tuple[Problem, Chain, Tuning, Record]:
-    """Warm up for at least `warmup` iterations, then record `sweeps` sweeps."""
+    """Warm up for `warmup` iterations or, eagerly, `until_mixed`; then record `sweeps` sweeps."""
     lengths = [math.ceil(share * warmup / problem.sampler.steps) for share in _WINDOWS if warmup]
     lengths, last = [*lengths, sweeps], len(lengths)
     running = _begin(key, problem, chains, max(*lengths, _LEAST_ROOM), kept)
 
     def phase(state: tuple, row: Array | np.ndarray) -> tuple:
-        (problem, tuning, running), (number, length) = state, row
+        (problem, tuning, running, is_warm), (number, length) = state, row
+        if is_warm and number < last:
+            return state
         own = dataclasses.replace(tuning, curved=runner.unless_zero(tuning.curved))
         setting = Setting(sources, problem, own, shared_bases(problem), particles, mesh)
         running = runner.sweep(setting, running, length, number < last)
@@ -85,11 +102,12 @@ def run(
 
         learnt = problem, tuning, running.chains
         *shared, chains = runner.when(number < last - 1, learn, learnt)
-        return *shared, running._replace(chains=chains)
+        is_warm = bool(until_mixed and 0 < number < last and _agree(running.record, int(length)))
+        return *shared, running._replace(chains=chains), is_warm
 
     running = running if mesh is None else _place(running, mesh, "chains")
     phases = np.array(list(enumerate(lengths)))
-    problem, tuning, running = runner.each(phase, (problem, tuning, running), phases)
+    problem, tuning, running, _ = runner.each(phase, (problem, tuning, running, False), phases)
     ended = running.chains, tuning, running.record
     chains, tuning, record = ended if mesh is None else _place(ended, mesh)
     return problem, chains, tuning, record

@@ -201,6 +201,7 @@ def draw(
     mesh: Mesh | None,
     runner: Runner,
     particles: Chain | None = None,
+    until_mixed: bool = False,
 ) -> tuple[Problem, Draws, tuple[Chain, Tuning]]:
     """Run the chains. Give the problem as warm-up left it, the draws and the last state."""
     key_run, key_fields = two_keys(key)
@@ -216,6 +217,7 @@ def draw(
         mesh=mesh,
         runner=runner,
         particles=particles,
+        until_mixed=until_mixed,
     )
     others = tuple(
         joined(own.elsewhere(emulator)) for own, emulator in zip(forms, emulators, strict=True)
