@@ -229,7 +229,7 @@ def _learn(
         # The transitions go last, since a CPU is slow to sum along a short last axis.
         fields = jnp.einsum("na,atk->tkn", affine, coefficients)
         curvatures = jnp.broadcast_to(curvature[:, None], before.T.shape)
-        ahead, back = jax.vjp(lambda *own: law.step(*own, before.T), fields, curvatures)
+        ahead, back = jax.vjp(functools.partial(law.step, state=before.T), fields, curvatures)
         seeds = jnp.broadcast_to(jnp.eye(outputs)[:, :, None], (outputs, *ahead.shape))
         by_field, by_curve = (jnp.moveaxis(own, -1, 0) for own in jax.vmap(back)(seeds))
         by_coefficient = affine[:, None, :, None] * by_field.reshape(len(run), outputs, 1, -1)
