@@ -45,8 +45,9 @@ def main():
         run = functools.partial(
             jm.calibrate, jax.random.key(0), plume, data(reach), PRIOR, noise=noise, draws=3000
         )
-        exact, found = run(bias=jm.Bias(exact=True)).summary(), {"one basis": run().summary()}
-        found["patches"] = run(plan=Policy(most_factored=SIZE**2 // 10)).summary()
+        exact = run(bias=jm.Bias(exact=True)).summary()
+        found = {"one basis": run(bias=jm.Bias()).summary()}
+        found["patches"] = run(bias=jm.Bias(), plan=Policy(most_factored=SIZE**2 // 10)).summary()
         for name, own in found.items():
             pairs = zip((own.mean - exact.mean) / exact.sd, own.sd / exact.sd, strict=True)
             rows.append([str(reach), name, *(f"{a:+.2f}, {b:.2f}" for a, b in pairs)])
