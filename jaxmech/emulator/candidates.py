@@ -121,6 +121,10 @@ class Trainer:
         alike = np.zeros(len(kinds), bool), np.False_, self.folds
         return *weigh(tested, *alike, policy.least_weight, policy.least_gain, False), errors, unit
 
+    def keep_responses(self, kinds: Sequence[Response]) -> None:
+        """Free the others' paths, each of which is as large as the outputs."""
+        self._responses = {kind: self._responses[kind] for kind in kinds}
+
     def under_own_series(self) -> "Trainer":
         """Of the runs under the series of the waves alone, with the responses as they are."""
         plan, study = self.plan, self.study

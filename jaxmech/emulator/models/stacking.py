@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmech._numerics import linalg
 from jaxmech._numerics.batches import spread_subset
 from jaxmech._numerics.compiling import quick_jit
+from jaxmech._numerics.platforms import map_each
 from jaxmech.gp.folds import Folds
 
 _HELD_OUT_OUTPUTS = 2000
@@ -56,8 +57,12 @@ def weigh(
     errors are `relative`, a run counts no less for being easy to predict.
     """
     outputs = spread_subset(errors[0].shape[2], _HELD_OUT_OUTPUTS)
-    stacked = jnp.stack([e[..., outputs].reshape(len(e), -1) for e in errors], axis=1).astype(float)
-    products = stacked @ stacked.mT / stacked.shape[2]
+
+    def of_run(own: list[Array]) -> Float[Array, "K K"]:
+        stacked = jnp.stack([error[:, outputs].ravel() for error in own]).astype(float)
+        return stacked @ stacked.T / stacked.shape[1]
+
+    products = map_each(of_run, errors)  # all at once, they would be a forced fit's peak of memory
     sizes = jnp.sqrt(jnp.diag(products.sum(axis=0)) / folds.real[folds.held_out].sum())
     if relative:
         products /= jnp.exp(jnp.log(linalg.diagonal(products) + 1e-100).mean(axis=1))[:, None, None]

@@ -95,9 +95,10 @@ def select(plan: Plan, trainer: Trainer, progress: bool | None) -> Plan:
             for kind in RESPONSES:
                 jax.block_until_ready(trainer.respond([kind]))
                 bar.update(1)
-        weights, errors, *_ = trainer.weigh_responses(RESPONSES)
+        weights, errors = trainer.weigh_responses(RESPONSES)[:2]
         responses, table = _kept(RESPONSES, map(repr, RESPONSES), weights, errors)
         forcing = dataclasses.replace(forcing, responses=responses)
+        trainer.keep_responses(responses)
         reasons += ["errors on held-out series, in units of the spread between runs:", *table]
     if forcing is None or forcing.shared:
         kinds = _kinds(plan.request, trainer.study.y.shape[2])
