@@ -94,15 +94,17 @@ def warn_of_levels(design: Design) -> None:
         )
 
 
-_most_beyond = quick_jit(Support.most_beyond)
+_compared = quick_jit(lambda support, u: (support.most_beyond(u), support.is_untested(u)))
 
 
 @checks.on_values
 def warn_if_unsupported(support: Support, u: Array, names: tuple[str, ...] | None) -> None:
-    beyond, causes = np.asarray(_most_beyond(support, u)), []
+    (beyond, untested), causes = jax.device_get(_compared(support, u)), []
     if beyond.max() > _STRONGER:
         which = names[beyond.argmax()] if names else f"channel {beyond.argmax()}"
         causes.append(f"is stronger than any that the runs had ({which}, or an average of it)")
+    if untested:
+        causes.append("departs from the runs' series, which were too few to test on a held-out one")
     if u.shape[1] > support.times:
         causes.append(f"has {u.shape[1]} times, where the runs had {support.times}")
     if causes:

@@ -206,7 +206,9 @@ def test_knowing_the_one_series_is_no_worse_than_not_and_the_two_can_be_compared
 @pytest.mark.slow
 def test_a_scenario_is_the_runs_own_emulator_for_as_long_as_it_is_their_series(shared):
     series, own = np.vstack([U[0, :25], U[1, 25:]]), shared.predict(NEW_X)
-    scenario = shared.under(series).at_cells([0])
+    shared.under(series[:25])  # with no warning
+    with pytest.warns(jm.JaxmechWarning, match="`forcing` departs from the runs' series"):
+        scenario = shared.under(series).at_cells([0])
     found, draws = scenario.predict(NEW_X), scenario.sample(KEY, NEW_X[:2], 4000)
     np.testing.assert_allclose(found.mean[:, :25], own.mean[:, :25, :1], atol=1e-10)
     np.testing.assert_allclose(found.std[:, :25], own.std[:, :25, :1], rtol=0.02)
@@ -253,7 +255,8 @@ def test_its_plan_gives_the_same_components_responses_and_folds_under_jit(shared
     again = jax.jit(lambda y, u: jm.fit(X, y, forcing=u, plan=shared.plan))(tanks(X, U[0]), U[0])
     assert jax.tree.structure(again) == jax.tree.structure(shared)
     spread = tanks(NEW_X, U[0])[..., :2].std(axis=0).mean()
-    found, expected = (e.under(U[0, ::-1]).mean(NEW_X) for e in (again, shared))
+    with pytest.warns(jm.JaxmechWarning, match="departs from the runs' series"):
+        found, expected = (e.under(U[0, ::-1]).mean(NEW_X) for e in (again, shared))
     np.testing.assert_allclose(found, expected, atol=1e-3 * spread)
     np.testing.assert_allclose(again.mean(NEW_X), shared.mean(NEW_X), atol=1e-3 * spread)
 

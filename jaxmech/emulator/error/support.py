@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmech._numerics.units import positive, root
 from jaxmech.emulator.models.memories import SPANS
@@ -75,3 +75,8 @@ class Support(eqx.Module):
 
     def most_beyond(self, u: Float[Array, "series T k"]) -> Float[Array, " k"]:
         return jax.vmap(lambda own: self._beyond(_averages(own, self.centre)))(u).max(axis=(0, 1))
+
+    def is_untested(self, u: Float[Array, "series T k"]) -> Bool[Array, ""]:
+        """Whether any leaves the runs' `series`, where those were too few to hold one out."""
+        new = jax.vmap(self.exposure)(u[:, : self.times]).new
+        return jnp.any(new == 1) & (len(self.series) > 0)
