@@ -1,6 +1,6 @@
 """Emulation under new series, beside kriging with eight principal components of the series.
 
-python -m bench.forcing [--shared] [--designs 6,7,8] [name ...]
+python -m bench.forcing [--shared] [--designs 6,7] [name ...]
 """
 
 import argparse
@@ -47,7 +47,7 @@ def study(name, seed, shared):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", default=list(FORCED))
-    parser.add_argument("--designs", default="6,7,8")
+    parser.add_argument("--designs", default="6,7,8,9,10,11,12,13,14,15")
     parser.add_argument("--shared", action="store_true", help="all runs have one series")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
